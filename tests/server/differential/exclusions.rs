@@ -1,0 +1,73 @@
+//! Every case that is kept out of the comparison, and why.
+//!
+//! Shardis follows Redis 7.4, and the reference is 8.2.3. For each difference between those two
+//! that is listed here, a direct test asserts what 7.4 does.
+
+use super::generator::DURATION_STEP;
+use crate::support::{Request, Value};
+
+/// Whether two correct servers may answer `request` differently. Applied after mutation.
+pub fn is_excluded(request: &Request) -> bool {
+    depends_on_timing(request) || is_too_costly(request) || changed_after_7_4(request)
+}
+
+/// A command to send right after `request`, so that both servers are in one state again.
+///
+/// A key set with a past deadline counts in DBSIZE until something notices it.
+pub fn follow_up(request: &Request) -> Option<Request> {
+    let may_be_born_expired =
+        request.name() == "SET" && (request.has("EXAT") || request.has("PXAT"));
+    may_be_born_expired.then(|| request!["EXISTS", request.0[1]])
+}
+
+/// A time to live that could end during the run; or one under GT or LT, which, on meeting the same
+/// duration again, would tell whether a millisecond has passed.
+fn depends_on_timing(request: &Request) -> bool {
+    let positions = match request.name().as_str() {
+        "SETEX" | "PSETEX" | "EXPIRE" | "PEXPIRE" | "HEXPIRE" | "HPEXPIRE" => vec![2],
+        "SET" | "GETEX" | "HGETEX" | "HSETEX" => (2..request.0.len())
+            .filter(|&index| {
+                matches!(&request.0[index - 1].to_ascii_uppercase()[..], b"EX" | b"PX")
+            })
+            .collect(),
+        _ => return false,
+    };
+    let is_compared = request.has("GT") || request.has("LT");
+    positions
+        .into_iter()
+        .filter_map(|index| request.integer(index))
+        .any(|duration| (1..DURATION_STEP).contains(&duration) || (duration > 0 && is_compared))
+}
+
+/// Valid, but makes a value of many megabytes.
+fn is_too_costly(request: &Request) -> bool {
+    let offsets = match request.name().as_str() {
+        "SETRANGE" => 100_000..1 << 29,
+        "SETBIT" => 800_000..1 << 32,
+        _ => return false,
+    };
+    request.integer(2).is_some_and(|offset| offsets.contains(&offset))
+}
+
+fn changed_after_7_4(_request: &Request) -> bool {
+    false
+}
+
+/// 8.2 stores a key and its value together, so whether a string is `embstr` depends on the key's
+/// length too. In 7.4 the limit is 44 bytes of value.
+pub fn string_encoding_may_differ(key: &[u8], value_bytes: usize) -> bool {
+    value_bytes <= 44 && key.len() + value_bytes > 30
+}
+
+/// For OBJECT ENCODING of a string of unknown length; see [`string_encoding_may_differ`].
+pub fn embstr_as_raw(reply: Value) -> Value {
+    if reply == Value::bulk("embstr") { Value::bulk("raw") } else { reply }
+}
+
+/// XINFO STREAM without the fields that describe Redis's own tree.
+pub fn without_radix_tree_fields(reply: Value) -> Value {
+    reply.map_items(|items| {
+        let pairs = items.chunks(2).filter(|pair| !pair[0].bytes().starts_with(b"radix-tree"));
+        pairs.flatten().cloned().collect()
+    })
+}

@@ -1,0 +1,26 @@
+//! Seeded random commands, sent to Shardis and to Redis: the replies must match, and so must the
+//! keyspaces.
+//!
+//! A *family* is one file with a [`Family`] and a test that calls its `check`; `strings.rs` is an
+//! example. A new type also adds a row to `generator::SAMPLES`, so that every family meets it.
+//! What two correct servers may disagree on is kept out by `exclusions`, and nowhere else.
+//!
+//! | Variable | Effect |
+//! |---|---|
+//! | `SHARDIS_SEED` | replays a failure, or tries other sequences |
+//! | `SHARDIS_STEPS` | commands for each family, shard count and protocol |
+//! | `SHARDIS_REFERENCE` | the path of another server to compare with |
+
+mod command;
+mod exclusions;
+mod generator;
+mod harness;
+mod keyspace;
+mod mutation;
+
+mod keys;
+mod strings;
+
+pub use command::{Command, Compare};
+pub use generator::Generator;
+pub use harness::Family;
