@@ -1,0 +1,78 @@
+//! The same comparison, with memtier_benchmark as the client.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use super::report::{Target, Verdict};
+use super::scenarios::{Basis, STRINGS};
+use super::setup::{Lab, Layout, Setup};
+use super::throughput::{Figures, Round, interleave};
+use crate::load::{KEY_PREFIX, Load};
+use crate::os;
+
+pub fn against_peer(
+    lab: &mut Lab,
+    program: &Path,
+    pipeline: u64,
+    target: Target,
+) -> Result<Verdict> {
+    let (layout, basis) = (Layout::OneShard, Basis::Second);
+    lab.prepare(&Setup::pair(layout, &[STRINGS]))?;
+    let servers = lab.servers();
+    let value = interleave(lab, [&servers[0].name, &servers[1].name], basis, |side, _| {
+        let load = Load { pipeline, shape: STRINGS.shape(), ..lab.load(servers[side], layout) };
+        // memtier takes whole seconds.
+        let seconds = lab.settings.round.as_secs_f64().ceil();
+        let mut command = Command::new(program);
+        command.args(arguments(&load, seconds));
+        os::confine_child(&mut command, lab.generator_cores(layout))?;
+        Figures::of(servers[side], || run(&mut command, seconds))
+    })?;
+    Ok(Verdict { what: basis.ratio_name(), value, target })
+}
+
+fn arguments(load: &Load, seconds: f64) -> [String; 13] {
+    let first_key = 10u64.pow((load.shape.key_bytes - KEY_PREFIX.len() - 1) as u32);
+    [
+        format!("--server={}", load.address.ip()),
+        format!("--port={}", load.address.port()),
+        "--threads=1".to_owned(),
+        format!("--clients={}", load.connections),
+        format!("--pipeline={}", load.pipeline),
+        "--ratio=1:10".to_owned(),
+        format!("--data-size={}", load.shape.value_bytes),
+        format!("--key-prefix={KEY_PREFIX}"),
+        format!("--key-minimum={first_key}"),
+        format!("--key-maximum={}", first_key + load.shape.keys - 1),
+        "--distinct-client-seed".to_owned(),
+        format!("--test-time={seconds}"),
+        "--hide-histogram".to_owned(),
+    ]
+}
+
+fn run(command: &mut Command, seconds: f64) -> Result<Round> {
+    let cpu_before = os::finished_children_cpu()?;
+    let output = command.output().context("starting memtier")?;
+    let cpu = os::finished_children_cpu()? - cpu_before;
+    let complaints = String::from_utf8_lossy(&output.stderr);
+    let clean = output.status.success() && !complaints.contains("error response");
+    ensure!(clean, "memtier failed: {:.500}", complaints.trim());
+    let report = String::from_utf8_lossy(&output.stdout);
+    let [per_second, _hits, misses, _mean_ms, p50_ms, p99_ms, p999_ms, _kilobytes] =
+        totals(&report).context("memtier printed no totals in the expected form")?;
+    Ok(Round {
+        requests: per_second * seconds,
+        per_second,
+        latency_us: [p50_ms, p99_ms, p999_ms].map(|ms| ms * 1e3),
+        misses: misses * seconds,
+        generator_percent: 100.0 * cpu.as_secs_f64() / seconds,
+    })
+}
+
+fn totals(report: &str) -> Option<[f64; 8]> {
+    let line = report.lines().find_map(|line| line.strip_prefix("Totals"))?;
+    let cells: Option<Vec<f64>> = line.split_whitespace().map(|cell| cell.parse().ok()).collect();
+    cells?.try_into().ok()
+}

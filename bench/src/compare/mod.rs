@@ -1,0 +1,113 @@
+//! Starts Shardis and its peers, runs the scenarios, and says which targets are met.
+
+mod footprint;
+mod memtier;
+mod report;
+mod scenarios;
+mod server;
+mod setup;
+mod throughput;
+
+use std::env;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use report::Verdict;
+use scenarios::{GROUPS, Measure};
+use setup::Lab;
+
+const TARGET_MISSED: u8 = 2;
+
+pub struct Settings {
+    /// Names of groups and scenarios; all of them when empty.
+    pub only: Vec<String>,
+    pub rounds: u64,
+    pub round: Duration,
+    pub shardis: PathBuf,
+    pub peer: PathBuf,
+    pub redis: PathBuf,
+    pub memtier: Option<PathBuf>,
+}
+
+impl Settings {
+    /// The defaults: the Shardis built with this program, and the peers of `scripts/install-peers`.
+    pub fn installed() -> Result<Self> {
+        let folder = |name| env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
+        let cache = folder("XDG_CACHE_HOME").or_else(|| Some(env::home_dir()?.join(".cache")));
+        let peers = folder("SHARDIS_PEERS").or_else(|| Some(cache?.join("shardis/peers")));
+        let peers = peers.context("no home folder; set SHARDIS_PEERS")?;
+        Ok(Self {
+            only: Vec::new(),
+            rounds: 5,
+            round: Duration::from_secs(2),
+            shardis: env::current_exe()?.with_file_name("shardis"),
+            peer: peers.join("valkey-9.1.2"),
+            redis: peers.join("redis-8.2.3"),
+            memtier: None,
+        })
+    }
+}
+
+pub fn list() {
+    for group in GROUPS {
+        println!("{}", group.name);
+        for scenario in group.scenarios {
+            println!("  {:<20}{}", scenario.name, scenario.about);
+        }
+    }
+}
+
+/// A scenario that fails does not stop the others.
+pub fn run(settings: &Settings) -> Result<ExitCode> {
+    let selected = scenarios::select(&settings.only)?;
+    let mut lab = Lab::new(settings)?;
+    let mut summary = Vec::new();
+    let (mut any_failed, mut any_missed) = (false, false);
+    for scenario in selected {
+        println!("\n{}: {}", scenario.name, scenario.about);
+        let lines = match measure(&mut lab, &scenario.measure) {
+            Ok(None) => vec!["left out: needs --memtier PATH".to_owned()],
+            Ok(Some(verdicts)) => {
+                any_missed |= !verdicts.iter().all(Verdict::is_met);
+                verdicts.iter().map(Verdict::to_string).collect()
+            }
+            Err(error) => {
+                any_failed = true;
+                lab.stop_servers();
+                vec![format!("FAILED  {error:#}")]
+            }
+        };
+        for line in lines {
+            println!("  {line}");
+            summary.push(format!("  {:<20}{line}", scenario.name));
+        }
+    }
+    println!("\nSummary\n{}", summary.join("\n"));
+    Ok(match (any_failed, any_missed) {
+        (true, _) => ExitCode::FAILURE,
+        (false, true) => ExitCode::from(TARGET_MISSED),
+        (false, false) => ExitCode::SUCCESS,
+    })
+}
+
+/// `None` when the scenario needs a tool that was not given.
+fn measure(lab: &mut Lab, measure: &Measure) -> Result<Option<Vec<Verdict>>> {
+    Ok(Some(match *measure {
+        Measure::Throughput(ref row) => vec![throughput::against_peer(lab, row)?],
+        Measure::Memtier { pipeline, target } => match &lab.settings.memtier {
+            Some(program) => vec![memtier::against_peer(lab, program, pipeline, target)?],
+            None => return Ok(None),
+        },
+        Measure::Scaling { template, target } => vec![throughput::scaling(lab, template, target)?],
+        Measure::Memory { fill, peers, target } => {
+            vec![footprint::memory(lab, fill, peers, target)?]
+        }
+        Measure::Rehash { fill, step_us } => vec![footprint::rehash(lab, fill, step_us)?],
+        Measure::Idle { percent } => footprint::idle(lab, percent)?,
+        Measure::Connections { count, bytes } => vec![footprint::connections(lab, count, bytes)?],
+        Measure::Churn { growth } => vec![footprint::churn(lab, growth)?],
+    }))
+}

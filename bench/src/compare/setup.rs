@@ -1,0 +1,174 @@
+//! How servers are placed on cores and filled with data. Servers that the next scenario can use
+//! as they are keep running; all others are stopped first, so that they disturb nothing.
+
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::Settings;
+use super::server::Server;
+use crate::load::{Distribution, Length, Load, Outcome, Shape, Wait, owned_mix};
+use crate::os;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Program {
+    Shardis,
+    Peer,
+    Redis,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Layout {
+    /// The server has the first core and the generator the second.
+    OneShard,
+    /// The server and the generator share both cores.
+    TwoShards,
+}
+
+/// Data made by one command for each pair of a key and a member.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Fill {
+    pub template: &'static str,
+    pub keys: u64,
+    pub members: u64,
+}
+
+impl Fill {
+    pub fn items(self) -> u64 {
+        self.keys * self.members
+    }
+
+    pub fn shape(self) -> Shape {
+        Shape { keys: self.keys, members: self.members, ..Shape::DEFAULT }
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Setup {
+    pub program: Program,
+    pub layout: Layout,
+    pub arguments: Vec<String>,
+    pub data: Vec<Fill>,
+}
+
+impl Setup {
+    pub fn new(program: Program, layout: Layout, data: &[Fill]) -> Self {
+        Self { program, layout, arguments: Vec::new(), data: data.to_vec() }
+    }
+
+    /// Shardis, then the peer.
+    pub fn pair(layout: Layout, data: &[Fill]) -> [Self; 2] {
+        [Program::Shardis, Program::Peer].map(|program| Self::new(program, layout, data))
+    }
+}
+
+pub struct Lab<'a> {
+    pub settings: &'a Settings,
+    cores: [usize; 2],
+    running: Vec<(Setup, Server)>,
+}
+
+impl<'a> Lab<'a> {
+    pub fn new(settings: &'a Settings) -> Result<Self> {
+        let [first, second, ..] = os::allowed_cores()?[..] else {
+            bail!("comparisons need two cores");
+        };
+        Ok(Self { settings, cores: [first, second], running: Vec::new() })
+    }
+
+    /// Leaves exactly these servers running; `servers` gives them in the same order.
+    pub fn prepare(&mut self, setups: &[Setup]) -> Result<()> {
+        if !self.running.iter().map(|(setup, _)| setup).eq(setups) {
+            self.stop_servers();
+            for setup in setups {
+                self.running.push((setup.clone(), self.start(setup)?));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn servers(&self) -> Vec<&Server> {
+        self.running.iter().map(|(_, server)| server).collect()
+    }
+
+    pub fn stop_servers(&mut self) {
+        self.running.clear();
+    }
+
+    /// Measures each setup on a new server, while no other runs. Returns names and figures.
+    pub fn each_alone<T>(
+        &mut self,
+        setups: &[Setup],
+        measure: impl Fn(&Self, &Server) -> Result<T>,
+    ) -> Result<Vec<(String, T)>> {
+        self.stop_servers();
+        let measure_one = |setup| {
+            let server = self.start(setup)?;
+            let figures = measure(self, &server).with_context(|| server.name.clone())?;
+            Ok((server.name.clone(), figures))
+        };
+        setups.iter().map(measure_one).collect()
+    }
+
+    fn start(&self, setup: &Setup) -> Result<Server> {
+        let path = match setup.program {
+            Program::Shardis => &self.settings.shardis,
+            Program::Peer => &self.settings.peer,
+            Program::Redis => &self.settings.redis,
+        };
+        let cores = match setup.layout {
+            Layout::OneShard => &self.cores[..1],
+            Layout::TwoShards => &self.cores,
+        };
+        let mut command = Command::new(path);
+        if setup.program == Program::Shardis {
+            command.args(["--shards", &cores.len().to_string()]);
+        }
+        command.args(&setup.arguments);
+        let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let server = Server::start(name, command, cores)?;
+        for &fill in &setup.data {
+            self.fill(&server, setup.layout, fill)
+                .with_context(|| format!("filling {}", server.name))?;
+        }
+        Ok(server)
+    }
+
+    pub fn generator_cores(&self, layout: Layout) -> &[usize] {
+        match layout {
+            Layout::OneShard => &self.cores[1..],
+            Layout::TwoShards => &self.cores,
+        }
+    }
+
+    /// One round of the default load, placed as `layout` says.
+    pub fn load(&self, server: &Server, layout: Layout) -> Load {
+        Load {
+            address: server.address,
+            length: Length::Time(self.settings.round),
+            cores: Some(self.generator_cores(layout).to_vec()),
+            wait: if layout == Layout::OneShard { Wait::Poll } else { Wait::Sleep },
+            ..Load::default()
+        }
+    }
+
+    /// Adds `fill`, whose keys must be new. Few connections keep the server's buffers small.
+    pub fn fill(&self, server: &Server, layout: Layout, fill: Fill) -> Result<Outcome> {
+        let key_count = || Ok::<u64, anyhow::Error>(server.call("DBSIZE")?.parse()?);
+        let expected = key_count()? + fill.keys;
+        let load = Load {
+            connections: 4,
+            pipeline: 64,
+            mix: owned_mix(&[(1, fill.template)]),
+            shape: fill.shape(),
+            distribution: Distribution::Sequential,
+            length: Length::Requests(fill.items()),
+            progress: fill.items() > 2_000_000,
+            ..self.load(server, layout)
+        };
+        let outcome = load.run()?;
+        let found = key_count()?;
+        ensure!(found == expected, "{found} keys after {:?}, not {expected}", fill.template);
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,228 @@
+//! The load generator: what a run is, how it is split over threads, and what it found.
+//!
+//! It has to cost less per request than the server, or it measures itself. So requests are
+//! patched into templates, replies are skipped rather than parsed, and a turn of the loop makes
+//! one system call and reads the clock once.
+
+mod draws;
+mod ring;
+mod scanner;
+mod template;
+mod worker;
+
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::time::{Duration, Instant};
+use std::{fmt, thread};
+
+use anyhow::{Context, Result};
+use hdrhistogram::Histogram;
+
+pub use draws::Distribution;
+use template::Mix;
+pub use template::{KEY_PREFIX, Shape};
+
+/// The default mix, as weights and templates.
+pub const ONE_SET_TO_TEN_GETS: &[(u32, &str)] = &[(1, "SET <key> <value>"), (10, "GET <key>")];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Length {
+    Time(Duration),
+    Requests(u64),
+}
+
+/// What the generator does while no reply is ready.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Wait {
+    Sleep,
+    /// Spin, so that the server never pays for a wake-up.
+    Poll,
+}
+
+#[derive(Clone, Debug)]
+pub struct Load {
+    pub address: SocketAddr,
+    pub connections: usize,
+    pub threads: usize,
+    pub pipeline: u64,
+    /// Weights and templates.
+    pub mix: Vec<(u32, String)>,
+    pub shape: Shape,
+    pub distribution: Distribution,
+    /// Requests a second; a closed loop without it.
+    pub rate: Option<u64>,
+    pub length: Length,
+    pub seed: u64,
+    pub cores: Option<Vec<usize>>,
+    pub wait: Wait,
+    pub progress: bool,
+}
+
+impl Default for Load {
+    fn default() -> Self {
+        Self {
+            address: (Ipv4Addr::LOCALHOST, 6379).into(),
+            connections: 50,
+            threads: 1,
+            pipeline: 1,
+            mix: owned_mix(ONE_SET_TO_TEN_GETS),
+            shape: Shape::DEFAULT,
+            distribution: Distribution::Uniform,
+            rate: None,
+            length: Length::Time(Duration::from_secs(10)),
+            seed: 1,
+            cores: None,
+            wait: Wait::Sleep,
+            progress: false,
+        }
+    }
+}
+
+pub fn owned_mix(mix: &[(u32, &str)]) -> Vec<(u32, String)> {
+    mix.iter().map(|&(weight, template)| (weight, template.to_owned())).collect()
+}
+
+impl Load {
+    /// Runs to the end. An error reply, a lost connection or a stalled server fails the run.
+    pub fn run(&self) -> Result<Outcome> {
+        let mix = Mix::compile(&self.mix, self.shape)?;
+        let mut sockets: Vec<Vec<TcpStream>> = (0..self.threads).map(|_| Vec::new()).collect();
+        for index in 0..self.connections {
+            let socket = TcpStream::connect(self.address)
+                .with_context(|| format!("connecting to {}", self.address))?;
+            socket.set_nodelay(true)?;
+            sockets[index % self.threads].push(socket);
+        }
+        let shared = worker::Shared::new(self, &mix, Instant::now());
+        thread::scope(|scope| {
+            let shared = &shared;
+            let workers: Vec<_> = (0..)
+                .zip(sockets)
+                .map(|(index, sockets)| scope.spawn(move || worker::run(shared, index, sockets)))
+                .collect();
+            workers.into_iter().try_fold(Outcome::new(), |total, worker| {
+                total.merge(&worker.join().expect("a generator thread panicked")?)
+            })
+        })
+    }
+}
+
+pub struct Outcome {
+    /// Null replies, those inside arrays included.
+    pub misses: u64,
+    pub elapsed: Duration,
+    /// The generator's CPU time, less what it spent polling in vain.
+    pub work: Duration,
+    /// One value for each request.
+    latency_ns: Histogram<u64>,
+}
+
+impl Outcome {
+    fn new() -> Self {
+        let hour_ns = 3_600_000_000_000;
+        let latency_ns = Histogram::new_with_max(hour_ns, 3).expect("the bounds are valid");
+        Self { misses: 0, elapsed: Duration::ZERO, work: Duration::ZERO, latency_ns }
+    }
+
+    fn merge(mut self, other: &Self) -> Result<Self> {
+        self.misses += other.misses;
+        self.elapsed = self.elapsed.max(other.elapsed);
+        self.work += other.work;
+        self.latency_ns.add(&other.latency_ns)?;
+        Ok(self)
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.latency_ns.len()
+    }
+
+    pub fn per_second(&self) -> f64 {
+        self.requests() as f64 / self.elapsed.as_secs_f64()
+    }
+
+    pub fn latency_us(&self, percentile: f64) -> f64 {
+        self.latency_ns.value_at_percentile(percentile) as f64 / 1e3
+    }
+
+    /// The generator's work, in percent of one core.
+    pub fn work_percent(&self) -> f64 {
+        100.0 * self.work.div_duration_f64(self.elapsed)
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(f, "requests    {} in {:.2?}", self.requests(), self.elapsed)?;
+        writeln!(f, "throughput  {:.0} a second", self.per_second())?;
+        writeln!(f, "misses      {}", self.misses)?;
+        write!(f, "latency µs")?;
+        for percentile in [50.0, 90.0, 99.0, 99.9] {
+            write!(f, "  p{percentile} {:.0}", self.latency_us(percentile))?;
+        }
+        writeln!(f, "  max {:.0}", self.latency_us(100.0))?;
+        let cost_ns = self.work.as_nanos() as f64 / self.requests() as f64;
+        writeln!(f, "generator   {:.0}% of a core, {cost_ns:.0} ns a request", self.work_percent())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader, Write};
+    use std::net::TcpListener;
+
+    use super::*;
+
+    /// Runs `load` against a server that gives `reply` to every command, `delay` late.
+    fn against(reply: &[u8], delay: Duration, load: Load) -> Result<Outcome> {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+        let address = listener.local_addr()?;
+        thread::scope(|scope| {
+            for _ in 0..load.connections {
+                scope.spawn(|| {
+                    let (socket, _) = listener.accept().unwrap();
+                    socket.set_nodelay(true).unwrap();
+                    let lines = BufReader::new(&socket).lines().map_while(Result::ok);
+                    for _ in lines.filter(|line| line.starts_with('*')) {
+                        thread::sleep(delay);
+                        let _ = (&socket).write_all(reply);
+                    }
+                });
+            }
+            Load { address, ..load }.run()
+        })
+    }
+
+    fn counted(requests: u64) -> Load {
+        Load { connections: 3, pipeline: 8, length: Length::Requests(requests), ..Load::default() }
+    }
+
+    #[test]
+    fn a_counted_run_sends_exactly_that_many() {
+        for (rate, wait) in [(None, Wait::Sleep), (None, Wait::Poll), (Some(50_000), Wait::Sleep)] {
+            let load = Load { threads: 2, rate, wait, ..counted(101) };
+            let outcome = against(b"$-1\r\n", Duration::ZERO, load).unwrap();
+            assert_eq!((outcome.requests(), outcome.misses), (101, 101));
+        }
+    }
+
+    #[test]
+    fn requests_and_replies_may_outgrow_every_buffer() {
+        let value_bytes = 5 << 20;
+        let reply = format!("${value_bytes}\r\n{}\r\n", "v".repeat(value_bytes));
+        let mix = owned_mix(&[(1, "GETSET <key> <value>")]);
+        let load = Load { mix, shape: Shape { value_bytes, ..Shape::DEFAULT }, ..counted(3) };
+        assert_eq!(against(reply.as_bytes(), Duration::ZERO, load).unwrap().requests(), 3);
+    }
+
+    #[test]
+    fn an_error_reply_fails_the_run() {
+        let error = against(b"-ERR no\r\n", Duration::ZERO, counted(50)).err().unwrap();
+        assert!(error.to_string().contains("ERR no"), "{error}");
+    }
+
+    #[test]
+    fn a_fixed_rate_charges_a_slow_server_for_the_queue() {
+        let load = Load { connections: 1, pipeline: 1, rate: Some(1_000_000), ..counted(20) };
+        let outcome = against(b"+OK\r\n", Duration::from_millis(1), load).unwrap();
+        assert!(outcome.latency_us(100.0) > 19_000.0);
+    }
+}
