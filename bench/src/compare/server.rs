@@ -39,9 +39,10 @@ impl Server {
         let mut server = Self { name, address, child, folder };
         let started = Instant::now();
         while server.call("PING").is_err() {
-            if server.child.try_wait()?.is_some() || started.elapsed() > PATIENCE {
-                bail!("{} did not start: {}", server.name, server.log()?.trim());
+            if let Some(status) = server.child.try_wait()? {
+                bail!("{} ended at start-up ({status}) {}", server.name, server.log()?.trim());
             }
+            ensure!(started.elapsed() < PATIENCE, "{} does not answer PING", server.name);
             thread::sleep(Duration::from_millis(10));
         }
         Ok(server)
