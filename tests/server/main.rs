@@ -4,3 +4,14 @@
 pub mod support;
 
 pub mod differential;
+
+mod command_table;
+mod connection;
+mod expiry;
+mod listeners;
+mod migration;
+mod ordering;
+mod protocol;
+mod scanning;
+mod startup;
+mod status;

@@ -4,11 +4,11 @@
 //! that is listed here, a direct test asserts what 7.4 does.
 
 use super::generator::DURATION_STEP;
-use crate::support::{Request, Value};
+use crate::support::{Request, Server, Value};
 
 /// Whether two correct servers may answer `request` differently. Applied after mutation.
 pub fn is_excluded(request: &Request) -> bool {
-    depends_on_timing(request) || is_too_costly(request) || changed_after_7_4(request)
+    depends_on_timing(request) || is_too_costly(request)
 }
 
 /// A command to send right after `request`, so that both servers are in one state again.
@@ -49,14 +49,37 @@ fn is_too_costly(request: &Request) -> bool {
     request.integer(2).is_some_and(|offset| offsets.contains(&offset))
 }
 
-fn changed_after_7_4(_request: &Request) -> bool {
-    false
-}
-
 /// 8.2 stores a key and its value together, so whether a string is `embstr` depends on the key's
 /// length too. In 7.4 the limit is 44 bytes of value.
 pub fn string_encoding_may_differ(key: &[u8], value_bytes: usize) -> bool {
     value_bytes <= 44 && key.len() + value_bytes > 30
+}
+
+#[test]
+fn strings_are_embstr_up_to_44_bytes_whatever_the_key() {
+    let server = Server::shardis(1);
+    let mut client = server.client();
+    for key in ["k".to_owned(), "k".repeat(30), "k".repeat(300)] {
+        for (length, encoding) in [(0, "embstr"), (31, "embstr"), (44, "embstr"), (45, "raw")] {
+            client.ok(request!["SET", key, "v".repeat(length)]);
+            assert_eq!(client.call(request!["OBJECT", "ENCODING", key]), Value::bulk(encoding));
+        }
+        client.ok(request!["SET", key, "short"]);
+        client.call(request!["APPEND", key, "er"]);
+        assert_eq!(client.call(request!["OBJECT", "ENCODING", key]), Value::bulk("raw"));
+    }
+}
+
+/// Redis shares small integers and reports a huge count for them, so the key family compares only
+/// the shape of OBJECT REFCOUNT. Shardis shares nothing.
+#[test]
+fn every_value_has_one_reference() {
+    let server = Server::shardis(1);
+    let mut client = server.client();
+    for value in ["7", "1234567", "text"] {
+        client.ok(request!["SET", "key", value]);
+        assert_eq!(client.call("OBJECT REFCOUNT key"), Value::Int(1), "{value}");
+    }
 }
 
 /// For OBJECT ENCODING of a string of unknown length; see [`string_encoding_may_differ`].

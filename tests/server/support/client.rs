@@ -125,6 +125,13 @@ impl Client {
         self.socket().shutdown(Shutdown::Write).expect("the connection should be open");
     }
 
+    /// The server's clock, in Unix milliseconds.
+    #[track_caller]
+    pub fn now_ms(&mut self) -> i64 {
+        let time = self.call("TIME");
+        time.items()[0].int() * 1000 + time.items()[1].int() / 1000
+    }
+
     /// One field of INFO, from whichever section has it.
     #[track_caller]
     pub fn info(&mut self, field: &str) -> String {

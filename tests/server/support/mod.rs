@@ -5,6 +5,8 @@ mod request;
 
 mod client;
 mod keys;
+pub mod os;
+mod race;
 mod server;
 mod value;
 
@@ -12,12 +14,15 @@ use std::time::{Duration, Instant};
 
 pub use client::{Client, Protocol};
 pub use keys::{key_on_each_shard, keys_on_shard, shard_of};
+pub use race::{in_parallel, while_writing};
 pub use request::{Arg, Request};
 pub use server::{Launcher, Peer, Server};
 pub use value::Value;
 
 /// The longest that any one wait may take. Generous, because only a failing test reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub const MIB: usize = 1 << 20;
 
 /// Polls `condition` until it holds. Panics, naming `what`, once patience runs out.
 #[track_caller]
@@ -33,4 +38,24 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 pub fn env_number(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
     Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number, not {text:?}")))
+}
+
+/// Runs `script`, commands separated by semicolons, on Shardis and on Redis; the replies must be
+/// identical. Shardis gets it singly, and again, fresh, as one pipeline. Redis gets it only singly,
+/// since it leaves a failed AUTH unanswered when earlier replies are still unsent.
+#[track_caller]
+pub fn assert_script_matches_redis(settings: &[(&str, &str)], script: &str) {
+    let requests: Vec<Request> = script.split(';').map(Request::from).collect();
+    let run = |launcher: Launcher, depth| -> Vec<Value> {
+        let server = launcher.set_all(settings).start();
+        let mut client = server.client();
+        requests.chunks(depth).flat_map(|batch| client.pipeline(batch)).collect()
+    };
+    let theirs = run(Launcher::peer(Peer::Redis), 1);
+    for depth in [1, requests.len()] {
+        let ours = run(Launcher::shardis(4), depth);
+        for (index, request) in requests.iter().enumerate() {
+            assert_eq!(ours[index], theirs[index], "#{index}, {request:?}, at depth {depth}");
+        }
+    }
 }

@@ -13,7 +13,7 @@ use std::{env, thread};
 
 use tempfile::TempDir;
 
-use super::{Client, wait_until};
+use super::{Client, os, wait_until};
 
 const READY: &str = "Ready to accept connections";
 const START_ATTEMPTS_MAX: usize = 10;
@@ -234,19 +234,17 @@ impl Server {
     }
 
     /// A size from `/proc/PID/status`, such as `VmRSS`.
-    pub fn memory_bytes(&self, field: &str) -> u64 {
+    pub fn memory_bytes(&self, field: &str) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("a process");
         let kibibytes = status.lines().find_map(|line| {
-            line.strip_prefix(field)?.trim_matches([':', '\t', ' ', 'k', 'B']).parse::<u64>().ok()
+            line.strip_prefix(field)?.trim_matches([':', '\t', ' ', 'k', 'B']).parse::<usize>().ok()
         });
         kibibytes.unwrap_or_else(|| panic!("no {field} in {status}")) * 1024
     }
 
-    #[allow(unsafe_code)]
     pub fn signal(&self, signal: libc::c_int) {
         assert!(self.exit.is_none(), "the process is gone, and its id may be another's");
-        // SAFETY: `kill` takes no pointers.
-        assert_eq!(unsafe { libc::kill(self.pid() as libc::pid_t, signal) }, 0);
+        os::send_signal(self.pid(), signal);
     }
 
     /// Waits for an exit that the test has caused.

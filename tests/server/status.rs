@@ -1,0 +1,98 @@
+//! INFO, TIME and CONFIG: one server's figures and settings, whatever the number of shards.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use crate::support::{Protocol, Server, Value, assert_script_matches_redis, key_on_each_shard};
+
+#[test]
+fn info_describes_the_process() {
+    let server = Server::shardis(3);
+    let mut client = server.client();
+    assert!(client.info("redis_version").starts_with("7.4."));
+    assert_eq!(client.info("redis_mode"), "standalone");
+    assert_eq!(client.info("role"), "master");
+    assert_eq!(client.info("run_id").len(), 40);
+    assert_eq!(client.info_number("process_id"), u64::from(server.pid()));
+    assert_eq!(client.info_number("tcp_port"), u64::from(server.port()));
+}
+
+#[test]
+fn info_gives_the_sections_asked_for() {
+    let server = Server::shardis(2);
+    let mut client = server.client().speaking(Protocol::Resp3);
+    let mut headings = |request: &str| -> Vec<String> {
+        let info = client.call(request);
+        assert!(matches!(info, Value::Verbatim(_)), "{info:?}");
+        info.text().split("\r\n").filter_map(|line| Some(line.strip_prefix("# ")?.into())).collect()
+    };
+    assert_eq!(headings("INFO keyspace SERVER"), ["Server", "Keyspace"]);
+    assert_eq!(headings("INFO nosuch"), [""; 0]);
+    let default = headings("INFO");
+    for section in ["Server", "Clients", "Memory", "Stats", "Replication", "Keyspace"] {
+        assert!(default.contains(&section.to_owned()), "no {section} in {default:?}");
+    }
+}
+
+#[test]
+fn info_sums_all_shards_and_resetstat_clears_them() {
+    let server = Server::shardis(4);
+    let mut admin = server.client();
+    let keys = key_on_each_shard("key", 4);
+    for key in &keys {
+        let mut client = server.client();
+        client.ok(request!["SET", key, "v"]);
+        client.call(request!["MGET", key, "missing", "absent"]);
+    }
+    admin.call(request!["EXPIRE", keys[1], 1000]);
+    assert!(admin.info("db0").starts_with("keys=4,expires=1,avg_ttl="));
+    assert_eq!(admin.info_number("total_connections_received"), 5);
+    assert_eq!(admin.info_number("keyspace_hits"), 4);
+    assert_eq!(admin.info_number("keyspace_misses"), 8);
+    assert!(admin.info_number("total_commands_processed") >= 9);
+
+    admin.ok("CONFIG RESETSTAT");
+    assert!(admin.info_number("total_commands_processed") <= 2);
+    for counter in ["total_connections_received", "keyspace_hits", "keyspace_misses"] {
+        assert_eq!(admin.info_number(counter), 0, "{counter}");
+    }
+    assert!(admin.info("db0").starts_with("keys=4,"));
+}
+
+#[test]
+fn time_is_the_system_clock() {
+    let server = Server::shardis(2);
+    let mut client = server.client();
+    let now_ms = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64;
+    let (before, reported, after) = (now_ms(), client.now_ms(), now_ms());
+    assert!((before - 1000..after + 1000).contains(&reported), "{reported} at {before}");
+    assert!(matches!(client.call("TIME").items(), [Value::Bulk(_), Value::Bulk(_)]));
+}
+
+#[test]
+fn config_reads_and_checks_values_as_in_redis() {
+    assert_script_matches_redis(
+        &[],
+        "CONFIG GET databases; CONFIG GET nosuch; CONFIG GET proto-max-bulk-*; CONFIG GET;
+         CONFIG GET protected-mode protected-mod?; CONFIG GET client-query-buffer-limit;
+         CONFIG SET proto-max-bulk-len 2mb; CONFIG GET proto-max-bulk-len;
+         CONFIG SET PROTO-MAX-BULK-LEN 3M maxclients 50; CONFIG GET proto-max-bulk-len;
+         CONFIG SET proto-max-bulk-len 1; CONFIG SET proto-max-bulk-len lots;
+         CONFIG SET maxclients x; CONFIG SET maxclients 0; CONFIG SET protected-mode perhaps;
+         CONFIG SET databases 3; CONFIG SET nosuch 1; CONFIG SET maxclients;
+         CONFIG SET maxclients 60 tcp-keepalive; CONFIG SET maxclients 60 maxclients 70;
+         CONFIG SET maxclients 60 tcp-keepalive x; CONFIG GET maxclients; CONFIG NOSUCH",
+    );
+}
+
+#[test]
+fn a_changed_setting_reaches_every_shard() {
+    let server = Server::shardis(4);
+    server.client().ok("CONFIG SET proto-max-bulk-len 1mb");
+    for key in key_on_each_shard("key", 4) {
+        let mut client = server.client().speaking(Protocol::Resp3);
+        let setting = ["proto-max-bulk-len", "1048576"].map(Value::bulk);
+        assert_eq!(client.call("CONFIG GET proto-max-bulk-len"), Value::Map(setting.into()));
+        let reply = client.call(request!["SETRANGE", key, 1_048_576, "x"]);
+        assert!(reply.is_error("ERR string exceeds maximum allowed size"), "{reply:?}");
+    }
+}
