@@ -1,1 +1,16 @@
-//! What one core owns.
+//! What one core owns: a [`Shard`] of the keyspace, its value types and the data commands.
+//!
+//! Nothing here knows of sockets, threads, files or the clock. A command is a plain function
+//! over a [`Db`], a view of one shard or several at one instant.
+
+pub mod command;
+pub mod commands;
+pub mod dict;
+pub mod keyspace;
+pub mod memory;
+pub mod slot;
+pub mod text;
+pub mod types;
+
+pub use keyspace::{Db, DbIndex, Limits, Shard, UnixMs};
+pub use slot::{ShardId, ShardMap, ShardSet, Slot};

@@ -1,0 +1,81 @@
+//! Why a command gave no ordinary reply, and Redis's wording for it.
+
+use crate::keyspace::Wait;
+
+pub type CommandResult<T = ()> = Result<T, CommandError>;
+
+/// Whatever the handler had written of its reply is dropped.
+#[derive(Debug)]
+pub enum CommandError {
+    Fixed(&'static str),
+    /// Wording that quotes the request. Line breaks in it are sent as spaces.
+    Worded(Box<[u8]>),
+    /// The wording names the command, which the caller knows.
+    WrongArity,
+    InvalidExpireTime,
+    /// A blocking command found nothing to do yet.
+    Blocked(Box<Wait>),
+}
+
+impl CommandError {
+    /// `parts`, joined. The first starts with the error's code.
+    pub fn worded(parts: &[&[u8]]) -> Self {
+        Self::Worded(parts.concat().into())
+    }
+}
+
+impl From<String> for CommandError {
+    fn from(wording: String) -> Self {
+        Self::Worded(wording.into_bytes().into())
+    }
+}
+
+/// As much of an argument as Redis quotes in an error: up to a NUL, and `len_max` bytes.
+pub fn quoted(arg: &[u8], len_max: usize) -> &[u8] {
+    let arg = &arg[..arg.len().min(len_max)];
+    &arg[..memchr::memchr(0, arg).unwrap_or(arg.len())]
+}
+
+/// Declares an enum of client mistakes beside the wording of each. `?` turns one into a
+/// [`CommandError`].
+#[macro_export]
+macro_rules! mistakes {
+    ($(#[$doc:meta])* $visibility:vis enum $name:ident { $($variant:ident => $wording:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        $visibility enum $name { $($variant,)* }
+
+        impl From<$name> for $crate::command::CommandError {
+            #[cold]
+            fn from(mistake: $name) -> Self {
+                Self::Fixed(match mistake { $($name::$variant => $wording,)* })
+            }
+        }
+    };
+}
+
+mistakes! {
+    /// Mistakes common to several families. A family declares its own beside its commands.
+    pub enum Mistake {
+        Syntax => "ERR syntax error",
+        WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
+        NotInteger => "ERR value is not an integer or out of range",
+        NotFloat => "ERR value is not a valid float",
+        NotPositive => "ERR value is out of range, must be positive",
+        OutsideInt => "ERR value is out of range, value must between -2147483648 and 2147483647",
+        NotNegatable => "ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807",
+        NoSuchKey => "ERR no such key",
+        Overflow => "ERR increment or decrement would overflow",
+        NotFinite => "ERR increment would produce NaN or Infinity",
+        StringTooLong => "ERR string exceeds maximum allowed size (proto-max-bulk-len)",
+        DbOutOfRange => "ERR DB index is out of range",
+        InvalidCursor => "ERR invalid cursor",
+        KeyCountNotPositive => "ERR numkeys should be greater than 0",
+        CountNotPositive => "ERR count should be greater than 0",
+        TimeoutNotFloat => "ERR timeout is not a float or out of range",
+        TimeoutNotInteger => "ERR timeout is not an integer or out of range",
+        TimeoutNegative => "ERR timeout is negative",
+        TimeoutOutOfRange => "ERR timeout is out of range",
+        ReplyTooLarge => "ERR reply exceeds maximum allowed size (client-reply-limit)",
+    }
+}

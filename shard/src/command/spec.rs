@@ -1,0 +1,286 @@
+//! A command's table entry, which drives arity checks, routing, COMMAND and HELP.
+
+use super::{Args, KeyFinder, KeyFlag, KeySpec, StartKeys};
+
+/// How many arguments a command takes, its name included.
+#[derive(Clone, Copy, Debug)]
+pub enum Arity {
+    Exactly(usize),
+    AtLeast(usize),
+}
+
+impl Arity {
+    #[inline]
+    pub fn allows(self, count: usize) -> bool {
+        match self {
+            Self::Exactly(wanted) => count == wanted,
+            Self::AtLeast(least) => count >= least,
+        }
+    }
+}
+
+/// Declares an enum whose variants have a name on the wire.
+macro_rules! named {
+    ($(#[$doc:meta])* $name:ident { $($variant:ident = $text:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name { $($variant,)* }
+
+        impl $name {
+            /// In the order in which Redis lists them.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $text,)* }
+            }
+        }
+    };
+}
+pub(crate) use named;
+
+named! {
+    Flag {
+        Write = "write",
+        ReadOnly = "readonly",
+        DenyOom = "denyoom",
+        Admin = "admin",
+        NoScript = "noscript",
+        Blocking = "blocking",
+        Loading = "loading",
+        Stale = "stale",
+        Fast = "fast",
+        NoAuth = "no_auth",
+        NoMulti = "no_multi",
+        AllowBusy = "allow_busy",
+    }
+}
+
+named! {
+    /// The chapter of the manual that a command belongs to.
+    Group {
+        Generic = "generic",
+        String = "string",
+        List = "list",
+        Set = "set",
+        SortedSet = "sorted-set",
+        Hash = "hash",
+        Bitmap = "bitmap",
+        HyperLogLog = "hyperloglog",
+        Geo = "geo",
+        Stream = "stream",
+        Connection = "connection",
+        Server = "server",
+    }
+}
+
+named! {
+    /// An ACL category.
+    Category {
+        Keyspace = "keyspace",
+        Read = "read",
+        Write = "write",
+        Set = "set",
+        SortedSet = "sortedset",
+        List = "list",
+        Hash = "hash",
+        String = "string",
+        Bitmap = "bitmap",
+        HyperLogLog = "hyperloglog",
+        Geo = "geo",
+        Stream = "stream",
+        Admin = "admin",
+        Fast = "fast",
+        Slow = "slow",
+        Blocking = "blocking",
+        Dangerous = "dangerous",
+        Connection = "connection",
+    }
+}
+
+impl Group {
+    /// The category that the group's commands have unless their entry lists others.
+    fn category(self) -> Option<Category> {
+        Some(match self {
+            Self::Generic => Category::Keyspace,
+            Self::String => Category::String,
+            Self::List => Category::List,
+            Self::Set => Category::Set,
+            Self::SortedSet => Category::SortedSet,
+            Self::Hash => Category::Hash,
+            Self::Bitmap => Category::Bitmap,
+            Self::HyperLogLog => Category::HyperLogLog,
+            Self::Geo => Category::Geo,
+            Self::Stream => Category::Stream,
+            Self::Connection => Category::Connection,
+            Self::Server => return None,
+        })
+    }
+}
+
+/// How the replies of a command's separate parts become one. An error in any part is the reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Merge {
+    /// Every part says the same.
+    Same,
+    Sum,
+    /// The parts are arrays, joined in order.
+    Concat,
+}
+
+/// Which shards a command needs.
+#[derive(Clone, Copy)]
+pub enum Route {
+    /// The owner of the argument at this index.
+    Key(usize),
+    /// The owners of its keys, together; any shard if it has none.
+    Keys,
+    /// Each key's owner, separately: the command is the same as one call for each key, with
+    /// `stride` arguments apiece.
+    PerKey { stride: usize, merge: Merge },
+    /// Every shard, separately.
+    EveryShard(Merge),
+    /// Every shard, together.
+    AllShards,
+    /// The shard that the SCAN cursor in the first argument has reached.
+    Cursor,
+    /// Depends on the arguments.
+    Chosen(fn(&Args) -> Route),
+}
+
+#[derive(Clone, Copy)]
+pub struct Spec {
+    /// In lower case; `object|encoding` for a subcommand.
+    pub name: &'static str,
+    pub arity: Arity,
+    pub group: Group,
+    /// The Redis version that introduced it.
+    pub since: &'static str,
+    /// The arguments after the name.
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    pub keys: &'static [KeySpec],
+    pub route: Route,
+    /// Hints for cluster clients and proxies.
+    pub tips: &'static [&'static str],
+    flags: u32,
+    categories: Option<&'static [Category]>,
+    key_finder: Option<KeyFinder>,
+}
+
+impl Spec {
+    #[inline]
+    pub fn has(&self, flag: Flag) -> bool {
+        self.flags & (1 << flag as u32) != 0
+    }
+
+    pub fn is_in(&self, category: Category) -> bool {
+        let implied = match category {
+            Category::Read => self.has(Flag::ReadOnly),
+            Category::Write => self.has(Flag::Write),
+            Category::Admin | Category::Dangerous => self.has(Flag::Admin),
+            Category::Fast => self.has(Flag::Fast),
+            Category::Slow => !self.has(Flag::Fast),
+            Category::Blocking => self.has(Flag::Blocking),
+            _ => false,
+        };
+        let listed = self.categories.map(|listed| listed.contains(&category));
+        implied || listed.unwrap_or(self.group.category() == Some(category))
+    }
+
+    /// Reports the index and use of each key in `args`.
+    #[inline]
+    pub fn each_key(&self, args: &Args, mut visit: impl FnMut(usize, &'static [KeyFlag])) {
+        if let Some(finder) = self.key_finder {
+            return finder(args, &mut visit);
+        }
+        for spec in self.keys {
+            spec.indexes(args).for_each(|index| visit(index, spec.flags));
+        }
+    }
+}
+
+/// A table entry: a [`Spec`] and its handler.
+#[derive(Clone, Copy)]
+pub struct Command<H> {
+    pub spec: Spec,
+    /// A container of subcommands has none.
+    pub run: Option<H>,
+}
+
+impl<H: Copy> Command<H> {
+    pub const fn new(name: &'static str, arity: Arity, run: H) -> Self {
+        let mut command = Self::container(name);
+        command.spec.arity = arity;
+        command.spec.categories = None;
+        command.run = Some(run);
+        command
+    }
+
+    /// A name that only holds subcommands. Its HELP is made from their entries.
+    pub const fn container(name: &'static str) -> Self {
+        let spec = Spec {
+            name,
+            arity: Arity::AtLeast(2),
+            group: Group::Server,
+            since: "",
+            syntax: "",
+            summary: "",
+            keys: &[],
+            route: Route::Keys,
+            tips: &[],
+            flags: 0,
+            categories: Some(&[]),
+            key_finder: None,
+        };
+        Self { spec, run: None }
+    }
+
+    pub const fn about(mut self, group: Group, since: &'static str, summary: &'static str) -> Self {
+        (self.spec.group, self.spec.since, self.spec.summary) = (group, since, summary);
+        self
+    }
+
+    pub const fn syntax(mut self, syntax: &'static str) -> Self {
+        self.spec.syntax = syntax;
+        self
+    }
+
+    pub const fn flags(mut self, mut flags: &[Flag]) -> Self {
+        while let [flag, rest @ ..] = flags {
+            self.spec.flags |= 1 << *flag as u32;
+            flags = rest;
+        }
+        self
+    }
+
+    pub const fn keys(mut self, keys: &'static [KeySpec]) -> Self {
+        self.spec.keys = keys;
+        if let [KeySpec { start: StartKeys::Index(index), find: KeySpec::ONE, .. }] = keys {
+            self.spec.route = Route::Key(*index);
+        }
+        self
+    }
+
+    /// Finds the keys by code. The specifications given to [`Command::keys`] then only describe.
+    pub const fn key_finder(mut self, finder: KeyFinder) -> Self {
+        self.spec.key_finder = Some(finder);
+        self
+    }
+
+    /// Replaces the route that [`Command::keys`] implies, so it comes after it.
+    pub const fn route(mut self, route: Route) -> Self {
+        self.spec.route = route;
+        self
+    }
+
+    /// Replaces the group's category. Those that flags imply stay.
+    pub const fn categories(mut self, categories: &'static [Category]) -> Self {
+        self.spec.categories = Some(categories);
+        self
+    }
+
+    pub const fn tips(mut self, tips: &'static [&'static str]) -> Self {
+        self.spec.tips = tips;
+        self
+    }
+}

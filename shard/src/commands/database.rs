@@ -1,0 +1,112 @@
+//! Commands on a whole database.
+
+use super::options::int32;
+use crate::DbIndex;
+use crate::command::prelude::*;
+use crate::dict::{Dict, Keyed};
+use crate::keyspace::Reclaim;
+use crate::text::glob;
+
+const DANGEROUS: &[Category] = &[Category::Keyspace, Category::Dangerous];
+const FLUSH_TIPS: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
+
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("dbsize", Exactly(1), dbsize)
+        .about(Group::Server, "1.0.0", "Counts the database's keys.")
+        .flags(&[ReadOnly, Fast])
+        .route(Route::EveryShard(Merge::Sum))
+        .categories(&[Category::Keyspace])
+        .tips(&["request_policy:all_shards", "response_policy:agg_sum"]),
+    DataCommand::new("keys", Exactly(2), keys)
+        .about(Group::Generic, "1.0.0", "Lists every key that matches a pattern.")
+        .syntax("pattern")
+        .flags(&[ReadOnly])
+        .route(Route::EveryShard(Merge::Concat))
+        .categories(DANGEROUS)
+        .tips(&["request_policy:all_shards", "nondeterministic_output_order"]),
+    DataCommand::new("randomkey", Exactly(1), randomkey)
+        .about(Group::Generic, "1.0.0", "Names a key chosen at random.")
+        .flags(&[ReadOnly])
+        .route(Route::AllShards)
+        .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"]),
+    DataCommand::new("flushdb", AtLeast(1), |db, args, reply| {
+        flush(db, args, reply, Some(db.index()))
+    })
+    .about(Group::Server, "1.0.0", "Deletes every key of the database.")
+    .syntax("[ASYNC | SYNC]")
+    .flags(&[Write])
+    .route(Route::EveryShard(Merge::Same))
+    .categories(DANGEROUS)
+    .tips(FLUSH_TIPS),
+    DataCommand::new("flushall", AtLeast(1), |db, args, reply| flush(db, args, reply, None))
+        .about(Group::Server, "1.0.0", "Deletes every key of every database.")
+        .syntax("[ASYNC | SYNC]")
+        .flags(&[Write])
+        .route(Route::EveryShard(Merge::Same))
+        .categories(DANGEROUS)
+        .tips(FLUSH_TIPS),
+    DataCommand::new("swapdb", Exactly(3), swapdb)
+        .about(Group::Server, "4.0.0", "Exchanges the contents of two databases.")
+        .syntax("index1 index2")
+        .flags(&[Write, Fast])
+        .route(Route::EveryShard(Merge::Same))
+        .categories(DANGEROUS),
+];
+
+mistakes! {
+    enum SwapMistake {
+        FirstIndex => "ERR invalid first DB index",
+        SecondIndex => "ERR invalid second DB index",
+    }
+}
+
+fn dbsize(db: &mut Db, _: &Args, reply: &mut Reply) -> CommandResult {
+    reply.count(db.dicts().map(Dict::len).sum());
+    Ok(())
+}
+
+fn keys(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    let live = db.dicts().flat_map(Dict::iter).filter(|entry| !entry.is_expired(db.now()));
+    let matching = live.map(Keyed::key).filter(|key| glob::selects(&args[1], key));
+    reply.counted(Reply::array, |reply| matching.inspect(|key| reply.bulk(key)).count());
+    Ok(())
+}
+
+fn randomkey(db: &mut Db, _: &Args, reply: &mut Reply) -> CommandResult {
+    // Each expired key that is drawn gets removed, so this ends.
+    while let Some(key) = draw_key(db) {
+        if db.peek(&key).is_some() {
+            reply.bulk(&key);
+            return Ok(());
+        }
+    }
+    reply.null();
+    Ok(())
+}
+
+/// Shards are weighted by their size, so that every key is as likely as any other.
+fn draw_key(db: &Db) -> Option<Vec<u8>> {
+    let mut rank = fastrand::choice(0..db.dicts().map(Dict::len).sum::<usize>())?;
+    let dict =
+        db.dicts().find(|dict| rank.checked_sub(dict.len()).map(|rest| rank = rest).is_none())?;
+    Some(dict.random()?.key().to_vec())
+}
+
+fn flush(db: &mut Db, args: &Args, reply: &mut Reply, only: Option<DbIndex>) -> CommandResult {
+    let reclaim = match args.len() {
+        1 => Some(Reclaim::Now),
+        2 => args[1].one_of(&[("sync", Reclaim::Now), ("async", Reclaim::InBackground)]),
+        _ => None,
+    };
+    db.flush(only, reclaim.ok_or(Mistake::Syntax)?);
+    reply.ok();
+    Ok(())
+}
+
+fn swapdb(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    let first = int32(&args[1]).map_err(|_| SwapMistake::FirstIndex)?;
+    let second = int32(&args[2]).map_err(|_| SwapMistake::SecondIndex)?;
+    db.swap_databases(db.database(first)?, db.database(second)?);
+    reply.ok();
+    Ok(())
+}

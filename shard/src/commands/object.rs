@@ -1,0 +1,77 @@
+//! OBJECT: how a value is stored and used.
+
+use crate::command::DataHandler;
+use crate::command::prelude::*;
+use crate::keyspace::Entry;
+
+const INSPECTED: &[KeySpec] = &[KeySpec::at(2, &[Ro])];
+
+const fn subcommand(name: &'static str, run: DataHandler) -> DataCommand {
+    let command = DataCommand::new(name, Exactly(3), run).syntax("key").flags(&[ReadOnly]);
+    command.keys(INSPECTED).tips(&["nondeterministic_output"])
+}
+
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::container("object").about(
+        Group::Generic,
+        "2.2.3",
+        "Inspects how values are stored.",
+    ),
+    subcommand("object|encoding", encoding).about(
+        Group::Generic,
+        "2.2.3",
+        "Names a value's encoding.",
+    ),
+    subcommand("object|idletime", idletime).about(
+        Group::Generic,
+        "2.2.3",
+        "Gives the seconds since a key was last used.",
+    ),
+    subcommand("object|refcount", refcount).about(
+        Group::Generic,
+        "2.2.3",
+        "Counts a value's owners: always 1, as none is shared.",
+    ),
+    subcommand("object|freq", freq).about(
+        Group::Generic,
+        "4.0.0",
+        "Gives a key's access frequency, under an LFU policy.",
+    ),
+];
+
+mistakes! {
+    enum ObjectMistake {
+        NoLfu => "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust.",
+    }
+}
+
+fn describe(
+    db: &mut Db,
+    args: &Args,
+    reply: &mut Reply,
+    answer: impl FnOnce(&Entry, &mut Reply),
+) -> CommandResult {
+    match db.inspect(&args[2]) {
+        Some(entry) => answer(entry, reply),
+        None => reply.null(),
+    }
+    Ok(())
+}
+
+fn encoding(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    describe(db, args, reply, |entry, reply| reply.bulk(entry.encoding().name().as_bytes()))
+}
+
+fn idletime(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    let now = db.now();
+    describe(db, args, reply, |entry, reply| reply.integer(entry.idle_seconds(now).into()))
+}
+
+fn refcount(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    describe(db, args, reply, |_, reply| reply.count(1))
+}
+
+fn freq(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    reply.null();
+    db.inspect(&args[2]).map_or(Ok(()), |_| Err(ObjectMistake::NoLfu.into()))
+}

@@ -1,0 +1,97 @@
+//! A dict's array of buckets.
+//!
+//! A large array is mapped from the kernel. It is then born zeroed, and is handed back in pieces
+//! as it is emptied, so neither end of a resize has a step that grows with the table.
+#![allow(unsafe_code)]
+
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::bucket::Bucket;
+use crate::memory::{CACHE_LINE_BYTES, HUGE_PAGE_BYTES, Mapping};
+
+const BUCKETS_PER_HUGE_PAGE: usize = HUGE_PAGE_BYTES / CACHE_LINE_BYTES;
+
+static MAPPED_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+/// Bytes in all the process's dict tables that bypass the global allocator.
+pub fn mapped_bytes() -> usize {
+    MAPPED_BYTES.load(Relaxed)
+}
+
+pub struct Buckets<T> {
+    all: NonNull<[Bucket<T>]>,
+    /// Without one, `all` is a leaked box.
+    mapping: Option<Mapping>,
+    /// Buckets below this are empty for good.
+    retired: usize,
+}
+
+// SAFETY: The array owns its buckets, as a box would.
+unsafe impl<T: Send> Send for Buckets<T> {}
+
+impl<T> Buckets<T> {
+    /// `count` is zero or a power of two.
+    pub fn new(count: usize) -> Self {
+        if count < BUCKETS_PER_HUGE_PAGE {
+            let boxed: Box<[_]> = (0..count).map(|_| Bucket::default()).collect();
+            return Self { all: Box::leak(boxed).into(), mapping: None, retired: 0 };
+        }
+        let mapping = Mapping::new(count * CACHE_LINE_BYTES);
+        mapping.set_huge_pages(0..mapping.len(), true);
+        MAPPED_BYTES.fetch_add(mapping.len(), Relaxed);
+        let all = NonNull::slice_from_raw_parts(mapping.start().cast(), count);
+        Self { all, mapping: Some(mapping), retired: 0 }
+    }
+
+    #[inline]
+    pub fn retired(&self) -> usize {
+        self.retired
+    }
+
+    /// Takes the first bucket not yet retired. Nothing may be put in its place afterwards.
+    pub fn retire_next(&mut self) -> Option<Bucket<T>> {
+        let index = self.retired;
+        let bucket = std::mem::take(self.get_mut(index)?);
+        self.retired += 1;
+        if let Some(mapping) = &self.mapping
+            && self.retired.is_multiple_of(BUCKETS_PER_HUGE_PAGE)
+        {
+            let end = self.retired * CACHE_LINE_BYTES;
+            // SAFETY: We have exclusive access, and zeros are as empty as these buckets were.
+            unsafe { mapping.release(end - HUGE_PAGE_BYTES..end) };
+        }
+        Some(bucket)
+    }
+}
+
+impl<T> Deref for Buckets<T> {
+    type Target = [Bucket<T>];
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        // SAFETY: The array is ours and initialised: all zeros is the empty bucket.
+        unsafe { self.all.as_ref() }
+    }
+}
+
+impl<T> DerefMut for Buckets<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        // SAFETY: As in `deref`.
+        unsafe { self.all.as_mut() }
+    }
+}
+
+impl<T> Drop for Buckets<T> {
+    fn drop(&mut self) {
+        if let Some(mapping) = &self.mapping {
+            MAPPED_BYTES.fetch_sub(mapping.len(), Relaxed);
+            while self.retire_next().is_some() {}
+        } else {
+            // SAFETY: This is the box that `new` leaked.
+            drop(unsafe { Box::from_raw(self.all.as_ptr()) });
+        }
+    }
+}

@@ -1,0 +1,332 @@
+//! The hash table behind the keyspace and every large hash, set and sorted set.
+//!
+//! While resizing there are two tables, and the old one's buckets move over in index order. A key
+//! is in the new table exactly when its old bucket has moved, so a lookup still reads one bucket.
+//! Each insertion or removal moves a few buckets, and [`Dict::resize_step`] moves more in idle time.
+
+mod bucket;
+mod buckets;
+#[cfg(test)]
+mod tests;
+
+use std::hash::{BuildHasher, Hasher};
+use std::sync::LazyLock;
+
+use bucket::Bucket;
+use buckets::Buckets;
+pub use buckets::mapped_bytes;
+
+use crate::memory::{CACHE_LINE_BYTES, prefetch};
+
+/// Buckets that one operation moves. A shrinking table's are nearly empty, so they are cheap.
+const GROW_STEP: usize = 1;
+const SHRINK_STEP: usize = 8;
+
+/// A dict's item: a one-word handle that knows its key.
+pub trait Keyed {
+    fn key(&self) -> &[u8];
+
+    /// Starts loading what [`Keyed::key`] will read.
+    fn prefetch(&self);
+}
+
+/// A key's hash, under a secret drawn at start so that clients cannot force collisions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct KeyHash(u64);
+
+impl KeyHash {
+    #[inline]
+    pub fn of(key: &[u8]) -> Self {
+        static SECRET: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+        let mut hasher = SECRET.build_hasher();
+        hasher.write(key);
+        Self(hasher.finish())
+    }
+
+    #[inline]
+    fn tag(self) -> u8 {
+        (self.0 >> 56) as u8
+    }
+
+    #[inline]
+    fn index(self, bucket_count: usize) -> usize {
+        self.0 as usize & bucket_count.wrapping_sub(1)
+    }
+}
+
+/// Where an item is, until the next insertion, removal or resize step.
+#[derive(Clone, Copy)]
+pub struct Position {
+    hash: KeyHash,
+    place: usize,
+}
+
+pub struct Dict<T> {
+    table: Buckets<T>,
+    /// The table that a resize is filling.
+    next: Option<Box<Buckets<T>>>,
+    len: usize,
+    /// No chain is longer than this.
+    longest_chain: usize,
+    /// The same for `next` alone.
+    longest_next_chain: usize,
+}
+
+impl<T> Default for Dict<T> {
+    fn default() -> Self {
+        Self { table: Buckets::new(0), next: None, len: 0, longest_chain: 0, longest_next_chain: 0 }
+    }
+}
+
+/// Items that `bucket_count` buckets take before they grow: 6.5 for each 7 slots.
+#[inline]
+fn capacity(bucket_count: usize) -> usize {
+    bucket_count * 13 / 2
+}
+
+impl<T: Keyed> Dict<T> {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Bytes in the bucket arrays; the items and the overflow buckets are not counted.
+    pub fn table_bytes(&self) -> usize {
+        (self.table.len() + self.next_buckets().len()) * CACHE_LINE_BYTES
+    }
+
+    fn next_buckets(&self) -> &[Bucket<T>] {
+        self.next.as_deref().map_or(&[], |next| next)
+    }
+
+    #[inline]
+    fn home(&self, hash: KeyHash) -> Option<&Bucket<T>> {
+        let index = hash.index(self.table.len());
+        match &self.next {
+            Some(next) if index < self.table.retired() => next.get(hash.index(next.len())),
+            _ => self.table.get(index),
+        }
+    }
+
+    #[inline]
+    fn home_mut(&mut self, hash: KeyHash) -> &mut Bucket<T> {
+        let index = hash.index(self.table.len());
+        match &mut self.next {
+            Some(next) if index < self.table.retired() => {
+                let index = hash.index(next.len());
+                &mut next[index]
+            }
+            _ => &mut self.table[index],
+        }
+    }
+
+    /// The first of two steps that hide a lookup's cache misses.
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: KeyHash) {
+        if let Some(bucket) = self.home(hash) {
+            prefetch(bucket);
+        }
+    }
+
+    /// The second step, once the bucket has had time to arrive. Returns the likely item.
+    #[inline]
+    pub fn prefetch_item(&self, hash: KeyHash) -> Option<&T> {
+        let bucket = self.home(hash)?;
+        let Some(slot) = bucket.candidates(hash.tag()).next() else {
+            prefetch(bucket.next()?);
+            return None;
+        };
+        bucket.own_items().get(slot).inspect(|item| item.prefetch())
+    }
+
+    #[inline]
+    pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<(Position, &T)> {
+        let (place, item) = self.home(hash)?.find(hash.tag(), |item| item.key() == key)?;
+        Some((Position { hash, place }, item))
+    }
+
+    #[inline]
+    pub fn at(&self, position: Position) -> &T {
+        self.home(position.hash).and_then(|home| home.get(position.place)).expect("a live position")
+    }
+
+    /// The caller leaves the item's key as it is.
+    #[inline]
+    pub fn at_mut(&mut self, position: Position) -> &mut T {
+        self.home_mut(position.hash).get_mut(position.place).expect("a live position")
+    }
+
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<&T> {
+        self.find(KeyHash::of(key), key).map(|(_, item)| item)
+    }
+
+    /// Adds an item whose key, with this hash, is not in the dict.
+    #[inline]
+    pub fn insert_new(&mut self, hash: KeyHash, item: T) -> Position {
+        self.keep_resizing();
+        self.place(hash, item)
+    }
+
+    #[inline]
+    fn place(&mut self, hash: KeyHash, item: T) -> Position {
+        let place = self.home_mut(hash).push(hash.tag(), item);
+        self.len += 1;
+        self.note_chain(place + 1);
+        Position { hash, place }
+    }
+
+    pub fn remove_at(&mut self, position: Position) -> T {
+        let item = self.home_mut(position.hash).swap_remove(position.place);
+        self.len -= 1;
+        self.keep_resizing();
+        item
+    }
+
+    pub fn remove(&mut self, key: &[u8]) -> Option<T> {
+        let (position, _) = self.find(KeyHash::of(key), key)?;
+        Some(self.remove_at(position))
+    }
+
+    #[inline]
+    fn note_chain(&mut self, len: usize) {
+        self.longest_chain = self.longest_chain.max(len);
+        self.longest_next_chain = self.longest_next_chain.max(len);
+    }
+
+    /// Whether a resize is under way or about to start.
+    #[inline]
+    pub fn is_resizing(&self) -> bool {
+        let buckets = self.table.len();
+        self.next.is_some() || self.len >= capacity(buckets) || self.len + 1 < buckets
+    }
+
+    #[inline]
+    fn keep_resizing(&mut self) {
+        if self.is_resizing() {
+            let shrinking = self.len < self.table.len();
+            self.resize_step(if shrinking { SHRINK_STEP } else { GROW_STEP });
+        }
+    }
+
+    /// Starts a resize if one is due, and moves up to `buckets_max` buckets.
+    pub fn resize_step(&mut self, buckets_max: usize) {
+        if !self.is_resizing() {
+            return;
+        }
+        let mut next = self.next.take().unwrap_or_else(|| {
+            self.longest_next_chain = 0;
+            let old = self.table.len();
+            let count = if self.len >= capacity(old) { old * 2 } else { old / 4 };
+            Box::new(Buckets::new(count.max(1)))
+        });
+        for _ in 0..buckets_max {
+            // Moving an item means hashing its key, so fetch the keys ahead of their turn.
+            if let Some(ahead) = self.table.get(self.table.retired() + 2) {
+                ahead.own_items().iter().for_each(T::prefetch);
+                ahead.next().inspect(|&next| prefetch(next));
+            }
+            if let Some(overflow) = self.table.get(self.table.retired() + 1).and_then(Bucket::next)
+            {
+                overflow.own_items().iter().for_each(T::prefetch);
+            }
+            let Some(mut bucket) = self.table.retire_next() else { break };
+            while let Some((tag, item)) = bucket.pop() {
+                let index = KeyHash::of(item.key()).index(next.len());
+                self.note_chain(next[index].push(tag, item) + 1);
+            }
+        }
+        if self.table.retired() == self.table.len() {
+            self.table = *next;
+            self.longest_chain = self.longest_next_chain;
+        } else {
+            self.next = Some(next);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.table[self.table.retired()..].iter().chain(self.next_buckets()).flat_map(Bucket::items)
+    }
+
+    /// Visits one bucket's worth of items and returns the next cursor. Start and end are zero.
+    ///
+    /// An item present throughout an iteration is visited at least once, whatever resizes happen
+    /// in between. The cursor counts with its bits reversed: buckets that split from, or merge
+    /// into, one another differ only in high index bits, so they are neighbours in that order and
+    /// "before the cursor" means the same hashes at every table size. The price is that a shrink
+    /// may repeat items.
+    pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(&'a T)) -> u64 {
+        let (small, large) = match self.next_buckets() {
+            [] => (&self.table[..], &[][..]),
+            next if next.len() < self.table.len() => (next, &self.table[..]),
+            next => (&self.table[..], next),
+        };
+        let Some(mask) = (small.len() as u64).checked_sub(1) else { return 0 };
+        let index = (cursor & mask) as usize;
+        let related = large.iter().skip(index).step_by(small.len());
+        for bucket in std::iter::once(&small[index]).chain(related) {
+            bucket.items().for_each(&mut visit);
+        }
+        (cursor | !mask).reverse_bits().wrapping_add(1).reverse_bits()
+    }
+
+    /// An item chosen uniformly: every place of every chain is equally likely, and empty places
+    /// are drawn again. Shrinking keeps the share of empty ones bounded.
+    pub fn random(&self) -> Option<&T> {
+        if self.is_empty() {
+            return None;
+        }
+        let (old, next) = (&self.table[self.table.retired()..], self.next_buckets());
+        loop {
+            let index = fastrand::usize(..old.len() + next.len());
+            let bucket = old.get(index).unwrap_or_else(|| &next[index - old.len()]);
+            if let Some(item) = bucket.get(fastrand::usize(..self.longest_chain)) {
+                return Some(item);
+            }
+        }
+    }
+
+    /// Turns the dict into something that can be freed a little at a time.
+    pub fn into_remains(self) -> Remains<T> {
+        Remains(std::iter::once(self.table).chain(self.next.map(|next| *next)).collect())
+    }
+}
+
+impl<T: Keyed + Clone> Clone for Dict<T> {
+    fn clone(&self) -> Self {
+        // Sized up front: items arrive in bucket order, which would crowd a smaller table.
+        let count = (self.len * 2).div_ceil(13).next_power_of_two();
+        let mut copy = Self { table: Buckets::new(count), ..Self::default() };
+        for item in self.iter() {
+            copy.place(KeyHash::of(item.key()), item.clone());
+        }
+        copy
+    }
+}
+
+/// A dict that is being taken apart.
+pub struct Remains<T>(Vec<Buckets<T>>);
+
+impl<T: Keyed> Remains<T> {
+    /// Hands over the items of up to `buckets_max` buckets. Returns whether any bucket is left.
+    pub fn take(&mut self, buckets_max: usize, mut dispose: impl FnMut(T)) -> bool {
+        for _ in 0..buckets_max {
+            let Some(table) = self.0.last_mut() else { break };
+            if let Some(ahead) = table.get(table.retired() + 2) {
+                ahead.own_items().iter().for_each(T::prefetch);
+            }
+            match table.retire_next() {
+                Some(mut bucket) => {
+                    std::iter::from_fn(|| bucket.pop()).for_each(|(_, item)| dispose(item))
+                }
+                None => drop(self.0.pop()),
+            }
+        }
+        !self.0.is_empty()
+    }
+}

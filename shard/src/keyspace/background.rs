@@ -1,0 +1,94 @@
+//! Work that no command asked for: expiring unread keys, finishing resizes, freeing flushed
+//! databases and returning memory. It comes in steps of some tens of microseconds, because this
+//! shard's clients wait while one runs.
+
+use super::{Db, DbIndex, Shard, UnixMs};
+use crate::command::OwnedArgs;
+use crate::dict::{KeyHash, Keyed};
+
+/// Entries that the sweep may read in a tick while finding nothing to expire.
+const SWEEP_READS_PER_TICK: usize = 8192;
+/// Further reads that each expired key pays for. So the sweep presses on while more than one in
+/// this many of the keys that it reads has expired.
+const SWEEP_READS_PER_EXPIRED_KEY: usize = 16;
+const SWEEP_KEY_BYTES_MAX: usize = 64 << 10;
+const RESIZE_BUCKETS: usize = 32;
+const TRASH_BUCKETS: usize = 64;
+const RELEASE_PAGES: usize = 2;
+
+#[derive(Default)]
+pub(super) struct Sweep {
+    reads_left: usize,
+    /// Databases with work left in this tick.
+    pending: Vec<DbIndex>,
+    /// Rotates which database goes first, so that none starves the others.
+    ticks: usize,
+}
+
+impl Shard {
+    /// Looks for background work. To be called about ten times a second.
+    pub fn tick(&mut self) {
+        let sweep = &mut self.sweep;
+        sweep.reads_left = SWEEP_READS_PER_TICK;
+        sweep.pending.clear();
+        for (index, table) in self.tables.iter_mut().enumerate() {
+            table.deadlines.start_round();
+            if table.deadlines.is_mid_round()
+                || (!table.dict.is_empty() && table.dict.is_resizing())
+            {
+                sweep.pending.push(DbIndex(index as u16));
+            }
+        }
+        sweep.ticks += 1;
+        let first = sweep.ticks % sweep.pending.len().max(1);
+        sweep.pending.rotate_left(first);
+    }
+
+    #[inline]
+    pub fn has_background_work(&self) -> bool {
+        !self.sweep.pending.is_empty() || !self.trash.is_empty() || self.heap.has_pages_to_release()
+    }
+}
+
+impl Db<'_> {
+    /// One step of the background work of this view's first shard.
+    pub fn background_step(&mut self) {
+        let now = self.now();
+        let shard = &mut *self.shards[0];
+        if let Some(trash) = shard.trash.last_mut()
+            && !trash.free_some(&mut shard.heap, TRASH_BUCKETS)
+        {
+            shard.trash.pop();
+        }
+        let Some(&db) = shard.sweep.pending.last() else {
+            return shard.heap.release_pages(RELEASE_PAGES);
+        };
+        let table = &shard.tables[db.get()];
+        if shard.sweep.reads_left > 0 && table.deadlines.is_mid_round() {
+            let expired = find_expired(shard, db, now);
+            // Looking a key up is what expires it.
+            self.in_database(db, |view| expired.args().iter().for_each(|key| _ = view.peek(key)));
+        } else if !table.dict.is_empty() && table.dict.is_resizing() {
+            shard.resizing(db, |table| table.dict.resize_step(RESIZE_BUCKETS));
+        } else {
+            shard.sweep.pending.pop();
+        }
+    }
+}
+
+fn find_expired(shard: &mut Shard, db: DbIndex, now: UnixMs) -> OwnedArgs {
+    let table = &mut shard.tables[db.get()];
+    let (mut keys, mut key_bytes) = (OwnedArgs::default(), 0);
+    let reads = table.deadlines.sweep_step(now, |entry| {
+        let has_room = key_bytes < SWEEP_KEY_BYTES_MAX;
+        if has_room {
+            table.dict.prefetch_bucket(KeyHash::of(entry.key()));
+            keys.push(entry.key());
+            key_bytes += entry.key().len();
+        }
+        has_room
+    });
+    let earned = keys.args().len() * SWEEP_READS_PER_EXPIRED_KEY;
+    shard.sweep.reads_left = (shard.sweep.reads_left + earned).saturating_sub(reads);
+    keys
+}

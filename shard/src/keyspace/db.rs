@@ -1,0 +1,224 @@
+//! The keyspace as a command sees it: one database, at one instant, over one shard or several.
+//!
+//! Routing gives a command every shard that its table entry asks for, so a handler never needs
+//! to know where a key lives.
+
+use super::waiters::ReadyKeys;
+use super::{DbIndex, Edit, Entry, Event, KeyEdit, Limits, Shard, Ttl, UnixMs};
+use crate::command::Mistake;
+use crate::dict::{Dict, KeyHash};
+use crate::text::Text;
+use crate::types::Stored;
+use crate::{ShardId, ShardMap};
+
+/// When a flushed database's memory is freed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reclaim {
+    Now,
+    InBackground,
+}
+
+pub struct Db<'a> {
+    /// In order of id.
+    pub(super) shards: &'a mut [Box<Shard>],
+    pub(super) ready: ReadyKeys,
+    index: DbIndex,
+    now: UnixMs,
+}
+
+impl<'a> Db<'a> {
+    /// A view of database 0. The shards are in order of id.
+    #[inline]
+    pub fn new(shards: &'a mut [Box<Shard>], now: UnixMs) -> Self {
+        debug_assert!(!shards.is_empty() && shards.is_sorted_by_key(|shard| shard.id));
+        Self { shards, ready: ReadyKeys::new(), index: DbIndex::default(), now }
+    }
+
+    #[inline]
+    pub fn now(&self) -> UnixMs {
+        self.now
+    }
+
+    #[inline]
+    pub fn limits(&self) -> Limits {
+        self.shards[0].limits
+    }
+
+    #[inline]
+    pub fn shards(&self) -> &[Box<Shard>] {
+        self.shards
+    }
+
+    pub fn shards_mut(&mut self) -> &mut [Box<Shard>] {
+        self.shards
+    }
+
+    pub fn map(&self) -> &ShardMap {
+        &self.shards[0].map
+    }
+
+    #[inline]
+    pub fn index(&self) -> DbIndex {
+        self.index
+    }
+
+    #[inline]
+    pub fn select(&mut self, index: DbIndex) {
+        self.index = index;
+    }
+
+    pub fn database(&self, number: i64) -> Result<DbIndex, Mistake> {
+        DbIndex::new(number, self.shards[0].tables.len()).ok_or(Mistake::DbOutOfRange)
+    }
+
+    pub fn in_database<R>(&mut self, index: DbIndex, work: impl FnOnce(&mut Self) -> R) -> R {
+        let selected = std::mem::replace(&mut self.index, index);
+        let result = work(self);
+        self.index = selected;
+        result
+    }
+
+    pub(super) fn place_of_shard(&self, id: ShardId) -> Option<usize> {
+        self.shards.binary_search_by_key(&id, |shard| shard.id).ok()
+    }
+
+    /// The place in `shards` of the key's owner.
+    #[inline]
+    pub(super) fn place_of(&self, key: &[u8]) -> usize {
+        if self.shards.len() == 1 && !cfg!(debug_assertions) {
+            return 0;
+        }
+        self.place_of_shard(self.map().owner(key)).expect("routing brings every key's shard")
+    }
+
+    #[inline(always)]
+    fn find<'k>(&mut self, key: &'k [u8]) -> KeyEdit<'_, 'k> {
+        let place = self.place_of(key);
+        KeyEdit::find(&mut self.shards[place], &mut self.ready, self.index, self.now, key)
+    }
+
+    /// Looks a key up for reading: it counts as a hit or a miss, and as an access.
+    #[inline]
+    pub fn read(&mut self, key: &[u8]) -> Option<&Entry> {
+        let now = self.now;
+        let mut found = self.find(key);
+        found.count_read();
+        let entry = found.into_entry()?;
+        entry.touch(now);
+        Some(entry)
+    }
+
+    /// Like [`Db::read`], but not an access: for commands that ask about a key, such as TTL.
+    pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
+        let mut found = self.find(key);
+        found.count_read();
+        found.into_entry().map(|entry| &*entry)
+    }
+
+    /// Looks a key up and leaves no trace in statistics.
+    pub fn peek(&mut self, key: &[u8]) -> Option<&Entry> {
+        self.find(key).into_entry().map(|entry| &*entry)
+    }
+
+    /// A key that this command has already looked up. Several can be borrowed at once.
+    pub fn again(&self, key: &[u8]) -> Option<&Entry> {
+        self.shards[self.place_of(key)].tables[self.index.get()].dict.get(key)
+    }
+
+    #[inline]
+    pub fn read_string(&mut self, key: &[u8]) -> Result<Option<Text<'_>>, Mistake> {
+        self.read(key).map(Entry::string).transpose()
+    }
+
+    #[inline]
+    pub fn read_as<T: Stored>(&mut self, key: &[u8]) -> Result<Option<&T>, Mistake> {
+        self.read(key).map(Entry::object).transpose()
+    }
+
+    /// Reads several keys, to be held together.
+    pub fn read_all<'k>(
+        &mut self,
+        keys: impl Iterator<Item = &'k [u8]> + Clone,
+    ) -> Vec<Option<&Entry>> {
+        keys.clone().for_each(|key| _ = self.read(key));
+        keys.map(|key| self.again(key)).collect()
+    }
+
+    /// Looks a key up for writing, which counts as an access.
+    #[inline]
+    pub fn edit<'k>(&mut self, key: &'k [u8]) -> KeyEdit<'_, 'k> {
+        let now = self.now;
+        let mut edit = self.find(key);
+        if let Some(entry) = edit.entry_mut() {
+            entry.touch(now);
+        }
+        edit
+    }
+
+    #[inline]
+    pub fn edit_as<'k, T: Stored>(
+        &mut self,
+        key: &'k [u8],
+    ) -> Result<Option<Edit<'_, 'k, T>>, Mistake> {
+        self.edit(key).object()
+    }
+
+    #[inline]
+    pub fn edit_or_create<'k, T: Stored>(
+        &mut self,
+        key: &'k [u8],
+    ) -> Result<Edit<'_, 'k, T>, Mistake> {
+        self.edit(key).object_or_new()
+    }
+
+    /// Replaces a key with a command's result, or deletes it if that is empty.
+    pub fn store<T: Stored>(&mut self, key: &[u8], object: T, event: Event) {
+        let mut edit = self.edit(key);
+        if object.is_vacant() {
+            edit.remove(Event::Del);
+        } else {
+            edit.set_object(object, Ttl::Clear, event);
+        }
+    }
+
+    /// Loads the first keys of a multi-key command together, so their cache misses overlap.
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        let [shard] = &*self.shards else { return };
+        let mut hashes = [KeyHash::default(); 32];
+        let count = hashes.iter_mut().zip(keys).map(|(hash, key)| *hash = KeyHash::of(key)).count();
+        if count > 1 {
+            hashes[..count].iter().for_each(|&hash| shard.prefetch_bucket(self.index, hash));
+            hashes[..count].iter().for_each(|&hash| shard.prefetch_entry(self.index, hash));
+        }
+    }
+
+    /// The selected database's dict in each shard of the view. They may hold expired keys.
+    pub fn dicts(&self) -> impl Iterator<Item = &Dict<Entry>> + Clone {
+        self.shards.iter().map(|shard| &shard.tables[self.index.get()].dict)
+    }
+
+    pub fn dict_of(&self, shard: ShardId) -> Option<&Dict<Entry>> {
+        self.dicts().nth(self.place_of_shard(shard)?)
+    }
+
+    /// Empties one database, or all of them.
+    pub fn flush(&mut self, only: Option<DbIndex>, reclaim: Reclaim) {
+        for shard in self.shards.iter_mut() {
+            let chosen = |db: DbIndex| only.is_none_or(|only| only == db);
+            let all = (0..shard.tables.len()).map(|index| DbIndex(index as u16));
+            all.filter(|&db| chosen(db)).for_each(|db| shard.discard(db));
+            shard.waiters.signal_databases(chosen, &mut self.ready);
+            if reclaim == Reclaim::Now {
+                shard.empty_trash();
+            }
+        }
+    }
+
+    pub fn swap_databases(&mut self, first: DbIndex, second: DbIndex) {
+        for shard in self.shards.iter_mut() {
+            shard.tables.swap(first.get(), second.get());
+            shard.changes += 1;
+            shard.waiters.signal_databases(|db| db == first || db == second, &mut self.ready);
+        }
+    }
+}

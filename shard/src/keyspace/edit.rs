@@ -1,0 +1,286 @@
+//! The write path: one key, looked up once, and everything that can be done to it.
+
+use super::waiters::ReadyKeys;
+use super::{DbIndex, Entry, Event, Shard, UnixMs};
+use crate::command::Mistake;
+use crate::dict::{KeyHash, Position};
+use crate::text::Text;
+use crate::types::{Encoding, Stored, ValueType};
+
+/// What a new value does to its key's deadline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ttl {
+    Keep,
+    Clear,
+    Until(UnixMs),
+}
+
+/// A key that may or may not exist. If it had expired, it has been removed.
+pub struct KeyEdit<'a, 'k> {
+    pub(super) shard: &'a mut Shard,
+    ready: &'a mut ReadyKeys,
+    db: DbIndex,
+    now: UnixMs,
+    key: &'k [u8],
+    hash: KeyHash,
+    position: Option<Position>,
+}
+
+impl<'a, 'k> KeyEdit<'a, 'k> {
+    #[inline(always)]
+    pub(super) fn find(
+        shard: &'a mut Shard,
+        ready: &'a mut ReadyKeys,
+        db: DbIndex,
+        now: UnixMs,
+        key: &'k [u8],
+    ) -> Self {
+        let hash = KeyHash::of(key);
+        let found = shard.tables[db.get()].dict.find(hash, key);
+        let expired = found.is_some_and(|(_, entry)| entry.is_expired(now));
+        let position = found.map(|(position, _)| position);
+        let mut edit = Self { shard, ready, db, now, key, hash, position };
+        if expired {
+            edit.expire();
+        }
+        edit
+    }
+
+    #[cold]
+    fn expire(&mut self) {
+        self.shard.stats.expired_keys += 1;
+        self.remove(Event::Expired);
+    }
+
+    /// Pays what every change owes, whatever command made it.
+    #[inline]
+    pub(super) fn changed(&mut self, _event: Event) {
+        self.shard.changes += 1;
+        if !self.shard.waiters.is_empty() {
+            self.shard.waiters.signal(self.db, self.key, self.ready);
+        }
+    }
+
+    #[inline]
+    pub fn exists(&self) -> bool {
+        self.position.is_some()
+    }
+
+    #[inline]
+    pub fn entry(&self) -> Option<&Entry> {
+        Some(self.shard.tables[self.db.get()].dict.at(self.position?))
+    }
+
+    #[inline]
+    pub(super) fn entry_mut(&mut self) -> Option<&mut Entry> {
+        Some(self.shard.tables[self.db.get()].dict.at_mut(self.position?))
+    }
+
+    #[inline]
+    pub(super) fn into_entry(self) -> Option<&'a mut Entry> {
+        Some(self.shard.tables[self.db.get()].dict.at_mut(self.position?))
+    }
+
+    /// Counts this lookup as a keyspace hit or miss, for a write that also reads.
+    #[inline]
+    pub fn count_read(&mut self) {
+        let stats = &mut self.shard.stats;
+        *if self.position.is_some() {
+            &mut stats.keyspace_hits
+        } else {
+            &mut stats.keyspace_misses
+        } += 1;
+    }
+
+    #[inline]
+    pub fn string(&self) -> Result<Option<Text<'_>>, Mistake> {
+        self.entry().map(Entry::string).transpose()
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Option<UnixMs> {
+        self.entry()?.deadline()
+    }
+
+    /// Stores a string in the form given: see [`Text::compact`].
+    #[inline]
+    pub fn set_string(&mut self, text: Text, ttl: Ttl, event: Event) {
+        let deadline = self.resolve(ttl);
+        let overwritten = self.entry_mut().is_some_and(|entry| {
+            entry.deadline().is_some() == deadline.is_some() && entry.overwrite_text(text)
+        });
+        match text {
+            _ if overwritten => self.place_deadline(deadline),
+            Text::Bytes(long) if long.len() > Entry::INLINE_LEN_MAX => {
+                self.put_object(long.to_vec(), ttl)
+            }
+            _ => {
+                let entry = Entry::with_text(&mut self.shard.heap, self.key, text, deadline);
+                self.put(entry);
+            }
+        }
+        self.stored(ttl, event);
+    }
+
+    /// Stores an object in place of whatever the key held.
+    pub fn set_object<T: Stored>(&mut self, object: T, ttl: Ttl, event: Event) {
+        self.put_object(object, ttl);
+        self.stored(ttl, event);
+    }
+
+    #[inline]
+    fn stored(&mut self, ttl: Ttl, event: Event) {
+        self.changed(event);
+        if event == Event::Set && matches!(ttl, Ttl::Until(_)) {
+            self.changed(Event::Expire);
+        }
+    }
+
+    /// Sets or clears the deadline of a key that exists.
+    pub fn set_deadline(&mut self, deadline: Option<UnixMs>) {
+        self.place_deadline(deadline);
+        self.changed(if deadline.is_some() { Event::Expire } else { Event::Persist });
+    }
+
+    /// Returns whether the key existed.
+    pub fn remove(&mut self, event: Event) -> bool {
+        let existed = self.discard();
+        if existed {
+            self.changed(event);
+        }
+        existed
+    }
+
+    /// Removes the key and returns its value, which no longer belongs to any shard.
+    pub fn take(&mut self, event: Event) -> Option<Detached> {
+        let taken = self.entry_mut()?.any_object_mut().map(AnyObject::taken);
+        let detached = Detached::new(self.entry()?, taken);
+        self.remove(event);
+        Some(detached)
+    }
+
+    /// Stores a value that was taken or copied from another key, with its deadline.
+    pub fn attach(&mut self, Detached { value, deadline }: Detached, event: Event) {
+        let ttl = deadline.map_or(Ttl::Clear, Ttl::Until);
+        match value {
+            DetachedValue::Integer(number) => self.set_string(Text::Integer(number), ttl, event),
+            DetachedValue::Inline(bytes) => self.set_string(Text::Bytes(&bytes), ttl, event),
+            DetachedValue::Object(object) => object.store(self, ttl, event),
+        }
+    }
+
+    #[inline]
+    fn resolve(&self, ttl: Ttl) -> Option<UnixMs> {
+        match ttl {
+            Ttl::Keep => self.deadline(),
+            Ttl::Clear => None,
+            Ttl::Until(deadline) => Some(deadline),
+        }
+    }
+
+    #[inline]
+    fn place_deadline(&mut self, deadline: Option<UnixMs>) {
+        let position = self.position.expect("only a key that exists gets a deadline");
+        self.shard.tables[self.db.get()].set_deadline(&mut self.shard.heap, position, deadline);
+    }
+
+    pub(super) fn put_object<T: Stored>(&mut self, object: T, ttl: Ttl) {
+        let deadline = self.resolve(ttl);
+        let entry = Entry::with_object(&mut self.shard.heap, self.key, object, deadline);
+        self.put(entry);
+    }
+
+    fn put(&mut self, mut entry: Entry) {
+        entry.touch(self.now);
+        match self.position {
+            Some(position) => {
+                self.shard.tables[self.db.get()].replace(&mut self.shard.heap, position, entry)
+            }
+            None => {
+                self.position =
+                    Some(self.shard.resizing(self.db, |table| table.insert(self.hash, entry)))
+            }
+        }
+    }
+
+    /// Removes the key without announcing a change.
+    pub(super) fn discard(&mut self) -> bool {
+        let Some(position) = self.position.take() else { return false };
+        let entry = self.shard.resizing(self.db, |table| table.dict.remove_at(position));
+        self.shard.tables[self.db.get()].free(&mut self.shard.heap, entry);
+        true
+    }
+}
+
+/// A value and its deadline, on their way from one key to another.
+pub struct Detached {
+    value: DetachedValue,
+    deadline: Option<UnixMs>,
+}
+
+enum DetachedValue {
+    Integer(i64),
+    Inline(Vec<u8>),
+    Object(Box<dyn AnyObject>),
+}
+
+impl Detached {
+    /// `object` is the entry's, if it has one.
+    fn new(entry: &Entry, object: Option<Box<dyn AnyObject>>) -> Self {
+        let value = match (object, entry.string()) {
+            (Some(object), _) => DetachedValue::Object(object),
+            (None, Ok(Text::Integer(number))) => DetachedValue::Integer(number),
+            (None, Ok(Text::Bytes(bytes))) => DetachedValue::Inline(bytes.to_vec()),
+            (None, Err(_)) => unreachable!("an entry without an object holds a string"),
+        };
+        Self { value, deadline: entry.deadline() }
+    }
+}
+
+impl Entry {
+    /// A deep copy of the value, for [`KeyEdit::attach`].
+    pub fn copy(&self) -> Detached {
+        Detached::new(self, self.any_object().map(AnyObject::cloned))
+    }
+}
+
+/// An object of a type known only at run time.
+pub(crate) trait AnyObject {
+    fn value_type(&self) -> ValueType;
+    fn any_encoding(&self) -> Encoding;
+    fn any_heap_bytes(&self, samples: usize) -> usize;
+    fn any_prefetch(&self);
+    fn cloned(&self) -> Box<dyn AnyObject>;
+    fn taken(&mut self) -> Box<dyn AnyObject>;
+    fn store(self: Box<Self>, key: &mut KeyEdit, ttl: Ttl, event: Event);
+}
+
+impl<T: Stored> AnyObject for T {
+    fn value_type(&self) -> ValueType {
+        T::TYPE
+    }
+
+    fn any_encoding(&self) -> Encoding {
+        self.encoding()
+    }
+
+    fn any_heap_bytes(&self, samples: usize) -> usize {
+        self.heap_bytes(samples)
+    }
+
+    fn any_prefetch(&self) {
+        self.prefetch();
+    }
+
+    fn cloned(&self) -> Box<dyn AnyObject> {
+        Box::new(self.clone())
+    }
+
+    fn taken(&mut self) -> Box<dyn AnyObject> {
+        Box::new(std::mem::take(self))
+    }
+
+    fn store(self: Box<Self>, key: &mut KeyEdit, ttl: Ttl, event: Event) {
+        key.set_object(*self, ttl, event);
+    }
+}

@@ -1,0 +1,57 @@
+//! A shard's keys, and the view through which commands read and change them.
+//!
+//! Every lookup and every change of a key goes through [`KeyEdit`], so what a write owes is paid
+//! there and no handler can forget it.
+
+mod background;
+mod db;
+mod deadlines;
+mod edit;
+mod entry;
+mod event;
+mod object_edit;
+mod shard;
+mod table;
+#[cfg(test)]
+mod tests;
+mod waiters;
+
+pub use db::{Db, Reclaim};
+pub(crate) use edit::AnyObject;
+pub use edit::{KeyEdit, Ttl};
+pub use entry::Entry;
+pub use event::Event;
+pub use object_edit::Edit;
+pub use shard::{DatabaseSummary, Limits, Shard, ShardStats, Stopwatch};
+pub use waiters::{Wait, Waiter, WaiterId};
+
+/// Milliseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct UnixMs(pub i64);
+
+impl UnixMs {
+    pub const MAX: Self = Self(i64::MAX);
+
+    pub fn checked_add(self, ms: i64) -> Option<Self> {
+        self.0.checked_add(ms).map(Self)
+    }
+}
+
+/// One of the numbered databases that SELECT chooses between.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct DbIndex(u16);
+
+impl DbIndex {
+    /// The most databases that a server can have.
+    pub const LIMIT: usize = 1 << 16;
+
+    /// Database `number`, if a server with `count` databases has it.
+    pub fn new(number: i64, count: usize) -> Option<Self> {
+        u16::try_from(number).ok().map(Self).filter(|index| index.get() < count)
+    }
+
+    #[inline]
+    pub fn get(self) -> usize {
+        usize::from(self.0)
+    }
+}

@@ -1,0 +1,94 @@
+//! Changing a list, hash or other object in place.
+
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+
+use super::{Event, KeyEdit, Ttl};
+use crate::command::Mistake;
+use crate::types::Stored;
+
+/// A key's object, open for change. The handler reports each change with [`Edit::changed`].
+///
+/// When the edit ends, a key whose object is left empty is deleted, and one that was created
+/// but never changed vanishes without trace. So a handler can fail at any point.
+pub struct Edit<'a, 'k, T: Stored> {
+    key: KeyEdit<'a, 'k>,
+    unannounced: bool,
+    object: PhantomData<T>,
+}
+
+impl<'a, 'k> KeyEdit<'a, 'k> {
+    /// The key's object, if the key exists.
+    #[inline]
+    pub fn object<T: Stored>(self) -> Result<Option<Edit<'a, 'k, T>>, Mistake> {
+        let Some(entry) = self.entry() else { return Ok(None) };
+        entry.object::<T>()?;
+        Ok(Some(Edit { key: self, unannounced: false, object: PhantomData }))
+    }
+
+    /// The key's object, an empty one if the key does not exist.
+    #[inline]
+    pub fn object_or_new<T: Stored>(mut self) -> Result<Edit<'a, 'k, T>, Mistake> {
+        let unannounced = !self.exists();
+        match self.entry() {
+            Some(entry) => _ = entry.object::<T>()?,
+            None => self.put_object(T::default(), Ttl::Clear),
+        }
+        Ok(Edit { key: self, unannounced, object: PhantomData })
+    }
+
+    /// The key's string as a buffer, an empty one if the key does not exist. From here on its
+    /// encoding is `raw`, so a handler checks its arguments first.
+    pub fn buffer(mut self) -> Result<Edit<'a, 'k, Vec<u8>>, Mistake> {
+        if let Some(entry) = self.entry()
+            && entry.object::<Vec<u8>>().is_err()
+        {
+            let buffer = entry.string()?.bytes().to_vec();
+            self.put_object(buffer, Ttl::Keep);
+        }
+        self.object_or_new()
+    }
+}
+
+impl<T: Stored> Edit<'_, '_, T> {
+    #[inline]
+    pub fn changed(&mut self, event: Event) {
+        self.unannounced = false;
+        self.key.changed(event);
+    }
+
+    /// Whether the key was created for this edit and has not been changed yet.
+    pub fn is_new(&self) -> bool {
+        self.unannounced
+    }
+}
+
+impl<T: Stored> Deref for Edit<'_, '_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        self.key.entry().and_then(|entry| entry.object().ok()).expect("checked when the edit began")
+    }
+}
+
+impl<T: Stored> DerefMut for Edit<'_, '_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        self.key
+            .entry_mut()
+            .and_then(|entry| entry.object_mut().ok())
+            .expect("checked when the edit began")
+    }
+}
+
+impl<T: Stored> Drop for Edit<'_, '_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.unannounced {
+            self.key.discard();
+        } else if self.is_vacant() {
+            self.key.remove(Event::Del);
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! One shard: its part of every database, with the memory and counters that go with it.
+//!
+//! A shard is a plain value. Whichever thread holds it may use it, which is how it is lent.
+
+use std::sync::Arc;
+
+use super::background::Sweep;
+use super::table::{Table, Trash};
+use super::waiters::Waiters;
+use super::{DbIndex, Entry, UnixMs};
+use crate::dict::KeyHash;
+use crate::memory::Heap;
+use crate::{ShardId, ShardMap};
+
+/// The settings that data commands obey, under their names in redis.conf.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub proto_max_bulk_len: usize,
+    pub hash_max_listpack_entries: usize,
+    pub hash_max_listpack_value: usize,
+    pub set_max_intset_entries: usize,
+    pub set_max_listpack_entries: usize,
+    pub set_max_listpack_value: usize,
+    pub zset_max_listpack_entries: usize,
+    pub zset_max_listpack_value: usize,
+    /// A count of elements, or -1 to -5 for 4 to 64 KiB.
+    pub list_max_listpack_size: i32,
+    pub list_compress_depth: usize,
+    pub stream_node_max_bytes: usize,
+    pub stream_node_max_entries: usize,
+    pub hll_sparse_max_bytes: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            proto_max_bulk_len: 512 << 20,
+            hash_max_listpack_entries: 512,
+            hash_max_listpack_value: 64,
+            set_max_intset_entries: 512,
+            set_max_listpack_entries: 128,
+            set_max_listpack_value: 64,
+            zset_max_listpack_entries: 128,
+            zset_max_listpack_value: 64,
+            list_max_listpack_size: -2,
+            list_compress_depth: 0,
+            stream_node_max_bytes: 4096,
+            stream_node_max_entries: 100,
+            hll_sparse_max_bytes: 3000,
+        }
+    }
+}
+
+/// Counters that CONFIG RESETSTAT clears.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ShardStats {
+    pub keyspace_hits: u64,
+    pub keyspace_misses: u64,
+    pub expired_keys: u64,
+    /// The longest single step of resizing a database's dict.
+    pub rehash_step_max_ns: u64,
+}
+
+/// Nanoseconds since any fixed moment. Used only to time work, never to decide an answer.
+pub type Stopwatch = fn() -> u64;
+
+#[derive(Clone, Copy, Debug)]
+pub struct DatabaseSummary {
+    pub keys: usize,
+    pub keys_with_deadline: usize,
+    pub mean_deadline: Option<UnixMs>,
+}
+
+pub struct Shard {
+    pub limits: Limits,
+    pub stats: ShardStats,
+    pub(super) id: ShardId,
+    pub(super) map: Arc<ShardMap>,
+    pub(super) tables: Box<[Table]>,
+    pub(super) heap: Heap,
+    pub(super) trash: Vec<Trash>,
+    pub(super) waiters: Waiters,
+    pub(super) sweep: Sweep,
+    pub(super) changes: u64,
+    stopwatch: Stopwatch,
+}
+
+impl Shard {
+    pub fn new(
+        id: ShardId,
+        map: Arc<ShardMap>,
+        databases: usize,
+        stopwatch: Stopwatch,
+    ) -> Box<Self> {
+        assert!((1..=DbIndex::LIMIT).contains(&databases));
+        Box::new(Self {
+            limits: Limits::default(),
+            stats: ShardStats::default(),
+            id,
+            map,
+            tables: (0..databases).map(|_| Table::default()).collect(),
+            heap: Heap::new(),
+            trash: Vec::new(),
+            waiters: Waiters::default(),
+            sweep: Sweep::default(),
+            changes: 0,
+            stopwatch,
+        })
+    }
+
+    pub fn id(&self) -> ShardId {
+        self.id
+    }
+
+    /// Changes to keys since the start.
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    /// Bytes in entries, which do not come from the global allocator.
+    pub fn entry_bytes(&self) -> usize {
+        self.heap.used_bytes()
+    }
+
+    /// One summary for each database, in order.
+    pub fn databases(&self) -> impl Iterator<Item = DatabaseSummary> {
+        self.tables.iter().map(|table| DatabaseSummary {
+            keys: table.dict.len(),
+            keys_with_deadline: table.deadlines.len(),
+            mean_deadline: table.deadlines.mean(),
+        })
+    }
+
+    /// The first of the steps that load a key's memory ahead of the command that needs it.
+    /// Each step reads what the one before asked for, so they should be some work apart.
+    #[inline]
+    pub fn prefetch_bucket(&self, db: DbIndex, hash: KeyHash) {
+        self.tables[db.get()].dict.prefetch_bucket(hash);
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, db: DbIndex, hash: KeyHash) {
+        self.tables[db.get()].dict.prefetch_item(hash);
+    }
+
+    /// The last step, worth taking for a value that lives outside its entry.
+    #[inline]
+    pub fn prefetch_value(&self, db: DbIndex, hash: KeyHash) {
+        if let Some(object) =
+            self.tables[db.get()].dict.prefetch_item(hash).and_then(Entry::any_object)
+        {
+            object.any_prefetch();
+        }
+    }
+
+    /// Runs a change to a table's dict, timing it if it includes a step of a resize.
+    #[inline]
+    pub(super) fn resizing<R>(&mut self, db: DbIndex, change: impl FnOnce(&mut Table) -> R) -> R {
+        let table = &mut self.tables[db.get()];
+        let started_ns = table.dict.is_resizing().then(self.stopwatch);
+        let result = change(table);
+        if let Some(started_ns) = started_ns {
+            let longest = &mut self.stats.rehash_step_max_ns;
+            *longest = ((self.stopwatch)() - started_ns).max(*longest);
+        }
+        result
+    }
+
+    /// Moves a database's keys to the trash.
+    pub(super) fn discard(&mut self, db: DbIndex) {
+        let table = std::mem::take(&mut self.tables[db.get()]);
+        if !table.dict.is_empty() {
+            self.changes += table.dict.len() as u64;
+            self.trash.push(table.into_trash());
+        }
+    }
+
+    pub(super) fn empty_trash(&mut self) {
+        for mut trash in self.trash.drain(..) {
+            trash.free_some(&mut self.heap, usize::MAX);
+        }
+    }
+}
+
+impl Drop for Shard {
+    fn drop(&mut self) {
+        self.trash.extend(std::mem::take(&mut self.tables).into_iter().map(Table::into_trash));
+        self.empty_trash();
+    }
+}

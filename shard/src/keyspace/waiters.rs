@@ -1,0 +1,260 @@
+//! Clients that are blocked on keys.
+//!
+//! A waiter is its command, kept to be run again. It queues on each of its keys, in those keys'
+//! shards. A write marks the key ready, and before the next command the queue is served in order.
+//!
+//! A *joint* waiter can be served only with several shards at hand: its keys span shards, or it
+//! writes a key that others may wait on. The server runs writes to its keys jointly.
+
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Db, DbIndex, Entry, Shard, UnixMs};
+use crate::command::{Args, CommandError, DataHandler, Flag, OwnedArgs, Protocol, Reply, Spec};
+use crate::types::ValueType;
+use crate::{ShardMap, ShardSet};
+
+/// What a blocking command is waiting for.
+#[derive(Debug)]
+pub struct Wait {
+    /// The arguments that name the keys.
+    pub keys: Range<usize>,
+    /// The command runs again when one of them is written and has this type.
+    pub wants: ValueType,
+    /// It also runs again when one is deleted or changes type.
+    pub wakes_on_loss: bool,
+    pub deadline: Option<UnixMs>,
+    /// The arguments to run it with, if they differ: XREAD's `$` must stay what it meant at first.
+    pub retry_args: Option<OwnedArgs>,
+}
+
+impl Wait {
+    pub fn new(keys: Range<usize>, wants: ValueType, deadline: Option<UnixMs>) -> Self {
+        Self { keys, wants, wakes_on_loss: false, deadline, retry_args: None }
+    }
+}
+
+impl From<Wait> for CommandError {
+    fn from(wait: Wait) -> Self {
+        Self::Blocked(Box::new(wait))
+    }
+}
+
+/// Tells the server whom a waiter's reply is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WaiterId(pub u64);
+
+pub struct Waiter {
+    pub id: WaiterId,
+    /// The owners of all its command's keys.
+    pub shards: ShardSet,
+    pub deadline: Option<UnixMs>,
+    joint: bool,
+    spec: &'static Spec,
+    run: DataHandler,
+    args: OwnedArgs,
+    protocol: Protocol,
+    db: DbIndex,
+    keys: Range<usize>,
+    wants: ValueType,
+    wakes_on_loss: bool,
+}
+
+impl Waiter {
+    /// Whether this command, with keys on `shards`, would make a joint waiter if it blocked.
+    pub fn would_be_joint(spec: &Spec, shards: ShardSet, map: &ShardMap) -> bool {
+        let moves = spec.keys.len() > 1;
+        spec.has(Flag::Blocking) && map.shard_count() > 1 && (shards.len() > 1 || moves)
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.args.args().slice(self.keys.clone()).iter()
+    }
+}
+
+/// The waiters on one key name, in every database, oldest first.
+#[derive(Default)]
+struct Queue {
+    waiters: VecDeque<Arc<Waiter>>,
+    joint: usize,
+    waking_on_loss: usize,
+}
+
+pub(super) type ReadyKeys = VecDeque<(DbIndex, Box<[u8]>)>;
+
+#[derive(Default)]
+pub(super) struct Waiters {
+    queues: HashMap<Box<[u8]>, Queue, ahash::RandomState>,
+    joint: usize,
+    /// Ready keys whose waiters need shards that were not at hand. Only expiry leaves any.
+    deferred: ReadyKeys,
+}
+
+impl Waiters {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.queues.is_empty()
+    }
+
+    pub fn signal(&self, db: DbIndex, key: &[u8], ready: &mut ReadyKeys) {
+        let repeated = ready.back().is_some_and(|last| last.0 == db && *last.1 == *key);
+        if !repeated && self.queues.contains_key(key) {
+            ready.push_back((db, key.into()));
+        }
+    }
+
+    pub fn signal_databases(&self, chosen: impl Fn(DbIndex) -> bool, ready: &mut ReadyKeys) {
+        for (key, queue) in &self.queues {
+            let databases = queue.waiters.iter().map(|waiter| waiter.db);
+            databases.filter(|&db| chosen(db)).for_each(|db| self.signal(db, key, ready));
+        }
+    }
+
+    fn add(&mut self, key: &[u8], waiter: &Arc<Waiter>) {
+        let queue = self.queues.entry(key.into()).or_default();
+        // A key named twice queues once.
+        if queue.waiters.back().is_none_or(|last| !Arc::ptr_eq(last, waiter)) {
+            queue.waiters.push_back(waiter.clone());
+            queue.joint += usize::from(waiter.joint);
+            queue.waking_on_loss += usize::from(waiter.wakes_on_loss);
+            self.joint += usize::from(waiter.joint);
+        }
+    }
+
+    fn remove(&mut self, key: &[u8], waiter: &Arc<Waiter>) -> Option<()> {
+        let queue = self.queues.get_mut(key)?;
+        queue.waiters.remove(queue.waiters.iter().position(|queued| Arc::ptr_eq(queued, waiter))?);
+        queue.joint -= usize::from(waiter.joint);
+        queue.waking_on_loss -= usize::from(waiter.wakes_on_loss);
+        self.joint -= usize::from(waiter.joint);
+        if queue.waiters.is_empty() {
+            self.queues.remove(key);
+        }
+        Some(())
+    }
+}
+
+impl Shard {
+    /// Whether running this command here alone could wake a joint waiter.
+    #[inline]
+    pub fn meets_joint_waiter(&self, spec: &Spec, args: &Args) -> bool {
+        let mut meets = false;
+        if self.waiters.joint > 0 && spec.has(Flag::Write) {
+            let queue_at = |index| self.waiters.queues.get(args.at(index));
+            spec.each_key(args, |index, _| {
+                meets |= queue_at(index).is_some_and(|queue| queue.joint > 0)
+            });
+        }
+        meets
+    }
+
+    /// Whether a joint waiter here is due to run; see [`Db::recall_deferred_waiters`].
+    #[inline]
+    pub fn has_deferred_waiters(&self) -> bool {
+        !self.waiters.deferred.is_empty()
+    }
+}
+
+impl Db<'_> {
+    /// Queues a command that answered with `wait`.
+    pub fn park(
+        &mut self,
+        id: WaiterId,
+        (spec, run): (&'static Spec, DataHandler),
+        args: &Args,
+        protocol: Protocol,
+        wait: Wait,
+    ) -> Arc<Waiter> {
+        let mut shards = ShardSet::default();
+        spec.each_key(args, |index, _| shards.insert(self.map().owner(&args[index])));
+        let Wait { keys, wants, wakes_on_loss, deadline, retry_args } = wait;
+        let waiter = Arc::new(Waiter {
+            id,
+            shards,
+            deadline,
+            joint: Waiter::would_be_joint(spec, shards, self.map()),
+            spec,
+            run,
+            args: retry_args.unwrap_or_else(|| args.iter().collect()),
+            protocol,
+            db: self.index(),
+            keys,
+            wants,
+            wakes_on_loss,
+        });
+        waiter.keys().for_each(|key| self.waiters_of(key).add(key, &waiter));
+        waiter
+    }
+
+    /// Takes a waiter off its queues. Returns false if it has been served already.
+    pub fn unpark(&mut self, waiter: &Arc<Waiter>) -> bool {
+        waiter.keys().filter_map(|key| self.waiters_of(key).remove(key, waiter)).count() > 0
+    }
+
+    fn waiters_of(&mut self, key: &[u8]) -> &mut Waiters {
+        let place = self.place_of(key);
+        &mut self.shards[place].waiters
+    }
+
+    #[inline]
+    pub fn has_ready_keys(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    /// Makes ready again the keys whose waiters an earlier view had too few shards to serve.
+    pub fn recall_deferred_waiters(&mut self) {
+        self.shards.iter_mut().for_each(|shard| self.ready.append(&mut shard.waiters.deferred));
+    }
+
+    /// Serves the waiters on every ready key, and on the keys that doing so makes ready.
+    /// `deliver` gets each one's reply, which may be up to about `reply_len_max` bytes.
+    pub fn serve_waiters(
+        &mut self,
+        reply_len_max: usize,
+        mut deliver: impl FnMut(WaiterId, Vec<u8>),
+    ) {
+        while let Some((db, key)) = self.ready.pop_front() {
+            self.in_database(db, |view| view.serve_key(&key, reply_len_max, &mut deliver));
+        }
+    }
+
+    fn serve_key(
+        &mut self,
+        key: &[u8],
+        reply_len_max: usize,
+        deliver: &mut impl FnMut(WaiterId, Vec<u8>),
+    ) {
+        let db = self.index();
+        let mut passed = 0;
+        loop {
+            let found = self.peek(key).map(Entry::value_type);
+            let Some(queue) = self.waiters_of(key).queues.get(key) else { return };
+            let Some(waiter) = queue.waiters.get(passed).cloned() else { return };
+            if found.is_none() && queue.waking_on_loss == 0 {
+                return;
+            }
+            if waiter.db != db || !(found == Some(waiter.wants) || waiter.wakes_on_loss) {
+                passed += 1;
+            } else if waiter.shards.iter().any(|shard| self.place_of_shard(shard).is_none()) {
+                return self.waiters_of(key).deferred.push_back((db, key.into()));
+            } else if let Some(reply) = self.retry(&waiter, reply_len_max) {
+                self.unpark(&waiter);
+                deliver(waiter.id, reply);
+            } else {
+                passed += 1;
+            }
+        }
+    }
+
+    /// The waiter's reply, unless it would block again.
+    fn retry(&mut self, waiter: &Waiter, reply_len_max: usize) -> Option<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let mut reply = Reply::new(&mut bytes, waiter.protocol, reply_len_max);
+        match (waiter.run)(self, &waiter.args.args(), &mut reply) {
+            Err(CommandError::Blocked(_)) => return None,
+            result => reply.finish(waiter.spec, result),
+        };
+        Some(bytes)
+    }
+}

@@ -1,0 +1,199 @@
+//! Which shard owns a key: key to slot as in Redis Cluster, slot to shard by a table.
+
+/// One of Redis Cluster's hash slots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Slot(u16);
+
+impl Slot {
+    pub const COUNT: usize = 16384;
+
+    /// Only the first `{tag}` counts, if the key has one that is not empty.
+    #[inline]
+    pub fn of(key: &[u8]) -> Self {
+        let tag = memchr::memchr(b'{', key).and_then(|open| {
+            let rest = &key[open + 1..];
+            memchr::memchr(b'}', rest).filter(|&len| len > 0).map(|len| &rest[..len])
+        });
+        Self(crc16(tag.unwrap_or(key)) % Self::COUNT as u16)
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+/// `CRC_TABLES[n][byte]` is the CRC of `byte` followed by `n` zeros.
+static CRC_TABLES: [[u16; 256]; 8] = {
+    let mut tables = [[0; 256]; 8];
+    let mut cell = 0;
+    while cell < 8 * 256 {
+        let (zeros, byte) = (cell / 256, cell % 256);
+        let (mut crc, mut bit) = ((byte as u16) << 8, 0);
+        while bit < 8 * (zeros + 1) {
+            crc = (crc << 1) ^ if crc & 0x8000 != 0 { 0x1021 } else { 0 };
+            bit += 1;
+        }
+        tables[zeros][byte] = crc;
+        cell += 1;
+    }
+    tables
+};
+
+/// CRC-16/XMODEM, eight bytes at a time: keys are too short for general-purpose CRC code to
+/// leave its bytewise loop, and every routed request waits for this.
+#[inline]
+fn crc16(bytes: &[u8]) -> u16 {
+    let (words, tail) = bytes.as_chunks::<8>();
+    let crc = words.iter().fold(0, |crc: u16, word| {
+        let word = (u64::from_be_bytes(*word) ^ (u64::from(crc) << 48)).to_le_bytes();
+        word.iter().zip(&CRC_TABLES).fold(0, |sum, (&byte, table)| sum ^ table[usize::from(byte)])
+    });
+    tail.iter()
+        .fold(crc, |crc, &byte| (crc << 8) ^ CRC_TABLES[0][usize::from((crc >> 8) as u8 ^ byte)])
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ShardId(u8);
+
+impl ShardId {
+    /// The most shards that a server can have.
+    pub const LIMIT: usize = 256;
+
+    #[inline]
+    pub fn new(index: usize) -> Self {
+        Self(u8::try_from(index).expect("a shard index is below the limit"))
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ShardSet([u64; ShardId::LIMIT / 64]);
+
+impl ShardSet {
+    #[inline]
+    pub fn insert(&mut self, shard: ShardId) {
+        self.0[shard.index() / 64] |= 1 << (shard.index() % 64);
+    }
+
+    #[inline]
+    pub fn contains(&self, shard: ShardId) -> bool {
+        self.0[shard.index() / 64] & (1 << (shard.index() % 64)) != 0
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] | other.0[word]))
+    }
+
+    pub fn includes(self, other: Self) -> bool {
+        self.union(other) == self
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// The members in ascending order.
+    pub fn iter(self) -> impl Iterator<Item = ShardId> {
+        self.0.into_iter().enumerate().flat_map(|(index, mut word)| {
+            std::iter::from_fn(move || {
+                let bit = (word != 0).then(|| word.trailing_zeros() as usize)?;
+                word &= word - 1;
+                Some(ShardId::new(index * 64 + bit))
+            })
+        })
+    }
+}
+
+impl FromIterator<ShardId> for ShardSet {
+    fn from_iter<I: IntoIterator<Item = ShardId>>(shards: I) -> Self {
+        let mut set = Self::default();
+        shards.into_iter().for_each(|shard| set.insert(shard));
+        set
+    }
+}
+
+/// The owner of every slot, fixed at start.
+pub struct ShardMap {
+    owners: [ShardId; Slot::COUNT],
+    shard_count: usize,
+}
+
+impl ShardMap {
+    /// Gives each shard one range of slots.
+    pub fn contiguous(shard_count: usize) -> Self {
+        assert!((1..=ShardId::LIMIT).contains(&shard_count));
+        let owners = std::array::from_fn(|slot| ShardId::new(slot * shard_count / Slot::COUNT));
+        Self { owners, shard_count }
+    }
+
+    #[inline]
+    pub fn shard_count(&self) -> usize {
+        self.shard_count
+    }
+
+    pub fn all(&self) -> ShardSet {
+        (0..self.shard_count).map(ShardId::new).collect()
+    }
+
+    #[inline]
+    pub fn owner(&self, key: &[u8]) -> ShardId {
+        if self.shard_count == 1 { ShardId(0) } else { self.owners[Slot::of(key).index()] }
+    }
+
+    /// Splits a SCAN cursor into the shard that it has reached and that shard's own cursor.
+    pub fn split_cursor(&self, cursor: u64) -> (ShardId, u64) {
+        let count = self.shard_count as u64;
+        (ShardId::new((cursor % count) as usize), cursor / count)
+    }
+
+    pub fn join_cursor(&self, shard: ShardId, cursor: u64) -> u64 {
+        cursor * self.shard_count as u64 + shard.index() as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn crc_matches_the_standard_check_value_and_the_bitwise_definition() {
+        assert_eq!(crc16(b"123456789"), 0x31C3);
+        let mut rng = fastrand::Rng::with_seed(3);
+        for len in 0..40 {
+            let bytes: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
+            let bitwise = bytes.iter().fold(0u16, |crc, &byte| {
+                (0..8).fold(crc ^ (u16::from(byte) << 8), |crc, _| {
+                    (crc << 1) ^ ((crc >> 15) * 0x1021)
+                })
+            });
+            assert_eq!(crc16(&bytes), bitwise);
+        }
+    }
+
+    #[test]
+    fn only_the_first_non_empty_tag_counts() {
+        assert_eq!(Slot::of(b"foo").index(), 12182);
+        assert_eq!(Slot::of(b"a{foo}{b}"), Slot::of(b"foo"));
+        assert_eq!(Slot::of(b"x{{foo}}"), Slot::of(b"{foo"));
+        assert_eq!(Slot::of(b"{}{foo}").0, crc16(b"{}{foo}") % 16384);
+    }
+
+    #[test]
+    fn a_set_yields_its_members_in_order() {
+        let members = [0, 63, 64, 200, 255].map(ShardId::new);
+        let set: ShardSet = members.iter().rev().copied().collect();
+        assert_eq!(set.iter().collect::<Vec<_>>(), members);
+        assert!(ShardMap::contiguous(256).all().includes(set) && set.len() == 5);
+    }
+}

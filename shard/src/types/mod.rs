@@ -1,0 +1,117 @@
+//! The values that live inside an entry as Rust objects. Short strings and integers are plain
+//! bytes of the entry instead.
+
+use crate::command::named;
+
+named! {
+    /// What TYPE answers.
+    ValueType {
+        String = "string",
+        List = "list",
+        Set = "set",
+        SortedSet = "zset",
+        Hash = "hash",
+        Stream = "stream",
+    }
+}
+
+named! {
+    /// What OBJECT ENCODING answers.
+    Encoding {
+        Int = "int",
+        Embstr = "embstr",
+        Raw = "raw",
+        Intset = "intset",
+        Listpack = "listpack",
+        ListpackEx = "listpackex",
+        Quicklist = "quicklist",
+        Hashtable = "hashtable",
+        Skiplist = "skiplist",
+        Stream = "stream",
+    }
+}
+
+/// A value stored in place in its entry, so every word of it is paid for by every key.
+/// The default is the empty value, and should be cheap to make.
+pub trait Object: Clone + Default + Send + 'static {
+    const TYPE: ValueType;
+
+    fn encoding(&self) -> Encoding;
+
+    /// Whether the key should cease to exist, as an emptied list's does.
+    fn is_vacant(&self) -> bool;
+
+    /// Bytes allocated outside the entry. A large value may extrapolate from `samples` of its
+    /// parts; zero means all of them.
+    fn heap_bytes(&self, samples: usize) -> usize;
+
+    /// Starts loading what a command will read first.
+    fn prefetch(&self);
+}
+
+/// Lists the [`Object`]s, so that an entry can name the one it holds in a few bits.
+macro_rules! objects {
+    ($($kind:ident($object:ty),)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Kind { $($kind,)* }
+
+        impl Kind {
+            #[inline]
+            pub(crate) fn cast(self, object: *mut u8) -> *mut dyn crate::keyspace::AnyObject {
+                match self { $(Self::$kind => object.cast::<$object>(),)* }
+            }
+        }
+
+        $(
+            impl sealed::Sealed for $object {}
+            impl Stored for $object { const KIND: Kind = Kind::$kind; }
+        )*
+    };
+}
+
+mod sealed {
+    pub trait Sealed {}
+}
+
+/// An [`Object`] that is listed in `objects!`.
+pub trait Stored: Object + sealed::Sealed {
+    const KIND: Kind;
+}
+
+objects! {
+    Buffer(Vec<u8>),
+}
+
+/// A string that is long, or that has been edited in place.
+impl Object for Vec<u8> {
+    const TYPE: ValueType = ValueType::String;
+
+    fn encoding(&self) -> Encoding {
+        Encoding::Raw
+    }
+
+    fn is_vacant(&self) -> bool {
+        false
+    }
+
+    fn heap_bytes(&self, _samples: usize) -> usize {
+        self.capacity()
+    }
+
+    fn prefetch(&self) {
+        crate::memory::prefetch(self.as_ptr());
+    }
+}
+
+/// Lengthens a string to `len` with zeros. It keeps spare room, so that repeated growth is
+/// linear, but no more than an eighth of a large string.
+pub fn grow_buffer(buffer: &mut Vec<u8>, len: usize) {
+    const DOUBLING_BYTES_MAX: usize = 1 << 20;
+    if len > buffer.capacity() {
+        let spare = if buffer.is_empty() { 0 } else { len.min(DOUBLING_BYTES_MAX).max(len / 8) };
+        buffer.reserve_exact(len + spare - buffer.len());
+    }
+    if len > buffer.len() {
+        buffer.resize(len, 0);
+    }
+}
