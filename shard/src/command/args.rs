@@ -3,7 +3,7 @@
 use std::ops::{Index, RangeBounds};
 
 use super::Mistake;
-use crate::text::parse_integer;
+use crate::text::{double, parse_integer};
 
 /// Where one argument lies in a buffer.
 #[derive(Clone, Copy, Debug, Default)]
@@ -136,6 +136,8 @@ pub trait Arg {
 
     fn integer(&self) -> Result<i64, Mistake>;
 
+    fn double(&self) -> Result<f64, Mistake>;
+
     /// The choice that this keyword names.
     fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Option<T> {
         choices.iter().find(|(keyword, _)| self.is(keyword)).map(|&(_, choice)| choice)
@@ -151,5 +153,10 @@ impl Arg for [u8] {
     #[inline]
     fn integer(&self) -> Result<i64, Mistake> {
         parse_integer(self).ok_or(Mistake::NotInteger)
+    }
+
+    #[inline]
+    fn double(&self) -> Result<f64, Mistake> {
+        double::parse(self).ok_or(Mistake::NotFloat)
     }
 }

@@ -2,7 +2,7 @@
 //! how RESP2 spells that is decided here.
 
 use super::{CommandError, CommandResult, Mistake, Spec};
-use crate::text::Text;
+use crate::text::{Text, double};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -123,6 +123,17 @@ impl<'a> Reply<'a> {
             Some(text) => self.text(text),
             None => self.null(),
         }
+    }
+
+    #[inline]
+    pub fn double(&mut self, number: f64) {
+        self.printed_double(&double::Printed::new(number));
+    }
+
+    /// A double that the caller has printed in a format of its own.
+    #[inline]
+    pub fn printed_double(&mut self, text: &[u8]) {
+        if self.is_resp3() { self.line(b',', text) } else { self.bulk(text) }
     }
 
     /// Text meant to be shown as it is, such as INFO's.

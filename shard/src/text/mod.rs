@@ -1,6 +1,8 @@
 //! Byte strings as Redis reads and writes them: integers, floats and glob patterns.
 
+pub mod double;
 pub mod glob;
+mod grisu;
 pub mod long_double;
 
 use std::ops::Deref;
