@@ -2,9 +2,11 @@
 
 mod heap;
 mod mapping;
+mod thin;
 
 pub(crate) use heap::Heap;
 pub(crate) use mapping::{HUGE_PAGE_BYTES, Mapping};
+pub use thin::{ThinBuffer, ThinBytes, size_class};
 
 pub const CACHE_LINE_BYTES: usize = 64;
 

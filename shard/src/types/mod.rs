@@ -1,6 +1,8 @@
 //! The values that live inside an entry as Rust objects. Short strings and integers are plain
 //! bytes of the entry instead.
 
+pub mod listpack;
+
 use crate::command::named;
 
 named! {
