@@ -2,6 +2,7 @@
 //! bytes of the entry instead.
 
 pub mod listpack;
+pub mod sorted_set;
 
 use crate::command::named;
 
@@ -82,6 +83,7 @@ pub trait Stored: Object + sealed::Sealed {
 
 objects! {
     Buffer(Vec<u8>),
+    SortedSet(sorted_set::SortedSet),
 }
 
 /// A string that is long, or that has been edited in place.
