@@ -5,6 +5,7 @@ mod database;
 mod expire;
 mod generic;
 mod lcs;
+mod list;
 mod object;
 pub mod options;
 pub mod scan;
@@ -18,6 +19,9 @@ const FAMILIES: &[&[DataCommand]] = &[
     expire::COMMANDS,
     generic::COMMANDS,
     lcs::COMMANDS,
+    list::ends::COMMANDS,
+    list::inside::COMMANDS,
+    list::moves::COMMANDS,
     object::COMMANDS,
     scan::COMMANDS,
     string::COMMANDS,

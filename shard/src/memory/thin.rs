@@ -139,6 +139,11 @@ impl ThinBuffer {
         buffer
     }
 
+    /// The most bytes that fit in the allocation that `len` bytes would get.
+    pub fn capacity_for(len: usize) -> usize {
+        size_class(Self::HEADER_BYTES + len) - Self::HEADER_BYTES
+    }
+
     /// Puts `len` bytes in place of `range`, and returns them for the caller to overwrite.
     #[inline]
     pub fn splice(&mut self, range: Range<usize>, len: usize) -> &mut [u8] {
@@ -191,9 +196,15 @@ impl ThinBuffer {
     /// Starts loading the first two cache lines.
     #[inline]
     pub fn prefetch(&self) {
+        self.prefetch_at(super::CACHE_LINE_BYTES - Self::HEADER_BYTES);
+    }
+
+    /// Starts loading the length, and the byte at `index`.
+    #[inline]
+    pub fn prefetch_at(&self, index: usize) {
         if let Some(start) = self.0 {
             super::prefetch(start.as_ptr());
-            super::prefetch(start.as_ptr().wrapping_add(super::CACHE_LINE_BYTES));
+            super::prefetch(start.as_ptr().wrapping_add(Self::HEADER_BYTES + index));
         }
     }
 

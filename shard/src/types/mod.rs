@@ -1,6 +1,7 @@
 //! The values that live inside an entry as Rust objects. Short strings and integers are plain
 //! bytes of the entry instead.
 
+pub mod list;
 pub mod listpack;
 pub mod sorted_set;
 
@@ -83,6 +84,7 @@ pub trait Stored: Object + sealed::Sealed {
 
 objects! {
     Buffer(Vec<u8>),
+    List(list::List),
     SortedSet(sorted_set::SortedSet),
 }
 

@@ -19,6 +19,7 @@ mod keyspace;
 mod mutation;
 
 mod keys;
+mod lists;
 mod strings;
 
 pub use command::{Command, Compare};

@@ -79,7 +79,7 @@ impl Storage for ThinBuffer {
 
 /// Packed elements in any [`Storage`].
 #[derive(Clone, Default)]
-pub struct Pack<S>(S);
+pub struct Pack<S>(pub(super) S);
 
 /// One word wide, with no spare room, and no allocation while empty.
 pub type Listpack = Pack<ThinBuffer>;

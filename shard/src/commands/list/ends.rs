@@ -1,0 +1,200 @@
+//! Pushing to and popping from the ends of a list.
+
+use std::ops::Range;
+
+use super::{parse_end, pop_event, push_event};
+use crate::command::prelude::*;
+use crate::commands::options::{at_least, timeout_in_seconds};
+use crate::keyspace::{Edit, Wait};
+use crate::types::ValueType;
+use crate::types::list::End::{self, Head, Tail};
+use crate::types::list::{Layout, List};
+
+const PUSHED_KEY: &[KeySpec] = &[KeySpec::at(1, &[Rw, Insert])];
+const POPPED_KEY: &[KeySpec] = &[KeySpec::at(1, &[Rw, Access, Delete])];
+const AWAITED_KEYS: &[KeySpec] = &[KeySpec::range(1, -2, 1, &[Rw, Access, Delete])];
+
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("lpush", AtLeast(3), |db, args, reply| push(db, args, reply, Head))
+        .about(Group::List, "1.0.0", "Adds elements at the head of a list.")
+        .syntax("key element [element ...]")
+        .flags(&[Write, DenyOom, Fast])
+        .keys(PUSHED_KEY),
+    DataCommand::new("rpush", AtLeast(3), |db, args, reply| push(db, args, reply, Tail))
+        .about(Group::List, "1.0.0", "Adds elements at the tail of a list.")
+        .syntax("key element [element ...]")
+        .flags(&[Write, DenyOom, Fast])
+        .keys(PUSHED_KEY),
+    DataCommand::new("lpushx", AtLeast(3), |db, args, reply| pushx(db, args, reply, Head))
+        .about(Group::List, "2.2.0", "Adds elements at the head of a list that already exists.")
+        .syntax("key element [element ...]")
+        .flags(&[Write, DenyOom, Fast])
+        .keys(PUSHED_KEY),
+    DataCommand::new("rpushx", AtLeast(3), |db, args, reply| pushx(db, args, reply, Tail))
+        .about(Group::List, "2.2.0", "Adds elements at the tail of a list that already exists.")
+        .syntax("key element [element ...]")
+        .flags(&[Write, DenyOom, Fast])
+        .keys(PUSHED_KEY),
+    DataCommand::new("lpop", AtLeast(2), |db, args, reply| pop(db, args, reply, Head))
+        .about(Group::List, "1.0.0", "Takes elements from the head of a list.")
+        .syntax("key [count]")
+        .flags(&[Write, Fast])
+        .keys(POPPED_KEY),
+    DataCommand::new("rpop", AtLeast(2), |db, args, reply| pop(db, args, reply, Tail))
+        .about(Group::List, "1.0.0", "Takes elements from the tail of a list.")
+        .syntax("key [count]")
+        .flags(&[Write, Fast])
+        .keys(POPPED_KEY),
+    DataCommand::new("blpop", AtLeast(3), |db, args, reply| bpop(db, args, reply, Head))
+        .about(
+            Group::List,
+            "2.0.0",
+            "Takes the head of the first list that exists, or waits for one.",
+        )
+        .syntax("key [key ...] timeout")
+        .flags(&[Write, Blocking])
+        .keys(AWAITED_KEYS),
+    DataCommand::new("brpop", AtLeast(3), |db, args, reply| bpop(db, args, reply, Tail))
+        .about(
+            Group::List,
+            "2.0.0",
+            "Takes the tail of the first list that exists, or waits for one.",
+        )
+        .syntax("key [key ...] timeout")
+        .flags(&[Write, Blocking])
+        .keys(AWAITED_KEYS),
+    DataCommand::new("lmpop", AtLeast(4), lmpop)
+        .about(Group::List, "7.0.0", "Takes elements from the first list that exists.")
+        .syntax("numkeys key [key ...] LEFT|RIGHT [COUNT count]")
+        .flags(&[Write])
+        .keys(&[KeySpec::counted(1, &[Rw, Access, Delete])]),
+    DataCommand::new("blmpop", AtLeast(5), blmpop)
+        .about(
+            Group::List,
+            "7.0.0",
+            "Takes elements from the first list that exists, or waits for one.",
+        )
+        .syntax("timeout numkeys key [key ...] LEFT|RIGHT [COUNT count]")
+        .flags(&[Write, Blocking])
+        .keys(&[KeySpec::counted(2, &[Rw, Access, Delete])]),
+];
+
+fn push(db: &mut Db, args: &Args, reply: &mut Reply, end: End) -> CommandResult {
+    let layout = db.limits().into();
+    reply.count(push_all(db.edit_or_create(&args[1])?, args, end, layout));
+    Ok(())
+}
+
+fn pushx(db: &mut Db, args: &Args, reply: &mut Reply, end: End) -> CommandResult {
+    let layout = db.limits().into();
+    reply.count(db.edit_as(&args[1])?.map_or(0, |edit| push_all(edit, args, end, layout)));
+    Ok(())
+}
+
+/// Returns the list's new length.
+#[inline]
+fn push_all(mut edit: Edit<List>, args: &Args, end: End, layout: Layout) -> usize {
+    let (list, values) = (&mut *edit, args.from(2));
+    list.reserve(values.len(), values.clone().map(<[u8]>::len).sum(), layout);
+    values.for_each(|value| list.push(end, value));
+    let len = list.len();
+    edit.changed(push_event(end));
+    len
+}
+
+/// What to take from a list: an array of up to `count` elements, or else one on its own.
+#[derive(Clone, Copy)]
+struct Pop {
+    end: End,
+    count: Option<usize>,
+}
+
+impl Pop {
+    #[inline]
+    fn take(self, mut edit: Edit<List>, layout: Layout, reply: &mut Reply) -> CommandResult {
+        let list = &mut *edit;
+        let count = self.count.unwrap_or(1).min(list.len());
+        if self.count.is_some() {
+            reply.array(count);
+        }
+        if count > 0 {
+            list.each(self.end, 0, count, |element| reply.text(element));
+            reply.ensure_room(0)?;
+            list.remove(self.end, count);
+            list.shrink(layout);
+            edit.changed(pop_event(self.end));
+        }
+        Ok(())
+    }
+
+    /// Answers with the first of `keys` that exists and what it gave. Returns whether one did.
+    fn take_from_first(self, db: &mut Db, keys: Args, reply: &mut Reply) -> CommandResult<bool> {
+        let layout = db.limits().into();
+        for key in keys.iter() {
+            if let Some(edit) = db.edit_as(key)? {
+                reply.array(2);
+                reply.bulk(key);
+                return self.take(edit, layout, reply).map(|()| true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn take_or_wait(
+        self,
+        db: &mut Db,
+        args: &Args,
+        keys: Range<usize>,
+        timeout: &[u8],
+        reply: &mut Reply,
+    ) -> CommandResult {
+        let deadline = timeout_in_seconds(timeout, db.now())?;
+        let taken = self.take_from_first(db, args.slice(keys.clone()), reply)?;
+        if taken { Ok(()) } else { Err(Wait::new(keys, ValueType::List, deadline).into()) }
+    }
+}
+
+fn pop(db: &mut Db, args: &Args, reply: &mut Reply, end: End) -> CommandResult {
+    if args.len() > 3 {
+        return Err(CommandError::WrongArity);
+    }
+    let count = args.get(2).map(|count| at_least(count, 0, Mistake::NotPositive)).transpose()?;
+    let layout = db.limits().into();
+    match db.edit_as(&args[1])? {
+        Some(edit) => Pop { end, count }.take(edit, layout, reply)?,
+        None if count.is_some() => reply.null_array(),
+        None => reply.null(),
+    }
+    Ok(())
+}
+
+fn bpop(db: &mut Db, args: &Args, reply: &mut Reply, end: End) -> CommandResult {
+    let last = args.len() - 1;
+    Pop { end, count: None }.take_or_wait(db, args, 1..last, &args[last], reply)
+}
+
+fn lmpop(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    let (keys, pop) = parse_multi_pop(args, 1)?;
+    if !pop.take_from_first(db, args.slice(keys), reply)? {
+        reply.null_array();
+    }
+    Ok(())
+}
+
+fn blmpop(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    let (keys, pop) = parse_multi_pop(args, 2)?;
+    pop.take_or_wait(db, args, keys, &args[1], reply)
+}
+
+/// Reads `numkeys key... LEFT|RIGHT [COUNT count]`, which starts at argument `start`.
+fn parse_multi_pop(args: &Args, start: usize) -> Result<(Range<usize>, Pop), Mistake> {
+    let keys = start + 1..start + 1 + at_least(&args[start], 1, Mistake::KeyCountNotPositive)?;
+    let end = parse_end(args.get(keys.end).ok_or(Mistake::Syntax)?)?;
+    let mut options = args.from(keys.end + 1);
+    let mut count = None;
+    while let Some(option) = options.next() {
+        let value = options.next().filter(|_| option.is("count") && count.is_none());
+        count = Some(at_least(value.ok_or(Mistake::Syntax)?, 1, Mistake::CountNotPositive)?);
+    }
+    Ok((keys, Pop { end, count: count.or(Some(1)) }))
+}

@@ -1,0 +1,20 @@
+//! The list commands.
+
+pub mod ends;
+pub mod inside;
+pub mod moves;
+
+use crate::command::prelude::*;
+use crate::types::list::End;
+
+fn parse_end(arg: &[u8]) -> Result<End, Mistake> {
+    arg.one_of(&[("left", End::Head), ("right", End::Tail)]).ok_or(Mistake::Syntax)
+}
+
+fn push_event(end: End) -> Event {
+    if end == End::Head { Event::LPush } else { Event::RPush }
+}
+
+fn pop_event(end: End) -> Event {
+    if end == End::Head { Event::LPop } else { Event::RPop }
+}
