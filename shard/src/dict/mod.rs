@@ -31,7 +31,7 @@ pub trait Keyed {
 }
 
 /// A key's hash, under a secret drawn at start so that clients cannot force collisions.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KeyHash(u64);
 
 impl KeyHash {
@@ -146,7 +146,13 @@ impl<T: Keyed> Dict<T> {
 
     #[inline]
     pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<(Position, &T)> {
-        let (place, item) = self.home(hash)?.find(hash.tag(), |item| item.key() == key)?;
+        self.find_by(hash, |item| item.key() == key)
+    }
+
+    /// An item with this hash, for a caller that knows it by something other than its key.
+    #[inline]
+    pub fn find_by(&self, hash: KeyHash, matches: impl Fn(&T) -> bool) -> Option<(Position, &T)> {
+        let (place, item) = self.home(hash)?.find(hash.tag(), matches)?;
         Some((Position { hash, place }, item))
     }
 
@@ -295,17 +301,22 @@ impl<T: Keyed> Dict<T> {
     pub fn into_remains(self) -> Remains<T> {
         Remains(std::iter::once(self.table).chain(self.next.map(|next| *next)).collect())
     }
-}
 
-impl<T: Keyed + Clone> Clone for Dict<T> {
-    fn clone(&self) -> Self {
+    /// A dict of what `duplicate` makes of each item, which has the same key.
+    pub fn clone_with(&self, mut duplicate: impl FnMut(&T) -> T) -> Self {
         // Sized up front: items arrive in bucket order, which would crowd a smaller table.
         let count = (self.len * 2).div_ceil(13).next_power_of_two();
         let mut copy = Self { table: Buckets::new(count), ..Self::default() };
         for item in self.iter() {
-            copy.place(KeyHash::of(item.key()), item.clone());
+            copy.place(KeyHash::of(item.key()), duplicate(item));
         }
         copy
+    }
+}
+
+impl<T: Keyed + Clone> Clone for Dict<T> {
+    fn clone(&self) -> Self {
+        self.clone_with(T::clone)
     }
 }
 

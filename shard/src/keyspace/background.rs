@@ -1,4 +1,4 @@
-//! Work that no command asked for: expiring unread keys, finishing resizes, freeing flushed
+//! Work that no command asked for: expiring unread keys and fields, finishing resizes, freeing flushed
 //! databases and returning memory. It comes in steps of some tens of microseconds, because this
 //! shard's clients wait while one runs.
 
@@ -34,6 +34,7 @@ impl Shard {
         for (index, table) in self.tables.iter_mut().enumerate() {
             table.deadlines.start_round();
             if table.deadlines.is_mid_round()
+                || !table.field_schedule.is_empty()
                 || (!table.dict.is_empty() && table.dict.is_resizing())
             {
                 sweep.pending.push(DbIndex(index as u16));
@@ -70,6 +71,8 @@ impl Db<'_> {
             self.in_database(db, |view| expired.args().iter().for_each(|key| _ = view.peek(key)));
         } else if !table.dict.is_empty() && table.dict.is_resizing() {
             shard.resizing(db, |table| table.dict.resize_step(RESIZE_BUCKETS));
+        } else if shard.first_due_hash(db, now).is_some() {
+            self.in_database(db, Self::sweep_fields);
         } else {
             shard.sweep.pending.pop();
         }

@@ -92,7 +92,7 @@ impl<'a> Db<'a> {
     }
 
     #[inline(always)]
-    fn find<'k>(&mut self, key: &'k [u8]) -> KeyEdit<'_, 'k> {
+    pub(super) fn find<'k>(&mut self, key: &'k [u8]) -> KeyEdit<'_, 'k> {
         let place = self.place_of(key);
         KeyEdit::find(&mut self.shards[place], &mut self.ready, self.index, self.now, key)
     }

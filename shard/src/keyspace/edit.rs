@@ -5,7 +5,7 @@ use super::{DbIndex, Entry, Event, Shard, UnixMs};
 use crate::command::Mistake;
 use crate::dict::{KeyHash, Position};
 use crate::text::Text;
-use crate::types::{Encoding, Stored, ValueType};
+use crate::types::{Encoding, Kind, Stored, ValueType};
 
 /// What a new value does to its key's deadline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,7 +20,7 @@ pub struct KeyEdit<'a, 'k> {
     pub(super) shard: &'a mut Shard,
     ready: &'a mut ReadyKeys,
     db: DbIndex,
-    now: UnixMs,
+    pub(super) now: UnixMs,
     key: &'k [u8],
     hash: KeyHash,
     position: Option<Position>,
@@ -153,7 +153,9 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
 
     /// Removes the key and returns its value, which no longer belongs to any shard.
     pub fn take(&mut self, event: Event) -> Option<Detached> {
+        let scheduled = self.entry()?.next_field_deadline();
         let taken = self.entry_mut()?.any_object_mut().map(AnyObject::taken);
+        self.reschedule(scheduled);
         let detached = Detached::new(self.entry()?, taken);
         self.remove(event);
         Some(detached)
@@ -188,6 +190,16 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
         let deadline = self.resolve(ttl);
         let entry = Entry::with_object(&mut self.shard.heap, self.key, object, deadline);
         self.put(entry);
+        if T::KIND == Kind::Hash {
+            self.reschedule(None);
+        }
+    }
+
+    /// Follows a change to the deadlines of a hash's fields, of which `scheduled` was the earliest.
+    #[inline]
+    pub(super) fn reschedule(&mut self, scheduled: Option<UnixMs>) {
+        let next = self.entry().and_then(Entry::next_field_deadline);
+        self.shard.tables[self.db.get()].field_schedule.change(self.hash, scheduled, next);
     }
 
     fn put(&mut self, mut entry: Entry) {

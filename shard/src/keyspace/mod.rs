@@ -9,6 +9,7 @@ mod deadlines;
 mod edit;
 mod entry;
 mod event;
+mod field_expiry;
 mod object_edit;
 mod shard;
 mod table;

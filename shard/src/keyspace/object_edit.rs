@@ -3,17 +3,19 @@
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
-use super::{Event, KeyEdit, Ttl};
+use super::{Entry, Event, KeyEdit, Ttl, UnixMs};
 use crate::command::Mistake;
-use crate::types::Stored;
+use crate::types::{Kind, Stored};
 
 /// A key's object, open for change. The handler reports each change with [`Edit::changed`].
 ///
 /// When the edit ends, a key whose object is left empty is deleted, and one that was created
 /// but never changed vanishes without trace. So a handler can fail at any point.
 pub struct Edit<'a, 'k, T: Stored> {
-    key: KeyEdit<'a, 'k>,
+    pub(super) key: KeyEdit<'a, 'k>,
     unannounced: bool,
+    /// For a hash, the earliest deadline of its fields when the edit began.
+    scheduled: Option<UnixMs>,
     object: PhantomData<T>,
 }
 
@@ -23,7 +25,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
     pub fn object<T: Stored>(self) -> Result<Option<Edit<'a, 'k, T>>, Mistake> {
         let Some(entry) = self.entry() else { return Ok(None) };
         entry.object::<T>()?;
-        Ok(Some(Edit { key: self, unannounced: false, object: PhantomData }))
+        Ok(Some(Edit::begin(self, false)))
     }
 
     /// The key's object, an empty one if the key does not exist.
@@ -34,7 +36,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
             Some(entry) => _ = entry.object::<T>()?,
             None => self.put_object(T::default(), Ttl::Clear),
         }
-        Ok(Edit { key: self, unannounced, object: PhantomData })
+        Ok(Edit::begin(self, unannounced))
     }
 
     /// The key's string as a buffer, an empty one if the key does not exist. From here on its
@@ -50,7 +52,14 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
     }
 }
 
-impl<T: Stored> Edit<'_, '_, T> {
+impl<'a, 'k, T: Stored> Edit<'a, 'k, T> {
+    #[inline]
+    fn begin(key: KeyEdit<'a, 'k>, unannounced: bool) -> Self {
+        let hash = if T::KIND == Kind::Hash { key.entry() } else { None };
+        let scheduled = hash.and_then(Entry::next_field_deadline);
+        Self { key, unannounced, scheduled, object: PhantomData }
+    }
+
     #[inline]
     pub fn changed(&mut self, event: Event) {
         self.unannounced = false;
@@ -85,6 +94,9 @@ impl<T: Stored> DerefMut for Edit<'_, '_, T> {
 impl<T: Stored> Drop for Edit<'_, '_, T> {
     #[inline]
     fn drop(&mut self) {
+        if T::KIND == Kind::Hash {
+            self.key.reschedule(self.scheduled);
+        }
         if self.unannounced {
             self.key.discard();
         } else if self.is_vacant() {

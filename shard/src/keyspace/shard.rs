@@ -57,6 +57,8 @@ pub struct ShardStats {
     pub keyspace_hits: u64,
     pub keyspace_misses: u64,
     pub expired_keys: u64,
+    /// Fields of hashes that have expired.
+    pub expired_subkeys: u64,
     /// The longest single step of resizing a database's dict.
     pub rehash_step_max_ns: u64,
 }
@@ -68,6 +70,7 @@ pub type Stopwatch = fn() -> u64;
 pub struct DatabaseSummary {
     pub keys: usize,
     pub keys_with_deadline: usize,
+    pub keys_with_expiring_fields: usize,
     pub mean_deadline: Option<UnixMs>,
 }
 
@@ -127,6 +130,7 @@ impl Shard {
         self.tables.iter().map(|table| DatabaseSummary {
             keys: table.dict.len(),
             keys_with_deadline: table.deadlines.len(),
+            keys_with_expiring_fields: table.field_schedule.len(),
             mean_deadline: table.deadlines.mean(),
         })
     }

@@ -8,14 +8,17 @@
 
 use super::deadlines::Deadlines;
 use super::{Entry, UnixMs};
-use crate::dict::{Dict, KeyHash, Position, Remains};
+use crate::dict::{Dict, KeyHash, Keyed, Position, Remains};
 use crate::memory::Heap;
+use crate::types::{Schedule, ScheduleRemains};
 
 #[derive(Default)]
 pub(super) struct Table {
     /// An entry goes in through `insert`, and one taken out goes to `free`.
     pub dict: Dict<Entry>,
     pub deadlines: Deadlines,
+    /// The hashes whose fields have deadlines, each under its earliest.
+    pub field_schedule: Schedule,
 }
 
 impl Table {
@@ -37,6 +40,11 @@ impl Table {
         if let Some(place) = entry.deadline_place() {
             self.deadlines.remove(place);
         }
+        if !self.field_schedule.is_empty()
+            && let Some(deadline) = entry.next_field_deadline()
+        {
+            self.field_schedule.change(KeyHash::of(entry.key()), Some(deadline), None);
+        }
         // SAFETY: The entry is unlisted, and this is its shard's heap.
         unsafe { entry.free(heap) };
     }
@@ -56,7 +64,7 @@ impl Table {
     }
 
     pub fn into_trash(self) -> Trash {
-        Trash(self.dict.into_remains())
+        Trash(self.dict.into_remains(), self.field_schedule.into_remains())
     }
 }
 
@@ -70,12 +78,13 @@ fn list(deadlines: &mut Deadlines, entry: &Entry) {
 }
 
 /// A flushed table's entries, waiting to be freed.
-pub(super) struct Trash(Remains<Entry>);
+pub(super) struct Trash(Remains<Entry>, ScheduleRemains);
 
 impl Trash {
     /// Frees the entries of up to `buckets_max` buckets. Returns whether any are left.
     pub fn free_some(&mut self, heap: &mut Heap, buckets_max: usize) -> bool {
         // SAFETY: The list of deadlines went with the table, and this is the shard's heap.
-        self.0.take(buckets_max, |entry| unsafe { entry.free(heap) })
+        let entries_left = self.0.take(buckets_max, |entry| unsafe { entry.free(heap) });
+        self.1.free_some(buckets_max.saturating_mul(8)) || entries_left
     }
 }

@@ -193,6 +193,12 @@ impl ThinBuffer {
         self.0.map_or(0, |_| size_class(Self::HEADER_BYTES + self.len()))
     }
 
+    /// Where the allocation starts, found without reading it; for prefetching.
+    #[inline]
+    pub fn address(&self) -> *const u8 {
+        self.0.map_or(ptr::null(), |start| start.as_ptr())
+    }
+
     /// Starts loading the first two cache lines.
     #[inline]
     pub fn prefetch(&self) {

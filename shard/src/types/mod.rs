@@ -1,9 +1,15 @@
 //! The values that live inside an entry as Rust objects. Short strings and integers are plain
 //! bytes of the entry instead.
 
+pub mod hash;
 pub mod list;
 pub mod listpack;
+mod pack;
+mod schedule;
+pub mod set;
 pub mod sorted_set;
+
+pub(crate) use schedule::{Schedule, ScheduleRemains};
 
 use crate::command::named;
 
@@ -53,6 +59,13 @@ pub trait Object: Clone + Default + Send + 'static {
     fn prefetch(&self);
 }
 
+/// The sum of `len` sizes, extrapolated from the first `samples`; zero means all of them.
+fn sampled_bytes(sizes: impl Iterator<Item = usize>, len: usize, samples: usize) -> usize {
+    let taken = if samples == 0 { len } else { samples.min(len) };
+    let sum: usize = sizes.take(taken).sum();
+    (sum as u128 * len as u128 / taken.max(1) as u128) as usize
+}
+
 /// Lists the [`Object`]s, so that an entry can name the one it holds in a few bits.
 macro_rules! objects {
     ($($kind:ident($object:ty),)*) => {
@@ -86,6 +99,8 @@ objects! {
     Buffer(Vec<u8>),
     List(list::List),
     SortedSet(sorted_set::SortedSet),
+    Hash(hash::Hash),
+    Set(set::Set),
 }
 
 /// A string that is long, or that has been edited in place.
