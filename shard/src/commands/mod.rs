@@ -4,11 +4,15 @@ mod counter;
 mod database;
 mod expire;
 mod generic;
+mod hash;
 mod lcs;
 mod list;
+mod memory;
 mod object;
 pub mod options;
+mod random;
 pub mod scan;
+mod set;
 mod string;
 
 use crate::command::DataCommand;
@@ -18,12 +22,19 @@ const FAMILIES: &[&[DataCommand]] = &[
     database::COMMANDS,
     expire::COMMANDS,
     generic::COMMANDS,
+    hash::deadlines::COMMANDS,
+    hash::get_and_set::COMMANDS,
+    hash::read::COMMANDS,
+    hash::write::COMMANDS,
     lcs::COMMANDS,
     list::ends::COMMANDS,
     list::inside::COMMANDS,
     list::moves::COMMANDS,
+    memory::COMMANDS,
     object::COMMANDS,
     scan::COMMANDS,
+    set::algebra::COMMANDS,
+    set::members::COMMANDS,
     string::COMMANDS,
 ];
 

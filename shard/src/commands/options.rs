@@ -42,6 +42,11 @@ impl TimeForm {
         let ms = deadline.0.saturating_sub(self.origin(now).0).max(0);
         ms.saturating_add(self.unit_ms() / 2) / self.unit_ms()
     }
+
+    /// Like [`TimeForm::amount`], but any part of a unit counts as a whole one.
+    pub fn amount_rounded_up(self, deadline: UnixMs, now: UnixMs) -> i64 {
+        self.amount(UnixMs(deadline.0.saturating_add((self.unit_ms() - 1) / 2)), now)
+    }
 }
 
 /// An integer that Redis reads into a C `int`.

@@ -1,0 +1,162 @@
+//! Setting, reading and clearing the deadlines of fields.
+
+use super::field_list::{FieldsMistake, parse_deadline, parse_for_hash, parse_names};
+use super::{READ, UPDATED};
+use crate::UnixMs;
+use crate::command::DataHandler;
+use crate::command::prelude::*;
+use crate::commands::expire::Condition;
+use crate::commands::options::TimeForm::{self, Millis, Seconds, UnixMillis, UnixSeconds};
+use crate::keyspace::Edit;
+use crate::types::hash::Hash;
+
+const NAMES_SYNTAX: &str = "key FIELDS numfields field [field ...]";
+
+const fn setter(name: &'static str, summary: &'static str, run: DataHandler) -> DataCommand {
+    let command = DataCommand::new(name, AtLeast(6), run).about(Group::Hash, "7.4.0", summary);
+    command.flags(&[Write, DenyOom, Fast]).keys(UPDATED)
+}
+
+const fn getter(name: &'static str, summary: &'static str, run: DataHandler) -> DataCommand {
+    let command = DataCommand::new(name, AtLeast(5), run).about(Group::Hash, "7.4.0", summary);
+    command.syntax(NAMES_SYNTAX).flags(&[ReadOnly, Fast]).keys(READ)
+}
+
+pub const COMMANDS: &[DataCommand] = &[
+    setter("hexpire", "Sets fields' time to live in seconds.", |db, args, reply| {
+        hexpire(db, args, reply, Seconds)
+    })
+    .syntax("key seconds [NX | XX | GT | LT] FIELDS numfields field [field ...]"),
+    setter("hpexpire", "Sets fields' time to live in milliseconds.", |db, args, reply| {
+        hexpire(db, args, reply, Millis)
+    })
+    .syntax("key milliseconds [NX | XX | GT | LT] FIELDS numfields field [field ...]"),
+    setter("hexpireat", "Sets fields' deadline in Unix seconds.", |db, args, reply| {
+        hexpire(db, args, reply, UnixSeconds)
+    })
+    .syntax("key unix-seconds [NX | XX | GT | LT] FIELDS numfields field [field ...]"),
+    setter("hpexpireat", "Sets fields' deadline in Unix milliseconds.", |db, args, reply| {
+        hexpire(db, args, reply, UnixMillis)
+    })
+    .syntax("key unix-milliseconds [NX | XX | GT | LT] FIELDS numfields field [field ...]"),
+    getter("httl", "Gives fields' times to live in seconds.", |db, args, reply| {
+        httl(db, args, reply, Seconds)
+    }),
+    getter("hpttl", "Gives fields' times to live in milliseconds.", |db, args, reply| {
+        httl(db, args, reply, Millis)
+    }),
+    getter("hexpiretime", "Gives fields' deadlines in Unix seconds.", |db, args, reply| {
+        httl(db, args, reply, UnixSeconds)
+    }),
+    getter("hpexpiretime", "Gives fields' deadlines in Unix milliseconds.", |db, args, reply| {
+        httl(db, args, reply, UnixMillis)
+    }),
+    DataCommand::new("hpersist", AtLeast(5), hpersist)
+        .about(Group::Hash, "7.4.0", "Clears fields' deadlines.")
+        .syntax(NAMES_SYNTAX)
+        .flags(&[Write, Fast])
+        .keys(UPDATED),
+];
+
+/// What a reply says of one field.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Outcome {
+    NoField = -2,
+    NoDeadline = -1,
+    ConditionFailed = 0,
+    Changed = 1,
+    Deleted = 2,
+}
+
+/// One command's change to the deadlines of fields, made a field at a time.
+pub(super) struct Retiming {
+    /// Without one, deadlines are cleared.
+    deadline: Option<UnixMs>,
+    condition: Option<Condition>,
+    now: UnixMs,
+    /// What to report, once a field has changed.
+    event: Option<Event>,
+}
+
+impl Retiming {
+    pub fn new(deadline: Option<UnixMs>, condition: Option<Condition>, now: UnixMs) -> Self {
+        Self { deadline, condition, now, event: None }
+    }
+
+    pub fn apply(&mut self, hash: &mut Edit<Hash>, name: &[u8]) -> Outcome {
+        let Some(field) = hash.find(name) else { return Outcome::NoField };
+        let present = field.deadline;
+        match self.deadline {
+            None if present.is_none() => Outcome::NoDeadline,
+            Some(new) if self.condition.is_some_and(|rule| !rule.holds(present, new)) => {
+                Outcome::ConditionFailed
+            }
+            Some(new) if new <= self.now => {
+                hash.expire_field_now(name);
+                self.event = Some(Event::HDel);
+                Outcome::Deleted
+            }
+            new => {
+                hash.set_deadline(name, new);
+                self.event = Some(if new.is_some() { Event::HExpire } else { Event::HPersist });
+                Outcome::Changed
+            }
+        }
+    }
+
+    pub fn finish(self, hash: &mut Edit<Hash>) {
+        if let Some(event) = self.event {
+            hash.changed(event);
+        }
+    }
+}
+
+fn retime(
+    db: &mut Db,
+    key: &[u8],
+    names: Args,
+    mut retiming: Retiming,
+    reply: &mut Reply,
+) -> CommandResult {
+    reply.array(names.len());
+    let Some(mut hash) = db.edit_hash(key, names.iter()).object::<Hash>()? else {
+        names.iter().for_each(|_| reply.integer(Outcome::NoField as i64));
+        return Ok(());
+    };
+    if retiming.deadline.is_some() {
+        hash.allow_deadlines();
+    }
+    names.iter().for_each(|name| reply.integer(retiming.apply(&mut hash, name) as i64));
+    retiming.finish(&mut hash);
+    Ok(())
+}
+
+fn hexpire(db: &mut Db, args: &Args, reply: &mut Reply, form: TimeForm) -> CommandResult {
+    let (now, condition) = (db.now(), args[3].one_of(Condition::KEYWORDS));
+    let (deadline, names) = parse_for_hash(db, &args[1], || {
+        let deadline = parse_deadline(form, &args[2], now)?;
+        let index = 3 + usize::from(condition.is_some());
+        Ok((deadline, parse_names(args, index, FieldsMistake::BadCountToExpire)?))
+    })?;
+    retime(db, &args[1], names, Retiming::new(Some(deadline), condition, now), reply)
+}
+
+fn hpersist(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    let names = parse_for_hash(db, &args[1], || parse_names(args, 2, FieldsMistake::BadCount))?;
+    retime(db, &args[1], names, Retiming::new(None, None, db.now()), reply)
+}
+
+fn httl(db: &mut Db, args: &Args, reply: &mut Reply, form: TimeForm) -> CommandResult {
+    let names = parse_for_hash(db, &args[1], || parse_names(args, 2, FieldsMistake::BadCount))?;
+    let now = db.now();
+    let hash = db.read_hash(&args[1], names.iter())?;
+    reply.array(names.len());
+    for name in names.iter() {
+        reply.integer(match hash.and_then(|hash| hash.find(name)).map(|field| field.deadline) {
+            Some(None) => Outcome::NoDeadline as i64,
+            Some(Some(deadline)) if deadline > now => form.amount_rounded_up(deadline, now),
+            _ => Outcome::NoField as i64,
+        });
+    }
+    Ok(())
+}
