@@ -4,6 +4,7 @@ mod counter;
 mod database;
 mod expire;
 mod generic;
+mod geo;
 mod hash;
 mod lcs;
 mod list;
@@ -13,6 +14,7 @@ pub mod options;
 mod random;
 pub mod scan;
 mod set;
+mod sorted_set;
 mod string;
 
 use crate::command::DataCommand;
@@ -22,6 +24,8 @@ const FAMILIES: &[&[DataCommand]] = &[
     database::COMMANDS,
     expire::COMMANDS,
     generic::COMMANDS,
+    geo::position::COMMANDS,
+    geo::search::COMMANDS,
     hash::deadlines::COMMANDS,
     hash::get_and_set::COMMANDS,
     hash::read::COMMANDS,
@@ -35,6 +39,11 @@ const FAMILIES: &[&[DataCommand]] = &[
     scan::COMMANDS,
     set::algebra::COMMANDS,
     set::members::COMMANDS,
+    sorted_set::add::COMMANDS,
+    sorted_set::algebra::COMMANDS,
+    sorted_set::member::COMMANDS,
+    sorted_set::pop::COMMANDS,
+    sorted_set::range::COMMANDS,
     string::COMMANDS,
 ];
 

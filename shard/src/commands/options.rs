@@ -61,6 +61,29 @@ pub fn at_least<E>(arg: &[u8], least: usize, mistake: E) -> Result<usize, E> {
     number.filter(|&number| number >= least).ok_or(mistake)
 }
 
+/// The arguments of LMPOP and ZMPOP: `numkeys key... end [COUNT count]`.
+pub struct MultiPop<End> {
+    /// The arguments that name the keys.
+    pub keys: std::ops::Range<usize>,
+    pub end: End,
+    pub count: usize,
+}
+
+impl<End: Copy> MultiPop<End> {
+    /// Reads from argument `start` on.
+    pub fn parse(args: &Args, start: usize, ends: &[(&str, End)]) -> Result<Self, Mistake> {
+        let keys = start + 1..start + 1 + at_least(&args[start], 1, Mistake::KeyCountNotPositive)?;
+        let end = args.get(keys.end).and_then(|end| end.one_of(ends)).ok_or(Mistake::Syntax)?;
+        let mut options = args.from(keys.end + 1);
+        let mut count = None;
+        while let Some(option) = options.next() {
+            let value = options.next().filter(|_| option.is("count") && count.is_none());
+            count = Some(at_least(value.ok_or(Mistake::Syntax)?, 1, Mistake::CountNotPositive)?);
+        }
+        Ok(Self { keys, end, count: count.unwrap_or(1) })
+    }
+}
+
 /// A blocking command's timeout in seconds, which may have a fraction. Zero is for ever.
 pub fn timeout_in_seconds(arg: &[u8], now: UnixMs) -> Result<Option<UnixMs>, Mistake> {
     timeout(LongDouble::parse(arg).ok_or(Mistake::TimeoutNotFloat)?.seconds_to_ms(), now)

@@ -47,6 +47,19 @@ pub fn as_integer(number: f64) -> Option<i64> {
     (integer as f64 == number && number.abs() <= MAGNITUDE_MAX).then_some(integer)
 }
 
+/// As C prints with `%.17g`.
+pub fn with_17_digits(number: f64) -> Vec<u8> {
+    let trimmed = |text: &str| text.trim_end_matches('0').trim_end_matches('.').to_owned();
+    let scientific = format!("{number:.16e}");
+    let Some((mantissa, exponent)) = scientific.split_once('e') else { return scientific.into() };
+    match exponent.parse::<i32>().expect("an exponent was just printed") {
+        16 => format!("{number:.0}"),
+        exponent @ -4..16 => trimmed(&format!("{number:.*}", exponent.abs_diff(16) as usize)),
+        exponent => format!("{}e{exponent:+03}", trimmed(mantissa)),
+    }
+    .into()
+}
+
 /// A printed double; it derefs to the bytes.
 #[derive(Clone, Copy, Default)]
 pub struct Printed {

@@ -8,7 +8,7 @@ use crate::support::{Request, Server, Value};
 
 /// Whether two correct servers may answer `request` differently. Applied after mutation.
 pub fn is_excluded(request: &Request) -> bool {
-    depends_on_timing(request) || is_too_costly(request)
+    depends_on_timing(request) || is_too_costly(request) || has_negative_offset(request)
 }
 
 /// A command to send right after `request`, so that both servers are in one state again.
@@ -37,6 +37,34 @@ fn depends_on_timing(request: &Request) -> bool {
         .into_iter()
         .filter_map(|index| request.integer(index))
         .any(|duration| (1..DURATION_STEP).contains(&duration) || (duration > 0 && is_compared))
+}
+
+/// A negative offset into a sorted set's range selects nothing, as documented. Redis does so for
+/// a listpack, but counts from the far end of a skip list.
+fn has_negative_offset(request: &Request) -> bool {
+    let offset = request.position("LIMIT").and_then(|limit| request.integer(limit + 1));
+    request.name().starts_with('Z')
+        && request.name().contains("RANGE")
+        && offset.is_some_and(i64::is_negative)
+}
+
+/// 7.4 prints a coordinate with 17 decimals, and 8.2 with as few digits as identify it. Distances
+/// have four decimals in both.
+pub fn with_coordinates_as_numbers(reply: Value) -> Value {
+    let rounded = |text: &str| {
+        let degrees: f64 = text.parse().ok().filter(|_| text.len() > 12)?;
+        Some(format!("{degrees:.17}"))
+    };
+    match &reply {
+        Value::Array(_) => {
+            reply.map_items(|items| items.into_iter().map(with_coordinates_as_numbers).collect())
+        }
+        Value::Double(text) => rounded(text).map_or(reply, Value::Double),
+        Value::Bulk(bytes) => {
+            str::from_utf8(bytes).ok().and_then(rounded).map_or(reply, Value::bulk)
+        }
+        _ => reply,
+    }
 }
 
 /// Valid, but makes a value of many megabytes.

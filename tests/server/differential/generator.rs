@@ -14,8 +14,11 @@ pub const DURATION_STEP: i64 = 1_000_000;
 
 /// A key of each type, and the command that makes it. The harness plants these again and again,
 /// and [`Generator::key`] sometimes returns one, so every command meets every type.
-const SAMPLES: &[(&str, &str)] =
-    &[("a-string", "SET a-string text"), ("an-integer", "SET an-integer 12")];
+const SAMPLES: &[(&str, &str)] = &[
+    ("a-string", "SET a-string text"),
+    ("an-integer", "SET an-integer 12"),
+    ("a-zset", "ZADD a-zset 0 m1"),
+];
 
 /// Few, so that commands meet each other's data. They cover all of four shards.
 const KEYS: &[&[u8]] =

@@ -18,8 +18,10 @@ mod harness;
 mod keyspace;
 mod mutation;
 
+mod geo;
 mod keys;
 mod lists;
+mod sorted_sets;
 mod strings;
 
 pub use command::{Command, Compare};

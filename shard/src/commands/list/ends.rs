@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::{parse_end, pop_event, push_event};
+use super::{ENDS, pop_event, push_event};
 use crate::command::prelude::*;
-use crate::commands::options::{at_least, timeout_in_seconds};
+use crate::commands::options::{MultiPop, at_least, timeout_in_seconds};
 use crate::keyspace::{Edit, Wait};
 use crate::types::ValueType;
 use crate::types::list::End::{self, Head, Tail};
@@ -188,13 +188,6 @@ fn blmpop(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 /// Reads `numkeys key... LEFT|RIGHT [COUNT count]`, which starts at argument `start`.
 fn parse_multi_pop(args: &Args, start: usize) -> Result<(Range<usize>, Pop), Mistake> {
-    let keys = start + 1..start + 1 + at_least(&args[start], 1, Mistake::KeyCountNotPositive)?;
-    let end = parse_end(args.get(keys.end).ok_or(Mistake::Syntax)?)?;
-    let mut options = args.from(keys.end + 1);
-    let mut count = None;
-    while let Some(option) = options.next() {
-        let value = options.next().filter(|_| option.is("count") && count.is_none());
-        count = Some(at_least(value.ok_or(Mistake::Syntax)?, 1, Mistake::CountNotPositive)?);
-    }
-    Ok((keys, Pop { end, count: count.or(Some(1)) }))
+    let MultiPop { keys, end, count } = MultiPop::parse(args, start, ENDS)?;
+    Ok((keys, Pop { end, count: Some(count) }))
 }

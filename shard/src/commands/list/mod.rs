@@ -7,8 +7,10 @@ pub mod moves;
 use crate::command::prelude::*;
 use crate::types::list::End;
 
+const ENDS: &[(&str, End)] = &[("left", End::Head), ("right", End::Tail)];
+
 fn parse_end(arg: &[u8]) -> Result<End, Mistake> {
-    arg.one_of(&[("left", End::Head), ("right", End::Tail)]).ok_or(Mistake::Syntax)
+    arg.one_of(ENDS).ok_or(Mistake::Syntax)
 }
 
 fn push_event(end: End) -> Event {

@@ -155,7 +155,7 @@ impl SortedSet {
 
     /// Leaves the listpack at once if `count` members, about to be added, could not share one.
     #[inline]
-    pub fn expect(&mut self, count: usize, limits: &Limits) {
+    pub fn prepare_for(&mut self, count: usize, limits: &Limits) {
         if count > limits.zset_max_listpack_entries {
             self.enlarge();
         }
