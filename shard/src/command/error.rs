@@ -72,6 +72,7 @@ mistakes! {
         InvalidCursor => "ERR invalid cursor",
         KeyCountNotPositive => "ERR numkeys should be greater than 0",
         CountNotPositive => "ERR count should be greater than 0",
+        LimitNegative => "ERR LIMIT can't be negative",
         TimeoutNotFloat => "ERR timeout is not a float or out of range",
         TimeoutNotInteger => "ERR timeout is not an integer or out of range",
         TimeoutNegative => "ERR timeout is negative",

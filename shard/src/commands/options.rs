@@ -61,6 +61,16 @@ pub fn at_least<E>(arg: &[u8], least: usize, mistake: E) -> Result<usize, E> {
     number.filter(|&number| number >= least).ok_or(mistake)
 }
 
+/// How far SINTERCARD and ZINTERCARD count: `[LIMIT limit]`, where zero is no limit.
+pub fn cardinality_limit(options: Args) -> Result<usize, Mistake> {
+    let (mut options, mut limit) = (options.iter(), 0);
+    while let Some(option) = options.next() {
+        let value = options.next().filter(|_| option.is("limit")).ok_or(Mistake::Syntax)?;
+        limit = at_least(value, 0, Mistake::LimitNegative)?;
+    }
+    Ok(if limit == 0 { usize::MAX } else { limit })
+}
+
 /// The arguments of LMPOP and ZMPOP: `numkeys key... end [COUNT count]`.
 pub struct MultiPop<End> {
     /// The arguments that name the keys.

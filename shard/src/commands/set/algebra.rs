@@ -4,7 +4,7 @@ use super::reply_members;
 use crate::Limits;
 use crate::command::DataHandler;
 use crate::command::prelude::*;
-use crate::commands::options::at_least;
+use crate::commands::options::{at_least, cardinality_limit};
 use crate::types::set::Set;
 use crate::types::{Encoding, Object};
 
@@ -56,7 +56,6 @@ pub const COMMANDS: &[DataCommand] = &[
 mistakes! {
     enum AlgebraMistake {
         TooFewKeys => "ERR Number of keys can't be greater than number of args",
-        NegativeLimit => "ERR LIMIT can't be negative",
     }
 }
 
@@ -154,12 +153,8 @@ fn sintercard(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     if count > args.len() - 2 {
         return Err(AlgebraMistake::TooFewKeys.into());
     }
-    let (mut options, mut limit) = (args.from(2 + count), 0);
-    while let Some(option) = options.next() {
-        let value = options.next().filter(|_| option.is("limit")).ok_or(Mistake::Syntax)?;
-        limit = at_least(value, 0, AlgebraMistake::NegativeLimit)?;
-    }
+    let limit = cardinality_limit(args.slice(2 + count..))?;
     let members = common_members(&read_sets(db, args.slice(2..2 + count))?);
-    reply.count(members.take(if limit == 0 { usize::MAX } else { limit }).count());
+    reply.count(members.take(limit).count());
     Ok(())
 }

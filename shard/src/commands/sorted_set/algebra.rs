@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use super::{Shape, store};
 use crate::command::prelude::*;
-use crate::commands::options::at_least;
+use crate::commands::options::cardinality_limit;
 use crate::keyspace::Entry;
 use crate::text::double;
 use crate::types::set::Set;
@@ -52,7 +52,6 @@ pub const COMMANDS: &[DataCommand] = &[
 mistakes! {
     enum AlgebraMistake {
         WeightNotFloat => "ERR weight value is not a float",
-        LimitNegative => "ERR LIMIT can't be negative",
     }
 }
 
@@ -263,12 +262,7 @@ fn write(db: &mut Db, args: &Args, reply: &mut Reply, operation: Operation) -> C
 
 fn zintercard(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (mut inputs, options) = read_inputs(db, args, 1)?;
-    let (mut options, mut limit) = (options.iter(), 0);
-    while let Some(option) = options.next() {
-        let value = options.next().filter(|_| option.is("limit")).ok_or(Mistake::Syntax)?;
-        limit = at_least(value, 0, AlgebraMistake::LimitNegative)?;
-    }
-    let limit = if limit == 0 { usize::MAX } else { limit };
+    let limit = cardinality_limit(options)?;
     reply.count(intersection(&mut inputs, Aggregate::Sum).take(limit).count());
     Ok(())
 }
