@@ -1,11 +1,13 @@
 //! The data commands: a file for each family, holding its table entries and its handlers.
 
+mod bitmap;
 mod counter;
 mod database;
 mod expire;
 mod generic;
 mod geo;
 mod hash;
+mod hyperloglog;
 mod lcs;
 mod list;
 mod memory;
@@ -15,11 +17,13 @@ mod random;
 pub mod scan;
 mod set;
 mod sorted_set;
+mod stream;
 mod string;
 
 use crate::command::DataCommand;
 
 const FAMILIES: &[&[DataCommand]] = &[
+    bitmap::COMMANDS,
     counter::COMMANDS,
     database::COMMANDS,
     expire::COMMANDS,
@@ -30,6 +34,7 @@ const FAMILIES: &[&[DataCommand]] = &[
     hash::get_and_set::COMMANDS,
     hash::read::COMMANDS,
     hash::write::COMMANDS,
+    hyperloglog::COMMANDS,
     lcs::COMMANDS,
     list::ends::COMMANDS,
     list::inside::COMMANDS,
@@ -44,6 +49,7 @@ const FAMILIES: &[&[DataCommand]] = &[
     sorted_set::member::COMMANDS,
     sorted_set::pop::COMMANDS,
     sorted_set::range::COMMANDS,
+    stream::COMMANDS,
     string::COMMANDS,
 ];
 

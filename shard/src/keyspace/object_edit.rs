@@ -66,6 +66,12 @@ impl<'a, 'k, T: Stored> Edit<'a, 'k, T> {
         self.key.changed(event);
     }
 
+    /// Reports a change to bookkeeping, such as a consumer group's progress or a cached count.
+    /// It must be saved like any other, but it has no event and wakes no one.
+    pub fn changed_quietly(&mut self) {
+        self.key.shard.changes += 1;
+    }
+
     /// Whether the key was created for this edit and has not been changed yet.
     pub fn is_new(&self) -> bool {
         self.unannounced

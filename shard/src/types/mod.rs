@@ -2,12 +2,14 @@
 //! bytes of the entry instead.
 
 pub mod hash;
+pub mod hyperloglog;
 pub mod list;
 pub mod listpack;
 mod pack;
 mod schedule;
 pub mod set;
 pub mod sorted_set;
+pub mod stream;
 
 pub(crate) use schedule::{Schedule, ScheduleRemains};
 
@@ -97,6 +99,7 @@ pub trait Stored: Object + sealed::Sealed {
 
 objects! {
     Buffer(Vec<u8>),
+    Stream(stream::Stream),
     List(list::List),
     SortedSet(sorted_set::SortedSet),
     Hash(hash::Hash),
