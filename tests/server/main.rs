@@ -5,6 +5,7 @@ pub mod support;
 
 pub mod differential;
 
+mod blocking;
 mod command_table;
 mod connection;
 mod expiry;

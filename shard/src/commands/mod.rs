@@ -16,6 +16,7 @@ pub mod options;
 mod random;
 pub mod scan;
 mod set;
+mod sort;
 mod sorted_set;
 mod stream;
 mod string;
@@ -50,6 +51,7 @@ const FAMILIES: &[&[DataCommand]] = &[
     sorted_set::pop::COMMANDS,
     sorted_set::range::COMMANDS,
     stream::COMMANDS,
+    sort::COMMANDS,
     string::COMMANDS,
 ];
 

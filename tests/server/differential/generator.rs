@@ -17,6 +17,7 @@ pub const DURATION_STEP: i64 = 1_000_000;
 const SAMPLES: &[(&str, &str)] = &[
     ("a-string", "SET a-string text"),
     ("an-integer", "SET an-integer 12"),
+    ("a-list", "RPUSH a-list 3 1 2"),
     ("a-zset", "ZADD a-zset 0 m1"),
 ];
 

@@ -22,6 +22,7 @@ mod geo;
 mod keys;
 mod lists;
 mod sorted_sets;
+mod sorting;
 mod strings;
 
 pub use command::{Command, Compare};

@@ -48,16 +48,6 @@ impl Default for List {
 }
 
 impl List {
-    /// A list of `values`, in the smallest encoding that holds them.
-    pub fn from_values(
-        values: impl Iterator<Item: std::ops::Deref<Target = [u8]>>,
-        layout: Layout,
-    ) -> Self {
-        let mut quick = Quicklist::new(Chunk::default(), layout);
-        values.for_each(|value| quick.push(End::Tail, &value));
-        quick.take_small(layout, 1).map_or_else(|| Self::Quick(Box::new(quick)), Self::Packed)
-    }
-
     #[inline]
     pub fn len(&self) -> usize {
         match self {
@@ -185,6 +175,27 @@ impl List {
             Self::Quick(quick) => quick.walk(end, skipped, counted),
         };
         outcome.break_value().flatten()
+    }
+}
+
+/// Makes a list from head to tail, in the smallest encoding that holds it.
+pub struct ListBuilder {
+    quick: Quicklist,
+    layout: Layout,
+}
+
+impl ListBuilder {
+    pub fn new(layout: Layout) -> Self {
+        Self { quick: Quicklist::new(Chunk::default(), layout), layout }
+    }
+
+    pub fn push(&mut self, value: &[u8]) {
+        self.quick.push(End::Tail, value);
+    }
+
+    pub fn finish(mut self) -> List {
+        let small = self.quick.take_small(self.layout, 1);
+        small.map_or_else(|| List::Quick(Box::new(self.quick)), List::Packed)
     }
 }
 

@@ -161,7 +161,8 @@ impl SortedSet {
         }
     }
 
-    fn enlarge(&mut self) {
+    /// Leaves the listpack, if it has not already.
+    pub fn enlarge(&mut self) {
         if let Form::Packed(_) = self.0 {
             self.0 = Form::Ranked(Box::new(Ranked::from_sorted(self.iter())));
         }
