@@ -1,1 +1,44 @@
-fn main() {}
+//! Shardis: one Redis, as seen from outside, run by every core. See docs/architecture.md.
+
+mod allocator;
+mod clients;
+mod clock;
+mod commands;
+mod config;
+mod logging;
+mod net;
+mod ordering;
+mod os;
+mod protocol;
+mod ring;
+mod server;
+mod startup;
+mod stats;
+mod worker;
+
+use std::process::ExitCode;
+
+use config::Invocation;
+
+#[global_allocator]
+static ALLOCATOR: allocator::Counting = allocator::Counting;
+
+fn main() -> ExitCode {
+    let outcome = Invocation::parse(std::env::args_os().skip(1)).and_then(|invocation| {
+        match invocation {
+            Invocation::Help => print!("{}", config::usage()),
+            Invocation::Version => {
+                println!("Shardis {} (Redis {})", server::VERSION, server::REDIS_VERSION)
+            }
+            Invocation::Serve(config) => match startup::serve(*config)? {},
+        }
+        Ok(())
+    });
+    outcome.map_or_else(
+        |failure| {
+            eprintln!("shardis: {failure}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

@@ -1,5 +1,6 @@
 //! Why a command gave no ordinary reply, and Redis's wording for it.
 
+use super::Args;
 use crate::keyspace::Wait;
 
 pub type CommandResult<T = ()> = Result<T, CommandError>;
@@ -21,6 +22,13 @@ impl CommandError {
     /// `parts`, joined. The first starts with the error's code.
     pub fn worded(parts: &[&[u8]]) -> Self {
         Self::Worded(parts.concat().into())
+    }
+
+    /// For arguments that no form of a subcommand takes.
+    pub fn subcommand_syntax(args: &Args) -> Self {
+        let start = b"ERR unknown subcommand or wrong number of arguments for '";
+        let name = args[0].to_ascii_uppercase();
+        Self::worded(&[start, quoted(&args[1], 128), b"'. Try ", &name, b" HELP."])
     }
 }
 

@@ -52,6 +52,7 @@ named! {
         NoAuth = "no_auth",
         NoMulti = "no_multi",
         AllowBusy = "allow_busy",
+        Protected = "protected",
     }
 }
 

@@ -42,7 +42,7 @@ impl From<Wait> for CommandError {
 }
 
 /// Tells the server whom a waiter's reply is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct WaiterId(pub u64);
 
 pub struct Waiter {

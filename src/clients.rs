@@ -1,0 +1,202 @@
+//! Every connected client, as other threads see it: for CLIENT LIST, KILL and UNBLOCK, and INFO.
+//!
+//! A connection's own thread copies its state here after each turn in which it was served. No
+//! other thread reads those cache lines until an operator asks.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use shardis_shard::command::Protocol;
+use shardis_shard::keyspace::{Waiter, WaiterId};
+use shardis_shard::{DbIndex, ShardId};
+
+use crate::clock;
+use crate::commands::Registered;
+use crate::config::Config;
+use crate::net::Endpoints;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ClientId(pub u64);
+
+/// A connection's place in its thread's table. Places are reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ConnectionKey(pub u32);
+
+/// Where messages for a connection go. It stays there while it has work in flight.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seat {
+    pub thread: ShardId,
+    pub key: ConnectionKey,
+}
+
+impl From<Seat> for WaiterId {
+    fn from(seat: Seat) -> Self {
+        Self((seat.thread.index() as u64) << 32 | u64::from(seat.key.0))
+    }
+}
+
+impl From<WaiterId> for Seat {
+    fn from(id: WaiterId) -> Self {
+        Self { thread: ShardId::new((id.0 >> 32) as usize), key: ConnectionKey(id.0 as u32) }
+    }
+}
+
+/// The state that a connection's commands change. Its thread owns it.
+pub struct Session {
+    pub client: Arc<Client>,
+    pub db: DbIndex,
+    pub protocol: Protocol,
+    pub authenticated: bool,
+    /// No further request runs, and the connection closes once its replies are sent.
+    pub closing: bool,
+    pub last_command: Option<&'static Registered>,
+}
+
+impl Session {
+    #[inline]
+    pub fn may_run_commands(&self, config: &Config) -> bool {
+        self.authenticated || config.requirepass.is_empty()
+    }
+
+    pub fn choose(&mut self, db: DbIndex, protocol: Protocol) {
+        (self.db, self.protocol) = (db, protocol);
+        let mut profile = self.client.profile();
+        (profile.db, profile.protocol) = (db, protocol);
+    }
+}
+
+/// What changes rarely.
+#[derive(Default)]
+pub struct Profile {
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+    pub db: DbIndex,
+    pub protocol: Protocol,
+    pub waiter: Option<Arc<Waiter>>,
+}
+
+/// What changes with every request.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Activity {
+    pub last_active_ns: AtomicU64,
+    /// The command's number in the registry plus one, or zero.
+    pub last_command: AtomicUsize,
+    pub input_bytes: AtomicUsize,
+    pub input_capacity: AtomicUsize,
+    pub output_bytes: AtomicUsize,
+    killed: AtomicBool,
+    seat: AtomicU64,
+}
+
+pub struct Client {
+    pub id: ClientId,
+    pub endpoints: Endpoints,
+    pub connected_ns: u64,
+    pub activity: Activity,
+    profile: Mutex<Profile>,
+}
+
+impl Client {
+    pub fn profile(&self) -> MutexGuard<'_, Profile> {
+        self.profile.lock().expect("a panic ends the process")
+    }
+
+    pub fn seat(&self) -> Seat {
+        WaiterId(self.activity.seat.load(SeqCst)).into()
+    }
+
+    /// The thread checks [`Client::is_killed`] afterwards, so a kill cannot miss a moving client.
+    pub fn take_seat(&self, seat: Seat) {
+        self.activity.seat.store(WaiterId::from(seat).0, SeqCst);
+    }
+
+    /// Marks the client for closing. Returns the seat whose thread must be told to look.
+    pub fn kill(&self) -> Seat {
+        self.activity.killed.store(true, SeqCst);
+        self.seat()
+    }
+
+    #[inline]
+    pub fn is_killed(&self) -> bool {
+        self.activity.killed.load(SeqCst)
+    }
+}
+
+pub struct Clients {
+    all: Mutex<BTreeMap<ClientId, Arc<Client>>>,
+    next_id: AtomicU64,
+    per_thread: Box<[AtomicUsize]>,
+    pub blocked: AtomicUsize,
+}
+
+impl Clients {
+    pub fn new(threads: usize) -> Self {
+        let per_thread = (0..threads).map(|_| AtomicUsize::new(0)).collect();
+        Self {
+            all: Mutex::default(),
+            next_id: AtomicU64::new(1),
+            per_thread,
+            blocked: AtomicUsize::new(0),
+        }
+    }
+
+    fn all(&self) -> MutexGuard<'_, BTreeMap<ClientId, Arc<Client>>> {
+        self.all.lock().expect("a panic ends the process")
+    }
+
+    pub fn count(&self) -> usize {
+        self.all().len()
+    }
+
+    pub fn find(&self, id: ClientId) -> Option<Arc<Client>> {
+        self.all().get(&id).cloned()
+    }
+
+    /// Oldest first.
+    pub fn list(&self) -> Vec<Arc<Client>> {
+        self.all().values().cloned().collect()
+    }
+
+    pub fn count_on(&self, thread: ShardId) -> usize {
+        self.per_thread[thread.index()].load(Relaxed)
+    }
+
+    /// Registers a client and picks the thread with the fewest for it.
+    pub fn add(&self, endpoints: Endpoints) -> (Arc<Client>, ShardId) {
+        let id = ClientId(self.next_id.fetch_add(1, Relaxed));
+        let threads = self.per_thread.len();
+        // Ties rotate, or short connections that come one at a time would all meet one thread.
+        let candidates = (0..threads).map(|step| ShardId::new((id.0 as usize + step) % threads));
+        let thread = candidates.min_by_key(|&thread| self.count_on(thread)).unwrap_or_default();
+        self.per_thread[thread.index()].fetch_add(1, Relaxed);
+        let connected_ns = clock::monotonic_ns();
+        let activity = Activity { last_active_ns: connected_ns.into(), ..Activity::default() };
+        let client =
+            Arc::new(Client { id, endpoints, connected_ns, activity, profile: Mutex::default() });
+        self.all().insert(id, client.clone());
+        (client, thread)
+    }
+
+    /// Takes a client off the list, which may happen before its socket is closed.
+    pub fn forget(&self, id: ClientId) {
+        self.all().remove(&id);
+    }
+
+    pub fn leave(&self, thread: ShardId) {
+        self.per_thread[thread.index()].fetch_sub(1, Relaxed);
+    }
+
+    /// Reserves a place on another thread, unless it is crowded. Without this limit one hot key
+    /// would draw every connection, and so all the network work, to one core.
+    pub fn try_join(&self, thread: ShardId) -> bool {
+        const CROWD_MIN: usize = 8;
+        let total: usize = self.per_thread.iter().map(|count| count.load(Relaxed)).sum();
+        let crowd = (total * 3 / 2 / self.per_thread.len()).max(CROWD_MIN);
+        let joined = |count| (count < crowd).then_some(count + 1);
+        self.per_thread[thread.index()].fetch_update(Relaxed, Relaxed, joined).is_ok()
+    }
+}

@@ -1,0 +1,59 @@
+//! The one clock that orders all work.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
+
+use shardis_shard::UnixMs;
+
+const NS_PER_MS: i64 = 1_000_000;
+
+/// The moment at which some work takes effect. Stamps order by their monotonic time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp {
+    pub monotonic_ns: u64,
+    pub unix: UnixMs,
+}
+
+static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// Unix time minus monotonic time. Deriving one from the other keeps both in the same order on
+/// every thread. It changes only when the system's clock is stepped or the machine resumes.
+static UNIX_OFFSET_NS: LazyLock<AtomicI64> =
+    LazyLock::new(|| AtomicI64::new(measure_offset_ns().0));
+
+/// Nanoseconds since the server started.
+#[inline]
+pub fn monotonic_ns() -> u64 {
+    let elapsed = STARTED.elapsed();
+    elapsed.as_secs() * 1_000_000_000 + u64::from(elapsed.subsec_nanos())
+}
+
+#[inline]
+pub fn now() -> Stamp {
+    let monotonic_ns = monotonic_ns();
+    Stamp { monotonic_ns, unix: UnixMs(to_unix_ns(monotonic_ns) / NS_PER_MS) }
+}
+
+pub fn unix_micros() -> i64 {
+    to_unix_ns(monotonic_ns()) / 1000
+}
+
+fn to_unix_ns(monotonic_ns: u64) -> i64 {
+    monotonic_ns.cast_signed() + UNIX_OFFSET_NS.load(Relaxed)
+}
+
+/// The offset, and by how much it may be wrong because the thread was interrupted.
+fn measure_offset_ns() -> (i64, u64) {
+    let before = monotonic_ns();
+    let unix = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    (unix.as_nanos() as i64 - before.cast_signed(), monotonic_ns() - before)
+}
+
+/// Follows a step of the system's clock. To be called now and then.
+pub fn resynchronise() {
+    let (offset_ns, error_ns) = measure_offset_ns();
+    if offset_ns.abs_diff(UNIX_OFFSET_NS.load(Relaxed)) > error_ns + 100_000 {
+        UNIX_OFFSET_NS.store(offset_ns, Relaxed);
+    }
+}

@@ -1,0 +1,115 @@
+//! CLIENT's subcommands for naming a connection and for unblocking one.
+
+use shardis_shard::command::Flag;
+
+use super::prelude::*;
+use crate::clients::ClientId;
+
+pub const OWN_CONNECTION: &[Flag] = &[NoScript, Loading, Stale];
+pub const OTHER_CONNECTIONS: &[Flag] = &[Admin, NoScript, Loading, Stale];
+pub const EVERY_NODE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
+
+pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
+    ConnectionCommand::container("client").about(
+        Group::Connection,
+        "2.4.0",
+        "Inspects and controls connections.",
+    ),
+    ConnectionCommand::new("client|id", Exactly(2), id)
+        .about(Group::Connection, "5.0.0", "Gives the connection's number, which is never reused.")
+        .flags(OWN_CONNECTION),
+    ConnectionCommand::new("client|getname", Exactly(2), getname)
+        .about(Group::Connection, "2.6.9", "Gives the connection's name.")
+        .flags(OWN_CONNECTION),
+    ConnectionCommand::new("client|setname", Exactly(3), setname)
+        .about(Group::Connection, "2.6.9", "Names the connection.")
+        .syntax("name")
+        .flags(OWN_CONNECTION)
+        .tips(EVERY_NODE),
+    ConnectionCommand::new("client|setinfo", Exactly(4), setinfo)
+        .about(Group::Connection, "7.2.0", "Records which client library is speaking.")
+        .syntax("<LIB-NAME name | LIB-VER version>")
+        .flags(OWN_CONNECTION)
+        .tips(EVERY_NODE),
+];
+
+pub const SERVER_COMMANDS: &[ServerCommand] =
+    &[ServerCommand::new("client|unblock", AtLeast(3), unblock)
+        .about(Group::Connection, "5.0.0", "Ends another connection's blocking command.")
+        .syntax("id [TIMEOUT | ERROR]")
+        .flags(OTHER_CONNECTIONS)
+        .route(Route::AllShards)];
+
+mistakes! {
+    enum ClientMistake {
+        BadName => "ERR Client names cannot contain spaces, newlines or special characters.",
+        BadUnblockReason => "ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR",
+    }
+}
+
+/// Text that cannot break a line of CLIENT LIST.
+fn printable(arg: &[u8]) -> Option<String> {
+    arg.iter().map(|&byte| byte.is_ascii_graphic().then_some(char::from(byte))).collect()
+}
+
+pub fn parse_name(arg: &[u8]) -> CommandResult<String> {
+    Ok(printable(arg).ok_or(ClientMistake::BadName)?)
+}
+
+fn id(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+    reply.integer(session.client.id.0.cast_signed());
+    Ok(())
+}
+
+fn getname(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+    match session.client.profile().name.as_bytes() {
+        [] => reply.null(),
+        name => reply.bulk(name),
+    }
+    Ok(())
+}
+
+fn setname(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    session.client.profile().name = parse_name(&args[2])?;
+    reply.ok();
+    Ok(())
+}
+
+fn setinfo(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    let (attribute, mut profile) = (quoted(&args[2], usize::MAX), session.client.profile());
+    let field = match () {
+        () if attribute.is("lib-name") => &mut profile.library_name,
+        () if attribute.is("lib-ver") => &mut profile.library_version,
+        () => return Err(CommandError::worded(&[b"ERR Unrecognized option '", attribute, b"'"])),
+    };
+    let unprintable = || {
+        CommandError::worded(&[
+            b"ERR ",
+            attribute,
+            b" cannot contain spaces, newlines or special characters.",
+        ])
+    };
+    *field = printable(&args[3]).ok_or_else(unprintable)?;
+    reply.ok();
+    Ok(())
+}
+
+fn unblock(post: &mut Post, db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    const UNBLOCKED: &[u8] = b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n";
+    let answer = match args.len() {
+        3 => None,
+        4 => args[3]
+            .one_of(&[("timeout", None), ("error", Some(UNBLOCKED))])
+            .ok_or(ClientMistake::BadUnblockReason)?,
+        _ => return Err(CommandError::subcommand_syntax(args)),
+    };
+    let client = post.server.clients.find(ClientId(args[2].integer()?.cast_unsigned()));
+    let waiter = client
+        .and_then(|client| client.profile().waiter.clone())
+        .filter(|waiter| db.unpark(waiter));
+    reply.flag(waiter.is_some());
+    if let Some(waiter) = waiter {
+        post.unblock(waiter.id, answer.map(<[u8]>::to_vec));
+    }
+    Ok(())
+}

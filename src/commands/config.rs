@@ -1,0 +1,117 @@
+//! CONFIG: reading and changing settings.
+
+use shardis_shard::command::Flag;
+use shardis_shard::text::glob::{self, Case};
+
+use super::client::EVERY_NODE;
+use super::prelude::*;
+use crate::config::{Change, Config, SETTINGS, Setting};
+use crate::net;
+
+const FLAGS: &[Flag] = &[Admin, NoScript, Loading, Stale];
+
+pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
+    ConnectionCommand::container("config").about(
+        Group::Server,
+        "2.0.0",
+        "Reads and changes settings.",
+    ),
+    ConnectionCommand::new("config|get", AtLeast(3), get)
+        .about(Group::Server, "2.0.0", "Gives the settings whose names match.")
+        .syntax("pattern [pattern ...]")
+        .flags(FLAGS),
+];
+
+pub const SERVER_COMMANDS: &[ServerCommand] = &[
+    ServerCommand::new("config|set", AtLeast(4), set)
+        .about(Group::Server, "2.0.0", "Changes settings on every shard: all of them or none.")
+        .syntax("name value [name value ...]")
+        .flags(FLAGS)
+        .route(Route::AllShards)
+        .tips(EVERY_NODE),
+    ServerCommand::new("config|resetstat", Exactly(2), resetstat)
+        .about(Group::Server, "2.0.0", "Sets INFO's counters back to zero.")
+        .flags(FLAGS)
+        .route(Route::AllShards)
+        .tips(EVERY_NODE),
+];
+
+fn get(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    let config = post.server.config();
+    let names =
+        SETTINGS.iter().flat_map(|setting| setting.names.iter().map(move |&name| (name, setting)));
+    reply.counted(Reply::map, |reply| {
+        let mut count = 0;
+        for (name, setting) in names {
+            let Some(pattern) =
+                args.from(2).find(|pattern| glob::matches(pattern, name.as_bytes(), Case::Ignored))
+            else {
+                continue;
+            };
+            // A name given in full comes back as it was spelled.
+            reply.bulk(if pattern.is(name) { pattern } else { name.as_bytes() });
+            reply.bulk(&(setting.get)(&config));
+            count += 1;
+        }
+        count
+    });
+    Ok(())
+}
+
+fn failure(name: &[u8], problem: &str) -> CommandError {
+    CommandError::worded(&[
+        b"ERR CONFIG SET failed (possibly related to argument '",
+        name,
+        b"') - ",
+        problem.as_bytes(),
+    ])
+}
+
+fn set(post: &mut Post, db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    let mut changes: Vec<(&Setting, &[u8])> = Vec::new();
+    for (name, value) in args.pairs(2).ok_or(Mistake::Syntax)? {
+        let unknown = || {
+            CommandError::worded(&[
+                b"ERR Unknown option or number of arguments for CONFIG SET - '",
+                quoted(name, usize::MAX),
+                b"'",
+            ])
+        };
+        let setting = Setting::find(name).ok_or_else(unknown)?;
+        if setting.change == Change::AtStart {
+            return Err(failure(name, "can't set immutable config"));
+        }
+        if changes.iter().any(|(earlier, _)| earlier.names == setting.names) {
+            return Err(failure(name, "duplicate parameter"));
+        }
+        changes.push((setting, value));
+    }
+    let old = post.server.config();
+    let mut new = Config::clone(&old);
+    for (setting, value) in changes {
+        (setting.set)(&mut new, &[value])
+            .map_err(|problem| failure(setting.names[0].as_bytes(), &problem))?;
+    }
+    if new.maxclients > old.maxclients {
+        let possible =
+            net::make_room_for_clients(&new).map_err(|problem| failure(b"maxclients", &problem))?;
+        if possible < new.maxclients {
+            let problem = format!(
+                "The operating system is not able to handle the specified number of clients, try with {possible}"
+            );
+            return Err(failure(b"maxclients", &problem));
+        }
+    }
+    log::set_max_level(new.loglevel);
+    db.shards_mut().iter_mut().for_each(|shard| shard.limits = new.limits);
+    post.server.set_config(new);
+    reply.ok();
+    Ok(())
+}
+
+fn resetstat(post: &mut Post, db: &mut Db, _: &Args, reply: &mut Reply) -> CommandResult {
+    db.shards_mut().iter_mut().for_each(|shard| shard.stats = Default::default());
+    post.server.stats.reset();
+    reply.ok();
+    Ok(())
+}

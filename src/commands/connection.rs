@@ -1,0 +1,165 @@
+//! A connection's own state: protocol, authentication and database.
+
+use sha2::{Digest, Sha256};
+use shardis_shard::DbIndex;
+use shardis_shard::command::{Flag, Protocol};
+use shardis_shard::commands::options::int32;
+use subtle::ConstantTimeEq;
+
+use super::client::parse_name;
+use super::prelude::*;
+use crate::server::REDIS_VERSION;
+
+const BEFORE_AUTH: &[Flag] = &[NoScript, Loading, Stale, Fast, NoAuth, AllowBusy];
+
+pub const COMMANDS: &[ConnectionCommand] = &[
+    ConnectionCommand::new("ping", AtLeast(1), ping)
+        .about(Group::Connection, "1.0.0", "Answers PONG, or the message.")
+        .syntax("[message]")
+        .flags(&[Fast])
+        .tips(&["request_policy:all_shards", "response_policy:all_succeeded"]),
+    ConnectionCommand::new("echo", Exactly(2), ping)
+        .about(Group::Connection, "1.0.0", "Answers with the message.")
+        .syntax("message")
+        .flags(&[Loading, Stale, Fast]),
+    ConnectionCommand::new("hello", AtLeast(1), hello)
+        .about(Group::Connection, "6.0.0", "Chooses the protocol and describes the server.")
+        .syntax("[protover [AUTH username password] [SETNAME name]]")
+        .flags(BEFORE_AUTH),
+    ConnectionCommand::new("auth", AtLeast(2), auth)
+        .about(Group::Connection, "1.0.0", "Gives the password.")
+        .syntax("[username] password")
+        .flags(BEFORE_AUTH),
+    ConnectionCommand::new("select", Exactly(2), select)
+        .about(Group::Connection, "1.0.0", "Chooses the database for later commands.")
+        .syntax("index")
+        .flags(&[Loading, Stale, Fast]),
+    ConnectionCommand::new("reset", Exactly(1), reset)
+        .about(Group::Connection, "6.2.0", "Makes the connection as it was when new.")
+        .flags(BEFORE_AUTH),
+    ConnectionCommand::new("quit", AtLeast(1), quit)
+        .about(Group::Connection, "1.0.0", "Closes the connection once its replies are sent.")
+        .flags(BEFORE_AUTH),
+];
+
+mistakes! {
+    enum HandshakeMistake {
+        VersionNotInteger => "ERR Protocol version is not an integer or out of range",
+        UnknownVersion => "NOPROTO unsupported protocol version",
+        WrongPassword => "WRONGPASS invalid username-password pair or user is disabled.",
+        NoPasswordSet => "ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?",
+        HelloBeforeAuth => "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+    }
+}
+
+/// The only user.
+pub const DEFAULT_USER: &str = "default";
+
+fn ping(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    match args.len() {
+        1 => reply.simple("PONG"),
+        2 => reply.bulk(&args[1]),
+        _ => return Err(CommandError::WrongArity),
+    }
+    Ok(())
+}
+
+fn authenticate(
+    session: &mut Session,
+    required: &[u8],
+    user: &[u8],
+    password: &[u8],
+) -> Result<(), HandshakeMistake> {
+    // Comparing digests takes the same time whatever the password's length.
+    let matches = bool::from(Sha256::digest(password).ct_eq(&Sha256::digest(required)));
+    if user != DEFAULT_USER.as_bytes() || !(matches || required.is_empty()) {
+        return Err(HandshakeMistake::WrongPassword);
+    }
+    session.authenticated = true;
+    Ok(())
+}
+
+fn auth(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    let required = &post.server.config().requirepass;
+    match args.len() {
+        2 if required.is_empty() => return Err(HandshakeMistake::NoPasswordSet.into()),
+        2 => authenticate(session, required, DEFAULT_USER.as_bytes(), &args[1])?,
+        3 => authenticate(session, required, &args[1], &args[2])?,
+        _ => return Err(Mistake::Syntax.into()),
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn hello(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    let protocol = match args.get(1).map(Arg::integer) {
+        None => session.protocol,
+        Some(Ok(2)) => Protocol::Resp2,
+        Some(Ok(3)) => Protocol::Resp3,
+        Some(Ok(_)) => return Err(HandshakeMistake::UnknownVersion.into()),
+        Some(Err(_)) => return Err(HandshakeMistake::VersionNotInteger.into()),
+    };
+    let (mut credentials, mut name) = (None, None);
+    let mut options = args.iter().skip(2);
+    while let Some(option) = options.next() {
+        if option.is("auth") && options.len() >= 2 {
+            credentials = options.next().zip(options.next());
+        } else if option.is("setname") && options.len() >= 1 {
+            name = options.next().map(parse_name).transpose()?;
+        } else {
+            return Err(CommandError::worded(&[
+                b"ERR Syntax error in HELLO option '",
+                quoted(option, usize::MAX),
+                b"'",
+            ]));
+        }
+    }
+    let config = post.server.config();
+    if let Some((user, password)) = credentials {
+        authenticate(session, &config.requirepass, user, password)?;
+    }
+    if !session.may_run_commands(&config) {
+        return Err(HandshakeMistake::HelloBeforeAuth.into());
+    }
+    if let Some(name) = name {
+        session.client.profile().name = name;
+    }
+    session.choose(session.db, protocol);
+
+    reply.set_protocol(protocol);
+    reply.map(7);
+    let text_fields = |reply: &mut Reply, words: [&str; 4]| {
+        words.iter().for_each(|word| reply.bulk(word.as_bytes()))
+    };
+    text_fields(reply, ["server", "redis", "version", REDIS_VERSION]);
+    reply.bulk(b"proto");
+    reply.count(protocol.version());
+    reply.bulk(b"id");
+    reply.integer(session.client.id.0.cast_signed());
+    text_fields(reply, ["mode", "standalone", "role", "master"]);
+    reply.bulk(b"modules");
+    reply.array(0);
+    Ok(())
+}
+
+fn select(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    let db = DbIndex::new(int32(&args[1])?, post.server.config().databases)
+        .ok_or(Mistake::DbOutOfRange)?;
+    session.choose(db, session.protocol);
+    reply.ok();
+    Ok(())
+}
+
+fn reset(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+    session.choose(DbIndex::default(), Protocol::default());
+    session.authenticated = post.server.config().requirepass.is_empty();
+    session.client.profile().name.clear();
+    reply.simple("RESET");
+    Ok(())
+}
+
+fn quit(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+    session.closing = true;
+    reply.ok();
+    Ok(())
+}

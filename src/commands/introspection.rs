@@ -1,0 +1,276 @@
+//! COMMAND and HELP: the command table, as clients and proxies read it.
+
+use shardis_shard::command::{Arity, Category, FindKeys, Flag, KeyFlag, KeySpec, Spec, StartKeys};
+use shardis_shard::text::glob::{self, Case};
+
+use super::prelude::*;
+use super::{ConnectionHandler, Refusal, Registered, Registry};
+
+const fn entry(name: &'static str, arity: Arity, run: ConnectionHandler) -> ConnectionCommand {
+    ConnectionCommand::new(name, arity, run)
+        .flags(&[Loading, Stale])
+        .categories(&[Category::Connection])
+}
+
+const UNORDERED: &[&str] = &["nondeterministic_output_order"];
+
+pub const COMMANDS: &[ConnectionCommand] = &[
+    entry("command", AtLeast(1), info)
+        .about(Group::Server, "2.8.13", "Describes every command.")
+        .tips(UNORDERED),
+    entry("command|count", Exactly(2), count).about(
+        Group::Server,
+        "2.8.13",
+        "Counts the commands.",
+    ),
+    entry("command|info", AtLeast(2), info)
+        .about(Group::Server, "2.8.13", "Gives commands' arity, flags and keys.")
+        .syntax("[name ...]")
+        .tips(UNORDERED),
+    entry("command|docs", AtLeast(2), docs)
+        .about(Group::Server, "7.0.0", "Says what commands do.")
+        .syntax("[name ...]")
+        .tips(UNORDERED),
+    entry("command|list", AtLeast(2), list)
+        .about(Group::Server, "7.0.0", "Names the commands.")
+        .syntax("[FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]")
+        .tips(UNORDERED),
+    entry("command|getkeys", AtLeast(3), |_, post, args, reply| {
+        keys(post.server.registry, args, reply, false)
+    })
+    .about(Group::Server, "2.8.13", "Picks the keys out of a request.")
+    .syntax("command [arg ...]"),
+    entry("command|getkeysandflags", AtLeast(3), |_, post, args, reply| {
+        keys(post.server.registry, args, reply, true)
+    })
+    .about(Group::Server, "7.0.0", "Picks the keys out of a request, with how each is used.")
+    .syntax("command [arg ...]"),
+];
+
+mistakes! {
+    enum GetKeysMistake {
+        UnknownCommand => "ERR Invalid command specified",
+        NoKeys => "ERR The command has no key arguments",
+        WrongArity => "ERR Invalid number of arguments specified for command",
+        InvalidArguments => "ERR Invalid arguments specified for command",
+    }
+}
+
+/// The HELP of the container that `args` name.
+pub fn help(registry: &Registry, args: &Args, reply: &mut Reply) -> CommandResult {
+    let container = registry.find(&args[0]).expect("HELP was found under this name");
+    reply.array(1 + 2 * container.subcommands.len());
+    reply.simple(&format!(
+        "{} <subcommand> [<arg> ...], with one of these:",
+        container.spec.name.to_uppercase()
+    ));
+    for subcommand in &container.subcommands {
+        reply.simple(
+            format!("{} {}", subcommand.own_name().to_uppercase(), subcommand.spec.syntax)
+                .trim_end(),
+        );
+        reply.simple(&format!("    {}", subcommand.spec.summary));
+    }
+    Ok(())
+}
+
+/// The commands named from the third argument on, or all if none is.
+fn chosen(registry: &Registry, args: &Args) -> Vec<Option<&'static Registered>> {
+    let find = |name: &[u8]| match memchr::memchr(b'|', name) {
+        Some(bar) => registry.find(&name[..bar])?.subcommand(&name[bar + 1..]),
+        None => registry.find(name),
+    };
+    if args.len() > 2 {
+        args.from(2).map(find).collect()
+    } else {
+        registry.top_level().map(Some).collect()
+    }
+}
+
+fn count(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+    reply.count(post.server.registry.top_level().count());
+    Ok(())
+}
+
+fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    let passes: Box<dyn Fn(&Spec) -> bool> = match args.len() {
+        2 => Box::new(|_| true),
+        5 if !args[2].is("filterby") => return Err(Mistake::Syntax.into()),
+        5 if args[3].is("module") => Box::new(|_| false),
+        5 if args[3].is("pattern") => {
+            Box::new(|spec| glob::matches(&args[4], spec.name.as_bytes(), Case::Ignored))
+        }
+        5 if args[3].is("aclcat") => Box::new(|spec| {
+            Category::ALL
+                .iter()
+                .any(|&category| args[4].is(category.name()) && spec.is_in(category))
+        }),
+        _ => return Err(Mistake::Syntax.into()),
+    };
+    let specs = post.server.registry.all.iter().map(|command| &command.spec);
+    reply.bulks(&specs.filter(|spec| passes(spec)).map(|spec| spec.name).collect::<Vec<_>>());
+    Ok(())
+}
+
+fn keys(registry: &Registry, args: &Args, reply: &mut Reply, with_flags: bool) -> CommandResult {
+    let request = args.slice(2..);
+    let command = match registry.resolve(&request) {
+        Ok(command) | Err(Refusal::WrongArity(command)) if command.spec.keys.is_empty() => {
+            Err(GetKeysMistake::NoKeys)
+        }
+        Ok(command) => Ok(command),
+        Err(Refusal::WrongArity(_)) => Err(GetKeysMistake::WrongArity),
+        Err(_) => Err(GetKeysMistake::UnknownCommand),
+    }?;
+    let mut found = Vec::new();
+    command.spec.each_key(&request, |index, flags| found.push((index, flags)));
+    if found.is_empty() {
+        return Err(GetKeysMistake::InvalidArguments.into());
+    }
+    reply.array(found.len());
+    for (index, flags) in found {
+        if with_flags {
+            reply.array(2);
+        }
+        reply.bulk(&request[index]);
+        if with_flags {
+            reply_key_flags(flags, reply);
+        }
+    }
+    Ok(())
+}
+
+fn docs(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    let commands: Vec<_> = chosen(post.server.registry, args).into_iter().flatten().collect();
+    reply_docs(&commands, reply)
+}
+
+fn reply_docs(commands: &[&Registered], reply: &mut Reply) -> CommandResult {
+    reply.map(commands.len());
+    for Registered { spec, subcommands, .. } in commands {
+        reply.ensure_room(0)?;
+        reply.bulk(spec.name.as_bytes());
+        reply.map(3 + usize::from(!subcommands.is_empty()));
+        for word in ["summary", spec.summary, "since", spec.since, "group", spec.group.name()] {
+            reply.bulk(word.as_bytes());
+        }
+        if !subcommands.is_empty() {
+            reply.bulk(b"subcommands");
+            reply_docs(subcommands, reply)?;
+        }
+    }
+    Ok(())
+}
+
+fn info(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    let commands = chosen(post.server.registry, args);
+    reply.array(commands.len());
+    for command in commands {
+        reply.ensure_room(0)?;
+        match command {
+            Some(command) => reply_info(command, reply),
+            None => reply.null(),
+        }
+    }
+    Ok(())
+}
+
+fn reply_statuses<T: AsRef<str>>(words: impl Iterator<Item = T>, reply: &mut Reply) {
+    reply.counted(Reply::set, |reply| words.inspect(|word| reply.simple(word.as_ref())).count());
+}
+
+fn reply_key_flags(flags: &[KeyFlag], reply: &mut Reply) {
+    reply_statuses(flags.iter().map(|flag| flag.name()), reply);
+}
+
+/// The first key, the last and the step, as clients older than key specifications read them, and
+/// whether some keys lie outside that range.
+fn legacy_key_range(keys: &[KeySpec]) -> ([isize; 3], bool) {
+    let (mut range, mut movable) = ([0, 0, 0], false);
+    for spec in keys {
+        match (spec.start, spec.find) {
+            (StartKeys::Index(first), FindKeys::Range { last, step, .. })
+                if range[0] == 0 || range[1] + 1 == first as isize =>
+            {
+                let first = first as isize;
+                range = [
+                    if range[0] == 0 { first } else { range[0] },
+                    if last < 0 { last } else { first + last },
+                    step as isize,
+                ];
+            }
+            _ => movable = true,
+        }
+    }
+    (range, movable)
+}
+
+fn reply_info(command: &Registered, reply: &mut Reply) {
+    let spec = &command.spec;
+    let (key_range, movable) = legacy_key_range(spec.keys);
+    reply.array(10);
+    reply.bulk(spec.name.as_bytes());
+    reply.integer(match spec.arity {
+        Exactly(count) => count as i64,
+        AtLeast(count) => -(count as i64),
+    });
+    let flags = Flag::ALL
+        .iter()
+        .filter(|&&flag| spec.has(flag) && flag != Protected)
+        .map(|flag| flag.name());
+    reply_statuses(flags.chain(movable.then_some("movablekeys")), reply);
+    key_range.iter().for_each(|&number| reply.integer(number as i64));
+    let categories = Category::ALL.iter().filter(|&&category| spec.is_in(category));
+    reply_statuses(categories.map(|category| format!("@{}", category.name())), reply);
+    reply.set(spec.tips.len());
+    spec.tips.iter().for_each(|tip| reply.bulk(tip.as_bytes()));
+    reply.set(spec.keys.len());
+    spec.keys.iter().for_each(|keys| reply_key_spec(keys, reply));
+    if command.subcommands.is_empty() {
+        reply.set(0)
+    } else {
+        reply.array(command.subcommands.len())
+    }
+    command.subcommands.iter().for_each(|subcommand| reply_info(subcommand, reply));
+}
+
+fn reply_key_spec(keys: &KeySpec, reply: &mut Reply) {
+    reply.map(3);
+    reply.bulk(b"flags");
+    reply_key_flags(keys.flags, reply);
+    let mut step = |name: &str, kind: &str, keyword: Option<&str>, numbers: &[(&str, i64)]| {
+        reply.bulk(name.as_bytes());
+        reply.map(2);
+        [b"type", kind.as_bytes(), b"spec"].iter().for_each(|word| reply.bulk(word));
+        reply.map(numbers.len() + usize::from(keyword.is_some()));
+        if let Some(keyword) = keyword {
+            reply.bulk(b"keyword");
+            reply.bulk(keyword.to_uppercase().as_bytes());
+        }
+        for (name, number) in numbers {
+            reply.bulk(name.as_bytes());
+            reply.integer(*number);
+        }
+    };
+    match keys.start {
+        StartKeys::Index(index) => step("begin_search", "index", None, &[("index", index as i64)]),
+        StartKeys::Keyword { keyword, from } => {
+            step("begin_search", "keyword", Some(keyword), &[("startfrom", from as i64)])
+        }
+        StartKeys::Unknown => step("begin_search", "unknown", None, &[]),
+    }
+    match (keys.start, keys.find) {
+        (StartKeys::Unknown, _) => step("find_keys", "unknown", None, &[]),
+        (_, FindKeys::Counted) => {
+            step("find_keys", "keynum", None, &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)])
+        }
+        (_, FindKeys::Range { last, step: stride, limit }) => {
+            step(
+                "find_keys",
+                "range",
+                None,
+                &[("lastkey", last as i64), ("keystep", stride as i64), ("limit", limit as i64)],
+            );
+        }
+    }
+}

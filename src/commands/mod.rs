@@ -1,0 +1,62 @@
+//! The commands that need more than the keyspace, and the registry of all commands.
+
+mod admin;
+mod client;
+mod client_list;
+mod config;
+mod connection;
+mod info;
+mod introspection;
+mod registry;
+
+pub use registry::{Refusal, Registered, Registry};
+use shardis_shard::Db;
+use shardis_shard::command::{Args, Command, CommandResult, DataHandler, Reply};
+
+use crate::clients::Session;
+use crate::ordering::Post;
+
+/// Runs on its connection's thread, once the connection's earlier commands have finished.
+type ConnectionHandler = fn(&mut Session, &mut Post, &Args, &mut Reply) -> CommandResult;
+/// Is routed like a data command, and runs wherever its shards meet.
+type ServerHandler = fn(&mut Post, &mut Db, &Args, &mut Reply) -> CommandResult;
+
+type ConnectionCommand = Command<ConnectionHandler>;
+type ServerCommand = Command<ServerHandler>;
+
+#[derive(Clone, Copy)]
+pub enum Handler {
+    Data(DataHandler),
+    Server(ServerHandler),
+    Connection(ConnectionHandler),
+    /// A container's HELP, made from its subcommands' entries.
+    Help,
+    /// A name that only holds subcommands.
+    Container,
+}
+
+const CONNECTION_FAMILIES: &[&[ConnectionCommand]] = &[
+    admin::CONNECTION_COMMANDS,
+    client::CONNECTION_COMMANDS,
+    client_list::COMMANDS,
+    config::CONNECTION_COMMANDS,
+    connection::COMMANDS,
+    introspection::COMMANDS,
+];
+
+const SERVER_FAMILIES: &[&[ServerCommand]] =
+    &[admin::SERVER_COMMANDS, client::SERVER_COMMANDS, config::SERVER_COMMANDS, info::COMMANDS];
+
+/// What a file of these commands needs.
+mod prelude {
+    pub use shardis_shard::command::Arity::{AtLeast, Exactly};
+    pub use shardis_shard::command::Flag::*;
+    pub use shardis_shard::command::{
+        Arg, Args, CommandError, CommandResult, Group, Mistake, Reply, Route, quoted,
+    };
+    pub use shardis_shard::{Db, mistakes};
+
+    pub(super) use super::{ConnectionCommand, ServerCommand};
+    pub use crate::clients::Session;
+    pub use crate::ordering::Post;
+}

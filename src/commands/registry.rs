@@ -1,0 +1,271 @@
+//! Every command by name, and the checks that a request passes before it runs.
+
+use std::sync::LazyLock;
+
+use shardis_shard::command::{Arity, Command, Flag, Route, Spec, StartKeys};
+
+use super::prelude::*;
+use super::{CONNECTION_FAMILIES, Handler, SERVER_FAMILIES, introspection};
+use crate::config::{Config, Permission};
+
+/// A power of two, several times the number of commands.
+const TABLE_LEN: usize = 2048;
+
+pub struct Registered {
+    pub spec: Spec,
+    pub handler: Handler,
+    /// Its place in [`Registry::all`].
+    pub number: usize,
+    /// The argument that is most likely a key.
+    pub prefetched_arg: usize,
+    pub subcommands: Vec<&'static Registered>,
+    name_prefix: u64,
+}
+
+impl Registered {
+    /// The name without its container's.
+    pub fn own_name(&self) -> &'static str {
+        self.spec.name.rsplit('|').next().unwrap_or_default()
+    }
+
+    pub fn subcommand(&self, name: &[u8]) -> Option<&'static Registered> {
+        self.subcommands.iter().copied().find(|subcommand| name.is(subcommand.own_name()))
+    }
+
+    #[inline]
+    pub fn needs_shards(&self) -> bool {
+        matches!(self.handler, Handler::Data(_) | Handler::Server(_))
+    }
+
+    /// For a command that needs no shard. Returns whether it succeeded.
+    pub fn run_on_connection(
+        &self,
+        session: &mut Session,
+        post: &mut Post,
+        args: &Args,
+        reply: &mut Reply,
+    ) -> bool {
+        let result = match self.handler {
+            Handler::Connection(run) => run(session, post, args, reply),
+            Handler::Help => introspection::help(post.server.registry, args, reply),
+            Handler::Container | Handler::Data(_) | Handler::Server(_) => {
+                unreachable!("{} cannot run here", self.spec.name)
+            }
+        };
+        reply.finish(&self.spec, result)
+    }
+}
+
+/// Why a request does not run.
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    UnknownCommand,
+    UnknownSubcommand(&'static Registered),
+    WrongArity(&'static Registered),
+    Protected,
+    NotAuthenticated,
+}
+
+mistakes! {
+    enum AccessMistake {
+        NotAuthenticated => "NOAUTH Authentication required.",
+        DebugDisabled => "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a local connection, otherwise you need to set this option in the configuration file, and then restart the server.",
+    }
+}
+
+impl Refusal {
+    pub fn answer(self, session: &mut Session, args: &Args, reply: &mut Reply) {
+        let error = match self {
+            // A web page can make a browser send commands in the body of an HTTP request.
+            Self::UnknownCommand if args[0].is("post") || args[0].is("host:") => {
+                log::debug!("Closing client {}, which speaks HTTP", session.client.id.0);
+                return session.closing = true;
+            }
+            Self::UnknownCommand => unknown_command(args),
+            Self::UnknownSubcommand(container) => {
+                let advice = format!("'. Try {} HELP.", container.spec.name.to_uppercase());
+                CommandError::worded(&[
+                    b"ERR unknown subcommand '",
+                    quoted(&args[1], 128),
+                    advice.as_bytes(),
+                ])
+            }
+            Self::WrongArity(command) => {
+                return reply.fail(command.spec.name, CommandError::WrongArity);
+            }
+            Self::Protected => AccessMistake::DebugDisabled.into(),
+            Self::NotAuthenticated => AccessMistake::NotAuthenticated.into(),
+        };
+        reply.fail("", error);
+    }
+}
+
+fn unknown_command(args: &Args) -> CommandError {
+    const QUOTED_LEN_MAX: usize = 128;
+    let mut listed = Vec::new();
+    for arg in args.from(1) {
+        let Some(room @ 1..) = QUOTED_LEN_MAX.checked_sub(listed.len()) else { break };
+        listed.extend([b"'", quoted(arg, room), b"' "].concat());
+    }
+    CommandError::worded(&[
+        b"ERR unknown command '",
+        quoted(&args[0], QUOTED_LEN_MAX),
+        b"', with args beginning with: ",
+        &listed,
+    ])
+}
+
+pub struct Registry {
+    /// Subcommands too.
+    pub all: Vec<&'static Registered>,
+    /// Open addressing by [`place_of`].
+    by_name: Box<[Option<&'static Registered>; TABLE_LEN]>,
+}
+
+/// The first eight bytes of a name in lower case, which tell nearly all commands apart.
+#[inline]
+fn prefix_of(name: &[u8]) -> u64 {
+    name.iter().take(8).fold(0, |prefix, byte| prefix << 8 | u64::from(byte.to_ascii_lowercase()))
+}
+
+#[inline]
+fn place_of(prefix: u64) -> usize {
+    (prefix.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - TABLE_LEN.ilog2())) as usize
+}
+
+fn entries<H: Copy + 'static>(
+    commands: impl Iterator<Item = &'static Command<H>>,
+    wrap: fn(H) -> Handler,
+) -> impl Iterator<Item = (Spec, Handler)> {
+    commands.map(move |command| (command.spec, command.run.map_or(Handler::Container, wrap)))
+}
+
+/// The entry for a container's HELP.
+fn help_entry(container: &Spec) -> (Spec, Handler) {
+    let name = format!("{}|help", container.name).leak();
+    let help = Command::new(name, Arity::Exactly(2), ()).flags(&[Loading, Stale]);
+    // COMMAND's own group would give its HELP no category.
+    let group = if container.name == "command" { Group::Connection } else { container.group };
+    (help.about(group, container.since, "Lists the subcommands.").spec, Handler::Help)
+}
+
+impl Registry {
+    pub fn get() -> &'static Self {
+        static REGISTRY: LazyLock<Registry> = LazyLock::new(Registry::build);
+        &REGISTRY
+    }
+
+    fn build() -> Self {
+        let mut entries: Vec<_> = entries(shardis_shard::commands::all(), Handler::Data)
+            .chain(entries(SERVER_FAMILIES.iter().copied().flatten(), Handler::Server))
+            .chain(entries(CONNECTION_FAMILIES.iter().copied().flatten(), Handler::Connection))
+            .collect();
+        entries.sort_by_key(|(spec, _)| spec.name);
+        let mut registry = Self { all: Vec::new(), by_name: Box::new([None; TABLE_LEN]) };
+        for &(spec, handler) in entries.iter().filter(|(spec, _)| !spec.name.contains('|')) {
+            let belongs = |name: &str| {
+                name.split_once('|').is_some_and(|(container, _)| container == spec.name)
+            };
+            let mut subcommands: Vec<_> =
+                entries.iter().copied().filter(|(sub, _)| belongs(sub.name)).collect();
+            if !subcommands.is_empty() {
+                subcommands.push(help_entry(&spec));
+            }
+            let subcommands = subcommands
+                .into_iter()
+                .map(|(spec, handler)| registry.add(spec, handler, Vec::new()))
+                .collect();
+            let command = registry.add(spec, handler, subcommands);
+            let places = (place_of(command.name_prefix)..).map(|place| place % TABLE_LEN);
+            let free = places.into_iter().find(|&place| registry.by_name[place].is_none());
+            registry.by_name[free.expect("the table has room")] = Some(command);
+        }
+        registry
+    }
+
+    fn add(
+        &mut self,
+        spec: Spec,
+        handler: Handler,
+        subcommands: Vec<&'static Registered>,
+    ) -> &'static Registered {
+        let prefetched_arg = match (spec.route, spec.keys.first().map(|keys| keys.start)) {
+            (Route::Key(index), _) => index,
+            (_, Some(StartKeys::Index(1))) => 1,
+            _ => 0,
+        };
+        let (number, name_prefix) = (self.all.len(), prefix_of(spec.name.as_bytes()));
+        let command = Box::leak(Box::new(Registered {
+            spec,
+            handler,
+            number,
+            prefetched_arg,
+            subcommands,
+            name_prefix,
+        }));
+        self.all.push(command);
+        command
+    }
+
+    /// The commands that are not subcommands.
+    pub fn top_level(&self) -> impl Iterator<Item = &'static Registered> + Clone {
+        self.all.iter().copied().filter(|command| !command.spec.name.contains('|'))
+    }
+
+    #[inline]
+    pub fn find(&self, name: &[u8]) -> Option<&'static Registered> {
+        let prefix = prefix_of(name);
+        let mut place = place_of(prefix);
+        loop {
+            let command = self.by_name[place % TABLE_LEN]?;
+            let known = command.spec.name;
+            if command.name_prefix == prefix
+                && known.len() == name.len()
+                && (name.len() <= 8 || name.is(known))
+            {
+                return Some(command);
+            }
+            place += 1;
+        }
+    }
+
+    /// The command or subcommand that `args` name, if they suit its arity.
+    #[inline]
+    pub fn resolve(&self, args: &Args) -> Result<&'static Registered, Refusal> {
+        let mut command = self.find(&args[0]).ok_or(Refusal::UnknownCommand)?;
+        if !command.subcommands.is_empty()
+            && let Some(name) = args.get(1)
+        {
+            command = command.subcommand(name).ok_or(Refusal::UnknownSubcommand(command))?;
+        }
+        if command.spec.arity.allows(args.len()) {
+            Ok(command)
+        } else {
+            Err(Refusal::WrongArity(command))
+        }
+    }
+
+    /// Like [`Registry::resolve`], and checks that this client may run it. A refusal is decided
+    /// here, once, before a command is split among shards.
+    #[inline]
+    pub fn admit(
+        &self,
+        args: &Args,
+        session: &Session,
+        config: &Config,
+    ) -> Result<&'static Registered, Refusal> {
+        let command = self.resolve(args)?;
+        if command.spec.has(Flag::Protected) {
+            match config.enable_debug_command {
+                Permission::Everyone => {}
+                Permission::LocalClients if session.client.endpoints.is_local => {}
+                _ => return Err(Refusal::Protected),
+            }
+        }
+        if session.may_run_commands(config) || command.spec.has(NoAuth) {
+            Ok(command)
+        } else {
+            Err(Refusal::NotAuthenticated)
+        }
+    }
+}

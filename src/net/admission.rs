@@ -1,0 +1,106 @@
+//! What happens to a socket between being accepted and being served.
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+
+use shardis_shard::ShardId;
+use socket2::{SockAddr, Socket, TcpKeepalive};
+
+use crate::clients::Session;
+use crate::config::Config;
+use crate::os;
+use crate::server::Server;
+
+const TOO_MANY: &str = "-ERR max number of clients reached\r\n";
+const PROTECTED: &str = "-DENIED Redis is running in protected mode because protected mode is enabled and no \
+    password is set for the default user. Shardis then serves only loopback and its Unix socket. To serve this \
+    address, set a password with 'requirepass' or, on a trusted network, set 'protected-mode no': in the config \
+    file, on the command line, or with CONFIG SET from the server's own host.\r\n";
+
+pub struct Endpoints {
+    pub peer: String,
+    pub local: String,
+    pub is_unix: bool,
+    /// Loopback or the Unix socket.
+    pub is_local: bool,
+    pub fd: RawFd,
+}
+
+/// A connection on its way to a thread: a new one, or one that is moving.
+pub struct Arrival {
+    pub socket: Socket,
+    pub session: Session,
+    pub input: Vec<u8>,
+    pub output: Vec<u8>,
+}
+
+/// Registers a client and picks its thread, or tells it why not and closes it.
+pub fn admit(server: &Server, config: &Config, socket: Socket) -> Option<(Arrival, ShardId)> {
+    let endpoints = prepare(&socket, config)
+        .inspect_err(|error| log::debug!("Dropped a new connection: {error}"))
+        .ok()?;
+    let refusal = if server.clients.count() >= config.maxclients {
+        TOO_MANY
+    } else if config.protected_mode && config.requirepass.is_empty() && !endpoints.is_local {
+        PROTECTED
+    } else {
+        let (client, thread) = server.clients.add(endpoints);
+        let session = Session {
+            client,
+            db: Default::default(),
+            protocol: Default::default(),
+            authenticated: config.requirepass.is_empty(),
+            closing: false,
+            last_command: None,
+        };
+        return Some((Arrival { socket, session, input: Vec::new(), output: Vec::new() }, thread));
+    };
+    // The line fits a new socket's buffer; if the client has gone, there is no one to tell.
+    _ = socket.send_with_flags(refusal.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+    None
+}
+
+fn prepare(socket: &Socket, config: &Config) -> io::Result<Endpoints> {
+    let (local, fd) = (socket.local_addr()?, socket.as_raw_fd());
+    if let Some(path) = local.as_pathname() {
+        let name = format!("{}:0", path.display());
+        return Ok(Endpoints {
+            peer: name.clone(),
+            local: name,
+            is_unix: true,
+            is_local: true,
+            fd,
+        });
+    }
+    socket.set_tcp_nodelay(true)?;
+    if config.tcp_keepalive > 0 {
+        // The kernel takes no more than this.
+        let idle = config.tcp_keepalive.min(32_767);
+        let probes = TcpKeepalive::new().with_time(Duration::from_secs(idle)).with_retries(3);
+        socket.set_tcp_keepalive(&probes.with_interval(Duration::from_secs((idle / 3).max(1))))?;
+    }
+    let inet = |address: SockAddr| address.as_socket().ok_or(io::ErrorKind::Unsupported);
+    let (peer, local) = (inet(socket.peer_addr()?)?, inet(local)?);
+    Ok(Endpoints {
+        peer: peer.to_string(),
+        local: local.to_string(),
+        is_unix: false,
+        is_local: peer.ip().is_loopback(),
+        fd,
+    })
+}
+
+/// Raises the limit on open files to suit `maxclients`, and returns how many clients it allows.
+pub fn make_room_for_clients(config: &Config) -> Result<usize, String> {
+    // A ring and an eventfd for each shard, and some for listeners and files.
+    let reserved = 32 + 2 * config.shards;
+    let limit = os::raise_open_files_limit(config.maxclients + reserved);
+    let limit = limit.map_err(|error| format!("cannot read the limit on open files: {error}"))?;
+    let too_low = || {
+        format!(
+            "a limit of {limit} open files is too low. Raise it above {reserved} with `ulimit -n`."
+        )
+    };
+    limit.checked_sub(reserved).filter(|&clients| clients > 0).ok_or_else(too_low)
+}

@@ -1,0 +1,7 @@
+//! Listening, and deciding who gets in.
+
+mod admission;
+mod listeners;
+
+pub use admission::{Arrival, Endpoints, admit, make_room_for_clients};
+pub use listeners::Listeners;

@@ -1,0 +1,75 @@
+//! Work that needs several shards at once.
+//!
+//! Each participant, on reaching the ticket, lends its whole shard to the meeting. The last to
+//! arrive runs the work and sends the shards home. Tickets have one order everywhere, so the
+//! earliest unfinished meeting always completes.
+
+use std::sync::Mutex;
+
+use shardis_shard::{Shard, ShardSet, UnixMs};
+
+use super::batch::{Batch, Runner};
+use super::{Message, Post};
+
+#[derive(Default)]
+#[expect(clippy::vec_box, reason = "batches travel in their boxes")]
+pub struct Joint {
+    pub shards: ShardSet,
+    /// All from one turn of one thread.
+    pub batches: Vec<Box<Batch>>,
+}
+
+#[expect(clippy::vec_box, reason = "shards travel in their boxes")]
+pub struct Meeting(Mutex<(Joint, Vec<Box<Shard>>)>);
+
+impl Meeting {
+    pub fn new(joint: Joint) -> Self {
+        let lent = Vec::with_capacity(joint.shards.len());
+        Self(Mutex::new((joint, lent)))
+    }
+
+    /// Lends a shard. The last to arrive does the work and has its own shard back at once.
+    pub fn arrive(
+        &self,
+        shard: Box<Shard>,
+        now: UnixMs,
+        post: &mut Post,
+        reply_bytes_max: usize,
+    ) -> Option<Box<Shard>> {
+        post.server.host.interleave();
+        let (Joint { mut batches, .. }, mut shards) = {
+            let mut state = self.0.lock().expect("a panic ends the process");
+            state.1.push(shard);
+            if state.1.len() < state.0.shards.len() {
+                return None;
+            }
+            std::mem::take(&mut *state)
+        };
+        shards.sort_unstable_by_key(|shard| shard.id());
+        run_in_order(&mut batches, &mut Runner::new(&mut shards, now, post, reply_bytes_max));
+        let mut own = None;
+        for shard in shards {
+            if shard.id() == post.thread {
+                own = Some(shard);
+            } else {
+                post.send(shard.id(), Message::Homecoming(shard));
+            }
+        }
+        batches.into_iter().for_each(|batch| post.answer(batch));
+        own
+    }
+}
+
+/// Interleaves the batches' requests in the order in which their thread read them.
+fn run_in_order(batches: &mut [Box<Batch>], runner: &mut Runner) {
+    runner.db.recall_deferred_waiters();
+    runner.serve_waiters();
+    batches.iter_mut().for_each(|batch| runner.withdraw_waiters(batch));
+    loop {
+        let unfinished = batches.iter_mut().filter_map(|batch| Some((batch.next_order()?, batch)));
+        let Some((_, batch)) = unfinished.min_by_key(|&(order, _)| order) else { break };
+        if !batch.skip_copy() {
+            runner.run_next(batch);
+        }
+    }
+}

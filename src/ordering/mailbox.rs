@@ -1,0 +1,126 @@
+//! Messages between shard threads.
+//!
+//! A send never blocks. Inboxes are bounded all the same, because a connection has one run in
+//! flight and a run is bounded. A sleeping thread is woken once for a batch of messages, and a
+//! busy one not at all.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, Ordering, fence};
+
+use crossbeam_channel::{Receiver, Sender};
+use shardis_shard::{Shard, ShardId, ShardSet};
+
+use super::batch::Batch;
+use super::sequencer::Part;
+use crate::clients::ConnectionKey;
+use crate::net::Arrival;
+use crate::os;
+use crate::server::Server;
+use crate::stats::{Counter, Counters};
+
+pub enum Message {
+    /// Single-shard work.
+    Work(Box<Batch>),
+    Part(Part),
+    /// The receiver's own shard, back from a loan.
+    Homecoming(Box<Shard>),
+    Notice(Notice),
+}
+
+/// A message about a thread's connections. It does not queue behind work for the shard.
+pub enum Notice {
+    /// A batch that the receiver sent, with its replies.
+    Answered(Box<Batch>),
+    /// A blocked client is off its queues: served with this reply, or else withdrawn as asked.
+    Unblocked(ConnectionKey, Option<Vec<u8>>),
+    Arrival(Box<Arrival>),
+    /// The connection in this place may have been killed.
+    Look(ConnectionKey),
+}
+
+pub type Inbox = Receiver<Message>;
+
+#[repr(align(128))]
+struct Mailbox {
+    sender: Sender<Message>,
+    sleeping: AtomicBool,
+    bell: File,
+}
+
+pub struct Mailboxes(Box<[Mailbox]>);
+
+impl Mailboxes {
+    pub fn new(threads: usize) -> io::Result<(Self, Vec<Inbox>)> {
+        let mailbox = |_| {
+            let (sender, inbox) = crossbeam_channel::unbounded();
+            Ok((Mailbox { sender, sleeping: AtomicBool::new(false), bell: os::event_fd()? }, inbox))
+        };
+        let (mailboxes, inboxes): (Vec<_>, _) =
+            (0..threads).map(mailbox).collect::<io::Result<_>>()?;
+        Ok((Self(mailboxes.into()), inboxes))
+    }
+
+    /// Signals each time the thread is woken. It is watched edge by edge, and never read.
+    pub fn bell(&self, thread: ShardId) -> BorrowedFd<'_> {
+        self.0[thread.index()].bell.as_fd()
+    }
+
+    /// Calls `sleep` unless there is mail. Mail that comes meanwhile rings the bell.
+    pub fn sleep_unless_mail(&self, thread: ShardId, inbox: &Inbox, sleep: impl FnOnce()) {
+        let sleeping = &self.0[thread.index()].sleeping;
+        sleeping.store(true, Ordering::Relaxed);
+        // With the fence in `wake_receivers`: either we see the message, or its sender sees the flag.
+        fence(Ordering::SeqCst);
+        if inbox.is_empty() {
+            sleep();
+        }
+        sleeping.store(false, Ordering::Relaxed);
+    }
+}
+
+/// One thread's outgoing mail, and whom it still has to wake.
+pub struct Post {
+    pub server: &'static Server,
+    pub thread: ShardId,
+    pub counters: &'static Counters,
+    unwoken: ShardSet,
+}
+
+impl Post {
+    pub fn new(server: &'static Server, thread: ShardId) -> Self {
+        Self { server, thread, counters: server.stats.of(thread), unwoken: ShardSet::default() }
+    }
+
+    pub fn send(&mut self, to: ShardId, message: Message) {
+        self.server.host.interleave();
+        // This fails only if the receiver's thread never started, and then the process is ending.
+        _ = self.server.mailboxes.0[to.index()].sender.send(message);
+        if to != self.thread {
+            self.unwoken.insert(to);
+            self.counters.add(Counter::Messages, 1);
+        }
+    }
+
+    pub fn notify(&mut self, to: ShardId, notice: Notice) {
+        self.send(to, Message::Notice(notice));
+    }
+
+    #[inline]
+    pub fn wake_receivers(&mut self) {
+        if self.unwoken.is_empty() {
+            return;
+        }
+        fence(Ordering::SeqCst);
+        for thread in std::mem::take(&mut self.unwoken).iter() {
+            let mailbox = &self.server.mailboxes.0[thread.index()];
+            if mailbox.sleeping.load(Ordering::Relaxed)
+                && mailbox.sleeping.swap(false, Ordering::Relaxed)
+            {
+                (&mailbox.bell).write_all(&1u64.to_ne_bytes()).expect("an eventfd counts to 2^64");
+                self.counters.add(Counter::Wakeups, 1);
+            }
+        }
+    }
+}

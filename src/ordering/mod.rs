@@ -1,0 +1,65 @@
+//! How work reaches its shards, and the order in which it runs there.
+//!
+//! Every history is one that a single-threaded Redis could have produced:
+//!
+//! 1. Work that spans shards takes a *ticket*. Every shard runs its parts in ticket order, at the
+//!    ticket's time.
+//! 2. A ticket is *published* once all its parts, and all earlier tickets, are in their inboxes.
+//!    No part starts before that.
+//! 3. Single-shard work takes no ticket. Its shard reads the clock and then runs every ticket
+//!    taken so far, before the work itself. This is the *gate*.
+//! 4. A connection has one *run* of pipelined commands in flight at a time.
+//!
+//! ```text
+//!  connection's thread                          each shard's thread
+//!  Outbox ── batches ─────────────────────────► Executor ─┐ a joint ticket: all lend their
+//!     │  └── Sequencer ── a ticket's parts ───►    │  ◄───┘ shards to the last to arrive
+//!     ◄──────────── batches, with replies ─────────┘
+//! ```
+//!
+//! Nothing here knows of sockets, so the same code runs under a seeded scheduler in the tests.
+
+mod batch;
+mod executor;
+mod joint;
+mod mailbox;
+mod outbox;
+mod reach;
+mod run;
+mod sequencer;
+
+use std::sync::{Mutex, MutexGuard};
+
+pub use batch::{Call, PREFETCH_DISTANCE, Runner, prefetch_ahead};
+pub use executor::Executor;
+pub use mailbox::{Inbox, Mailboxes, Message, Notice, Post};
+pub use outbox::Outbox;
+pub use reach::Reach;
+pub use run::Run;
+pub use sequencer::{Section, Sequencer};
+
+use crate::clock::{self, Stamp};
+
+/// The machine under the protocol: its clock and its scheduler.
+pub trait Host: Send + Sync {
+    fn now(&self) -> Stamp;
+
+    /// Marks a point at which it matters what other threads do first.
+    fn interleave(&self);
+
+    fn lock<'a>(&self, section: &'a Mutex<Section>) -> MutexGuard<'a, Section>;
+}
+
+pub struct RealHost;
+
+impl Host for RealHost {
+    fn now(&self) -> Stamp {
+        clock::now()
+    }
+
+    fn interleave(&self) {}
+
+    fn lock<'a>(&self, section: &'a Mutex<Section>) -> MutexGuard<'a, Section> {
+        section.lock().expect("a panic ends the process")
+    }
+}

@@ -1,0 +1,313 @@
+//! The work that a thread's connections send to shards: at most one batch for each shard in a
+//! turn, and one ticket for all of it that spans shards.
+
+use std::sync::Arc;
+
+use shardis_shard::command::{Args, Flag};
+use shardis_shard::dict::KeyHash;
+use shardis_shard::keyspace::Waiter;
+use shardis_shard::{ShardId, ShardMap, ShardSet, Slot};
+use slab::Slab;
+
+use super::batch::{Batch, Call};
+use super::joint::Joint;
+use super::run::{Piece, Run, Shape, Split};
+use super::sequencer::{JointWaiter, TicketWork};
+use super::{Message, Post, Reach};
+use crate::clients::{ConnectionKey, Seat};
+
+const SPARES_MAX: usize = 128;
+
+struct Tracked {
+    /// `None` while it is away.
+    batch: Option<Box<Batch>>,
+    /// Runs that have yet to take their replies from it.
+    readers: usize,
+}
+
+/// How a finished run ended.
+pub struct Outcome {
+    /// Its last command is blocked.
+    pub waiter: Option<Arc<Waiter>>,
+    /// The sequencer must be told to forget the connection's waiter, once that is answered.
+    pub declared_waiter: bool,
+}
+
+#[expect(clippy::vec_box, reason = "batches and runs travel in their boxes")]
+pub struct Outbox {
+    thread: ShardId,
+    map: Arc<ShardMap>,
+    tracked: Slab<Tracked>,
+    /// For each shard, the slot of the batch that this turn is filling.
+    open: Box<[Option<usize>]>,
+    opened: ShardSet,
+    /// The open batches that hold part of a run that spans shards.
+    ticketed: ShardSet,
+    open_joint: Vec<(usize, ShardSet)>,
+    work: TicketWork,
+    next_order: u32,
+    spare_batches: Vec<Box<Batch>>,
+    spare_runs: Vec<Box<Run>>,
+}
+
+impl Outbox {
+    pub fn new(thread: ShardId, map: Arc<ShardMap>) -> Self {
+        Self {
+            thread,
+            open: vec![None; map.shard_count()].into(),
+            map,
+            tracked: Slab::new(),
+            opened: ShardSet::default(),
+            ticketed: ShardSet::default(),
+            open_joint: Vec::new(),
+            work: TicketWork::default(),
+            next_order: 0,
+            spare_batches: Vec::new(),
+            spare_runs: Vec::new(),
+        }
+    }
+
+    /// An empty run, which takes any request. It must be filled before the next one is started.
+    pub fn start_run(&mut self) -> Box<Run> {
+        self.spare_runs.pop().unwrap_or_default()
+    }
+
+    /// Adds a request to a run, unless it has to wait for the next run.
+    #[inline]
+    pub fn add(&mut self, run: &mut Run, call: Call, args: &Args, reach: &Reach) -> bool {
+        if run.sealed {
+            return false;
+        }
+        match (run.shape, *reach) {
+            (Shape::Empty | Shape::Separable { .. }, Reach::One(shard))
+            | (Shape::Separable { last: shard }, Reach::Any) => {
+                let slot = self.slot_for(run, shard);
+                self.push(run, slot, call, args);
+            }
+            (Shape::Empty, Reach::Any) => {
+                return self.add(run, call, args, &Reach::One(self.thread));
+            }
+            (Shape::Empty | Shape::Separable { .. }, Reach::PerKey { stride, merge }) => {
+                run.splits.push(Split {
+                    first: run.pieces.len(),
+                    len: (args.len() - 1) / stride,
+                    merge,
+                });
+                (1..args.len()).step_by(stride).for_each(|start| {
+                    self.push_share(run, call, &args.slice(start..start + stride))
+                });
+            }
+            (Shape::Empty | Shape::Separable { .. }, Reach::EveryShard(merge)) => {
+                run.splits.push(Split {
+                    first: run.pieces.len(),
+                    len: self.map.shard_count(),
+                    merge,
+                });
+                for shard in self.map.all().iter() {
+                    let slot = self.slot_for(run, shard);
+                    self.push(run, slot, call, args);
+                    if shard.index() > 0 {
+                        self.batch_at(slot).mark_last_as_copy();
+                    }
+                }
+            }
+            (Shape::Separable { .. }, Reach::Joint(_)) => return false,
+            (Shape::Empty | Shape::Joint { .. }, Reach::Joint(shards)) => {
+                self.push_joint(run, call, args, shards)
+            }
+            // A joint run takes along what needs no further shard.
+            (Shape::Joint { slot }, reach) => {
+                let shards = *self.shards_of_joint(slot);
+                let is_covered = match reach {
+                    Reach::One(shard) => shards.contains(shard),
+                    _ => matches!(reach, Reach::Any) || shards.len() == self.map.shard_count(),
+                };
+                if !is_covered {
+                    return false;
+                }
+                self.push(run, slot, call, args);
+            }
+        }
+        run.sealed = call.command.spec.has(Flag::Blocking);
+        true
+    }
+
+    fn open_batch(&mut self) -> usize {
+        let mut batch = self.spare_batches.pop().unwrap_or_default();
+        (batch.origin, batch.slot) = (self.thread, self.tracked.vacant_key());
+        self.tracked.insert(Tracked { batch: Some(batch), readers: 0 })
+    }
+
+    #[inline]
+    fn open_for(&mut self, shard: ShardId) -> usize {
+        self.open[shard.index()].unwrap_or_else(|| {
+            let slot = self.open_batch();
+            self.opened.insert(shard);
+            *self.open[shard.index()].insert(slot)
+        })
+    }
+
+    /// The batch for a run's request to `shard`. A run that reaches a second shard needs the ticket.
+    #[inline]
+    fn slot_for(&mut self, run: &mut Run, shard: ShardId) -> usize {
+        if let Shape::Separable { last } =
+            std::mem::replace(&mut run.shape, Shape::Separable { last: shard })
+            && last != shard
+        {
+            self.ticketed.insert(last);
+            self.ticketed.insert(shard);
+        }
+        self.open_for(shard)
+    }
+
+    /// Runs that need the same shards share a batch, and so one loan.
+    fn open_joint_for(&mut self, shards: ShardSet) -> usize {
+        let found =
+            self.open_joint.iter().find(|(_, open)| open.includes(shards)).map(|&(slot, _)| slot);
+        found.unwrap_or_else(|| {
+            let slot = self.open_batch();
+            self.open_joint.push((slot, shards));
+            slot
+        })
+    }
+
+    fn shards_of_joint(&mut self, slot: usize) -> &mut ShardSet {
+        let open = self.open_joint.iter_mut().rfind(|(open, _)| *open == slot);
+        &mut open.expect("a run is filled within one turn").1
+    }
+
+    #[inline]
+    fn batch_at(&mut self, slot: usize) -> &mut Batch {
+        self.tracked[slot].batch.as_mut().expect("the batch is here")
+    }
+
+    /// Records the request that `push` puts into the batch as the run's next piece.
+    #[inline]
+    fn enlist(
+        &mut self,
+        run: &mut Run,
+        slot: usize,
+        connection: ConnectionKey,
+        push: impl FnOnce(&mut Batch, u32) -> usize,
+    ) {
+        self.next_order += 1;
+        let order = self.next_order;
+        let batch = self.batch_at(slot);
+        if batch.connections.last() != Some(&connection) {
+            batch.connections.push(connection);
+            run.slots.push(slot);
+        }
+        run.pieces.push(Piece { slot: slot as u32, index: push(batch, order) as u32 });
+    }
+
+    #[inline]
+    fn push(&mut self, run: &mut Run, slot: usize, call: Call, args: &Args) {
+        self.enlist(run, slot, call.connection, |batch, order| batch.push(call, order, args));
+    }
+
+    #[inline]
+    fn push_share(&mut self, run: &mut Run, call: Call, share: &Args) {
+        let slot = self.slot_for(run, self.map.owner(&share[0]));
+        let call = Call { hash: KeyHash::of(&share[0]), ..call };
+        self.enlist(run, slot, call.connection, |batch, order| {
+            batch.push_share(call, order, share)
+        });
+    }
+
+    fn push_joint(&mut self, run: &mut Run, call: Call, args: &Args, shards: ShardSet) {
+        let slot =
+            if let Shape::Joint { slot } = run.shape { slot } else { self.open_joint_for(shards) };
+        let lent = self.shards_of_joint(slot);
+        *lent = lent.union(shards);
+        run.shape = Shape::Joint { slot };
+        self.push(run, slot, call, args);
+        let spec = &call.command.spec;
+        if Waiter::would_be_joint(spec, shards, &self.map) {
+            let mut slots = Vec::new();
+            spec.each_key(args, |index, _| slots.push(Slot::of(&args[index])));
+            let id = Seat { thread: self.thread, key: call.connection }.into();
+            self.work.new_waiters.push((id, JointWaiter { shards, slots }));
+            run.declared_waiter = true;
+        }
+    }
+
+    /// Asks for a blocked client to be taken off its queues, unless it is served first.
+    pub fn withdraw(&mut self, waiter: Arc<Waiter>) {
+        let slot = match waiter.shards.iter().next() {
+            Some(only) if waiter.shards.len() == 1 => self.open_for(only),
+            _ => self.open_joint_for(waiter.shards),
+        };
+        self.batch_at(slot).withdrawals.push(waiter);
+    }
+
+    /// Sends this turn's batches.
+    #[inline]
+    pub fn dispatch(&mut self, post: &mut Post) {
+        if self.opened.is_empty() && self.open_joint.is_empty() {
+            return;
+        }
+        let mut take =
+            |slot: usize| self.tracked[slot].batch.take().expect("an open batch is here");
+        let ticketed = std::mem::take(&mut self.ticketed);
+        for shard in std::mem::take(&mut self.opened).iter() {
+            let batch = take(self.open[shard.index()].take().expect("the shard has an open batch"));
+            if ticketed.contains(shard) {
+                self.work.separable.push((shard, batch));
+            } else {
+                post.send(shard, Message::Work(batch));
+            }
+        }
+        let joint = self
+            .open_joint
+            .drain(..)
+            .map(|(slot, shards)| Joint { shards, batches: vec![take(slot)] });
+        self.work.joint.extend(joint);
+        if !self.work.is_empty() {
+            post.server.sequencer.issue(&mut self.work, post);
+        }
+        self.next_order = 0;
+    }
+
+    /// Takes a batch back, and appends the connections that have replies in it.
+    pub fn take_back(&mut self, batch: Box<Batch>, connections: &mut Vec<ConnectionKey>) {
+        connections.extend_from_slice(&batch.connections);
+        let (slot, readers) = (batch.slot, batch.connections.len());
+        self.tracked[slot] = Tracked { batch: Some(batch), readers };
+        self.release_if_read(slot);
+    }
+
+    fn release_if_read(&mut self, slot: usize) {
+        if self.tracked[slot].readers == 0
+            && let Some(mut batch) = self.tracked.remove(slot).batch
+            && batch.recycle()
+            && self.spare_batches.len() < SPARES_MAX
+        {
+            self.spare_batches.push(batch);
+        }
+    }
+
+    /// Appends the replies of a run whose batches are all back.
+    pub fn finish(
+        &mut self,
+        mut run: Box<Run>,
+        connection: ConnectionKey,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        let batch_at = |slot: usize| self.tracked[slot].batch.as_ref().expect("the batch is back");
+        run.write_replies(|piece| batch_at(piece.slot as usize).reply(piece.index as usize), out);
+        let id = Seat { thread: self.thread, key: connection }.into();
+        let last = run.pieces.last().filter(|_| run.sealed);
+        let waiter = last.and_then(|last| {
+            batch_at(last.slot as usize).parked.iter().find(|waiter| waiter.id == id)
+        });
+        let outcome = Outcome { waiter: waiter.cloned(), declared_waiter: run.declared_waiter };
+        for &slot in &run.slots {
+            self.tracked[slot].readers -= 1;
+            self.release_if_read(slot);
+        }
+        if run.recycle() && self.spare_runs.len() < SPARES_MAX {
+            self.spare_runs.push(run);
+        }
+        outcome
+    }
+}

@@ -1,0 +1,59 @@
+//! Which shards one request needs, from its command's route and its arguments.
+
+use shardis_shard::command::{Args, Merge, Route, Spec};
+use shardis_shard::commands::scan::parse_cursor;
+use shardis_shard::keyspace::Waiter;
+use shardis_shard::{ShardId, ShardMap, ShardSet};
+
+#[derive(Clone, Copy)]
+pub enum Reach {
+    /// It names no key, or will be refused before it touches one.
+    Any,
+    One(ShardId),
+    PerKey {
+        stride: usize,
+        merge: Merge,
+    },
+    EveryShard(Merge),
+    Joint(ShardSet),
+}
+
+impl Reach {
+    pub fn of(spec: &Spec, args: &Args, map: &ShardMap) -> Self {
+        if map.shard_count() == 1 {
+            return Self::One(ShardId::default());
+        }
+        Self::by_route(spec.route, spec, args, map)
+    }
+
+    fn by_route(route: Route, spec: &Spec, args: &Args, map: &ShardMap) -> Self {
+        match route {
+            Route::Key(index) => Self::One(map.owner(&args[index])),
+            Route::Keys => {
+                let mut shards = ShardSet::default();
+                spec.each_key(args, |index, _| shards.insert(map.owner(&args[index])));
+                match shards.iter().next() {
+                    None => Self::Any,
+                    Some(only)
+                        if shards.len() == 1 && !Waiter::would_be_joint(spec, shards, map) =>
+                    {
+                        Self::One(only)
+                    }
+                    Some(_) => Self::Joint(shards),
+                }
+            }
+            Route::PerKey { stride, .. } if !(args.len() - 1).is_multiple_of(stride) => Self::Any,
+            Route::PerKey { stride, merge } => {
+                let first = map.owner(&args[1]);
+                let together =
+                    args.from(1 + stride).step_by(stride).all(|key| map.owner(key) == first);
+                if together { Self::One(first) } else { Self::PerKey { stride, merge } }
+            }
+            Route::EveryShard(merge) => Self::EveryShard(merge),
+            Route::AllShards => Self::Joint(map.all()),
+            Route::Cursor => parse_cursor(&args[1])
+                .map_or(Self::Any, |cursor| Self::One(map.split_cursor(cursor).0)),
+            Route::Chosen(choose) => Self::by_route(choose(args), spec, args, map),
+        }
+    }
+}

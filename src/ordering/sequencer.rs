@@ -1,0 +1,182 @@
+//! The one sequence of tickets.
+//!
+//! A ticket is taken, stamped, sent and published inside one short critical section, so every
+//! inbox holds parts in ticket order. The section also knows which clients are blocked across
+//! shards: a ticket that may wake one becomes joint, and borrows their shards too.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+use shardis_shard::command::Flag;
+use shardis_shard::keyspace::WaiterId;
+use shardis_shard::{ShardId, ShardSet, Slot};
+
+use super::batch::Batch;
+use super::joint::{Joint, Meeting};
+use super::{Host, Message, Post};
+use crate::clock::Stamp;
+use crate::stats::Counter;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(u64);
+
+/// One shard's share of a ticket.
+pub struct Part {
+    pub(super) ticket: Ticket,
+    pub(super) stamp: Stamp,
+    pub(super) work: PartWork,
+}
+
+pub(super) enum PartWork {
+    Alone(Box<Batch>),
+    Lend(Arc<Meeting>),
+}
+
+/// A command that may block across shards, from before its ticket until its client is answered.
+pub(super) struct JointWaiter {
+    pub shards: ShardSet,
+    pub slots: Vec<Slot>,
+}
+
+/// All that one thread puts under one ticket.
+#[derive(Default)]
+pub(super) struct TicketWork {
+    pub separable: Vec<(ShardId, Box<Batch>)>,
+    pub joint: Vec<Joint>,
+    pub new_waiters: Vec<(WaiterId, JointWaiter)>,
+    /// The work is known to wake a joint waiter.
+    pub wakes_waiter: bool,
+}
+
+impl TicketWork {
+    pub fn is_empty(&self) -> bool {
+        self.separable.is_empty() && self.joint.is_empty()
+    }
+
+    fn writes_to(&self, slots: &Tally<Slot>) -> bool {
+        let joint = self.joint.iter().flat_map(|joint| &joint.batches);
+        let batches = self.separable.iter().map(|(_, batch)| batch).chain(joint);
+        let mut writes = batches
+            .flat_map(|batch| batch.pending())
+            .filter(|(command, _)| command.spec.has(Flag::Write));
+        writes.any(|(command, args)| {
+            // A write without keys, such as SWAPDB, concerns them all.
+            let mut hits = command.spec.keys.is_empty();
+            command
+                .spec
+                .each_key(&args, |index, _| hits |= slots.0.contains_key(&Slot::of(&args[index])));
+            hits
+        })
+    }
+
+    /// Makes it all one joint job, over `more_shards` too.
+    fn fuse(&mut self, more_shards: ShardSet) {
+        let mut fused = Joint { shards: more_shards, batches: Vec::new() };
+        for (shard, batch) in self.separable.drain(..) {
+            fused.shards.insert(shard);
+            fused.batches.push(batch);
+        }
+        for mut joint in self.joint.drain(..) {
+            fused.shards = fused.shards.union(joint.shards);
+            fused.batches.append(&mut joint.batches);
+        }
+        self.joint.push(fused);
+    }
+}
+
+/// A multiset.
+struct Tally<T>(HashMap<T, usize>);
+
+impl<T> Default for Tally<T> {
+    fn default() -> Self {
+        Self(HashMap::new())
+    }
+}
+
+impl<T: Hash + Eq> Tally<T> {
+    fn add(&mut self, item: T) {
+        *self.0.entry(item).or_default() += 1;
+    }
+
+    fn remove(&mut self, item: T) {
+        match self.0.get_mut(&item) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = self.0.remove(&item),
+        }
+    }
+}
+
+/// What the critical section guards.
+#[derive(Default)]
+pub struct Section {
+    waiters: HashMap<WaiterId, JointWaiter>,
+    waited_slots: Tally<Slot>,
+    waited_shards: Tally<ShardId>,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Sequencer {
+    taken: AtomicU64,
+    published: AtomicU64,
+    section: Mutex<Section>,
+}
+
+impl Sequencer {
+    /// Sends `work` under the next ticket, leaving it empty. Its receivers are woken later.
+    pub(super) fn issue(&self, work: &mut TicketWork, post: &mut Post) {
+        let host = &*post.server.host;
+        let mut section = host.lock(&self.section);
+        for (id, waiter) in work.new_waiters.drain(..) {
+            waiter.slots.iter().for_each(|&slot| section.waited_slots.add(slot));
+            waiter.shards.iter().for_each(|shard| section.waited_shards.add(shard));
+            section.waiters.insert(id, waiter);
+        }
+        if !section.waiters.is_empty()
+            && (work.wakes_waiter || work.writes_to(&section.waited_slots))
+        {
+            // All the waiters' shards, because serving one may write to the key of another.
+            work.fuse(section.waited_shards.0.keys().copied().collect());
+        }
+        let ticket = Ticket(self.taken.fetch_add(1, SeqCst) + 1);
+        host.interleave();
+        let stamp = host.now();
+        for (shard, batch) in work.separable.drain(..) {
+            post.send(shard, Message::Part(Part { ticket, stamp, work: PartWork::Alone(batch) }));
+        }
+        for joint in work.joint.drain(..) {
+            let (shards, meeting) = (joint.shards, Arc::new(Meeting::new(joint)));
+            for shard in shards.iter() {
+                post.send(
+                    shard,
+                    Message::Part(Part { ticket, stamp, work: PartWork::Lend(meeting.clone()) }),
+                );
+            }
+        }
+        host.interleave();
+        self.published.store(ticket.0, SeqCst);
+        post.counters.add(Counter::Tickets, 1);
+    }
+
+    /// The latest ticket taken. By the time this returns, it has been published.
+    #[inline]
+    pub(super) fn await_taken(&self, host: &dyn Host) -> Ticket {
+        let taken = self.taken.load(SeqCst);
+        if self.published.load(SeqCst) < taken {
+            // Its taker publishes it before leaving the section, and never waits in there.
+            drop(host.lock(&self.section));
+        }
+        Ticket(taken)
+    }
+
+    /// For a joint waiter that has been answered, or never had to wait.
+    pub fn forget_waiter(&self, id: WaiterId, host: &dyn Host) {
+        let mut section = host.lock(&self.section);
+        if let Some(waiter) = section.waiters.remove(&id) {
+            waiter.slots.iter().for_each(|&slot| section.waited_slots.remove(slot));
+            waiter.shards.iter().for_each(|shard| section.waited_shards.remove(shard));
+        }
+    }
+}

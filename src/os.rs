@@ -1,0 +1,92 @@
+//! The few system calls that neither the standard library nor the ring offers.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::FromRawFd;
+use std::time::Duration;
+
+/// A counter that one thread writes to in order to wake another's ring.
+pub fn event_fd() -> io::Result<File> {
+    // SAFETY: The call takes no pointers.
+    let fd = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) };
+    if fd < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: The descriptor is new, so nothing else owns it.
+    Ok(unsafe { File::from_raw_fd(fd) })
+}
+
+/// Raises the limit on open files toward `wanted`, and returns the limit now in force.
+pub fn raise_open_files_limit(wanted: usize) -> io::Result<usize> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: The call writes one `rlimit`.
+    if unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) } != 0 {
+        return Err(io::Error::last_os_error());
+    }
+    // Only a privileged process may pass the hard limit.
+    for soft in [wanted as libc::rlim_t, limit.rlim_max.min(wanted as libc::rlim_t)] {
+        let raised = libc::rlimit { rlim_cur: soft, rlim_max: limit.rlim_max.max(soft) };
+        // SAFETY: The call reads one `rlimit`.
+        if soft > limit.rlim_cur && unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) } == 0 {
+            limit = raised;
+        }
+    }
+    Ok(limit.rlim_cur.try_into().unwrap_or(usize::MAX))
+}
+
+pub struct Usage {
+    pub user: Duration,
+    pub system: Duration,
+    /// Times that the scheduler took the core away.
+    pub preemptions: u64,
+}
+
+impl Usage {
+    pub fn of_process() -> Self {
+        Self::read(libc::RUSAGE_SELF)
+    }
+
+    pub fn of_thread() -> Self {
+        Self::read(libc::RUSAGE_THREAD)
+    }
+
+    fn read(who: libc::c_int) -> Self {
+        let mut usage = MaybeUninit::<libc::rusage>::zeroed();
+        // SAFETY: The call writes one `rusage`, for which zeros are valid too.
+        let usage = unsafe {
+            libc::getrusage(who, usage.as_mut_ptr());
+            usage.assume_init()
+        };
+        let duration =
+            |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+        Self {
+            user: duration(usage.ru_utime),
+            system: duration(usage.ru_stime),
+            preemptions: usage.ru_nivcsw as u64,
+        }
+    }
+}
+
+/// A size in bytes from a file such as `/proc/self/status`, which gives it in kB.
+pub fn proc_bytes(path: &str, field: &str) -> Option<usize> {
+    let text = std::fs::read_to_string(path).ok()?;
+    let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
+    Some(value.trim().strip_suffix(" kB")?.parse::<usize>().ok()? * 1024)
+}
+
+pub fn kernel_release() -> String {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease");
+    release.map_or_else(|_| "unknown".into(), |release| release.trim().into())
+}
+
+/// A Unix time's calendar fields in the local time zone.
+pub fn local_time(unix_seconds: i64) -> libc::tm {
+    let mut fields = MaybeUninit::<libc::tm>::zeroed();
+    // SAFETY: The call reads one time and writes one `tm`, for which zeros are valid too.
+    unsafe {
+        libc::localtime_r(&unix_seconds, fields.as_mut_ptr());
+        fields.assume_init()
+    }
+}

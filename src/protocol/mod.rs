@@ -1,0 +1,7 @@
+//! Requests as they come off the wire. Replies are written by [`shardis_shard::command::Reply`].
+
+mod parser;
+mod words;
+
+pub use parser::{Parsed, Parser, Progress, ProtocolError};
+pub use words::split_words;

@@ -1,0 +1,101 @@
+//! What all threads share. None of it is written on the path of an ordinary request.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, RwLock};
+
+use shardis_shard::{Shard, ShardId, ShardMap};
+
+use crate::clients::Clients;
+use crate::clock;
+use crate::commands::Registry;
+use crate::config::Config;
+use crate::net::Listeners;
+use crate::ordering::{Host, Inbox, Mailboxes, Sequencer};
+use crate::stats::Stats;
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The version whose behaviour clients can count on.
+pub const REDIS_VERSION: &str = "7.4.1";
+
+pub struct Server {
+    pub map: Arc<ShardMap>,
+    pub registry: &'static Registry,
+    pub sequencer: Sequencer,
+    pub mailboxes: Mailboxes,
+    pub host: Box<dyn Host>,
+    pub listeners: Listeners,
+    pub clients: Clients,
+    pub stats: Stats,
+    pub run_id: String,
+    config: RwLock<Arc<Config>>,
+    config_version: AtomicU64,
+}
+
+impl Server {
+    /// The server, which lasts as long as the process, and each shard thread's inbox.
+    pub fn new(
+        config: Config,
+        listeners: Listeners,
+        host: Box<dyn Host>,
+    ) -> std::io::Result<(&'static Self, Vec<Inbox>)> {
+        let (mailboxes, inboxes) = Mailboxes::new(config.shards)?;
+        let server = Self {
+            map: Arc::new(ShardMap::contiguous(config.shards)),
+            registry: Registry::get(),
+            sequencer: Sequencer::default(),
+            mailboxes,
+            host,
+            listeners,
+            clients: Clients::new(config.shards),
+            stats: Stats::new(config.shards),
+            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            config: RwLock::new(Arc::new(config)),
+            config_version: AtomicU64::new(0),
+        };
+        Ok((Box::leak(Box::new(server)), inboxes))
+    }
+
+    pub fn new_shard(&self, id: ShardId) -> Box<Shard> {
+        let config = self.config();
+        let mut shard = Shard::new(id, self.map.clone(), config.databases, clock::monotonic_ns);
+        shard.limits = config.limits;
+        shard
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.config.read().expect("a panic ends the process").clone()
+    }
+
+    pub fn set_config(&self, config: Config) {
+        *self.config.write().expect("a panic ends the process") = Arc::new(config);
+        self.config_version.fetch_add(1, Ordering::Release);
+    }
+
+    /// Ends the process.
+    pub fn shut_down(&self, reason: &str) -> ! {
+        log::warn!("{reason}; shutting down");
+        self.listeners.close();
+        std::process::exit(0)
+    }
+}
+
+/// A thread's own handle to the settings, which costs one load to keep current.
+pub struct ConfigCache {
+    config: Arc<Config>,
+    version: u64,
+}
+
+impl ConfigCache {
+    pub fn new(server: &Server) -> Self {
+        let version = server.config_version.load(Ordering::Acquire);
+        Self { version, config: server.config() }
+    }
+
+    #[inline]
+    pub fn current(&mut self, server: &Server) -> &Config {
+        if server.config_version.load(Ordering::Acquire) != self.version {
+            *self = Self::new(server);
+        }
+        &self.config
+    }
+}

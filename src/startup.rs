@@ -1,0 +1,116 @@
+//! From a configuration to running threads. Whatever can fail does so here, with its remedy.
+
+use std::convert::Infallible;
+use std::{io, thread};
+
+use shardis_shard::ShardId;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::config::Config;
+use crate::net::{self, Listeners};
+use crate::ordering::{Inbox, RealHost};
+use crate::ring::Ring;
+use crate::server::{REDIS_VERSION, Server, VERSION};
+use crate::worker::Worker;
+use crate::{allocator, logging, os};
+
+/// Returns only if the server could not start.
+pub fn serve(mut config: Config) -> Result<Infallible, String> {
+    abort_on_panic();
+    let enter = || std::env::set_current_dir(&config.dir).and_then(|()| std::env::current_dir());
+    config.dir = enter().map_err(|error| {
+        format!("cannot enter the folder {:?}: {error}. Check `dir`.", config.dir)
+    })?;
+    let logfile = Some(config.logfile.clone()).filter(|path| !path.as_os_str().is_empty());
+    logging::start(logfile, config.loglevel).map_err(|error| {
+        format!("cannot open the log {:?}: {error}. Check `logfile`.", config.logfile)
+    })?;
+    fit_clients_to_open_files(&mut config)?;
+
+    let failed = |what: &'static str| move |error: io::Error| format!("cannot {what}: {error}");
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed("handle signals"))?;
+    let listeners = Listeners::bind(&config)?;
+    let (server, inboxes) = Server::new(config, listeners, Box::new(RealHost))
+        .map_err(failed("create the shards' mailboxes"))?;
+    log::info!(
+        "Shardis {VERSION}, compatible with Redis {REDIS_VERSION}, starting {} shard(s)",
+        inboxes.len()
+    );
+    start_shard_threads(server, inboxes).inspect_err(|_| server.listeners.close())?;
+    log::info!("Ready to accept connections on {}", server.listeners);
+
+    // As Redis does, outlive the terminal.
+    let signal = signals.forever().find(|&signal| signal != SIGHUP);
+    server.shut_down(if signal == Some(SIGINT) { "Received SIGINT" } else { "Received SIGTERM" })
+}
+
+/// A server with a dead shard would hang its clients, so any thread's panic ends all of them.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        log::error!("A thread {panic}. This is a bug in Shardis; the server stops");
+        report(panic);
+        std::process::abort();
+    }));
+}
+
+fn fit_clients_to_open_files(config: &mut Config) -> Result<(), String> {
+    let possible = net::make_room_for_clients(config)?;
+    if possible < config.maxclients {
+        log::warn!(
+            "maxclients is lowered from {} to {possible} to fit the limit on open files; raise that with `ulimit -n` or systemd's LimitNOFILE",
+            config.maxclients
+        );
+        config.maxclients = possible;
+    }
+    Ok(())
+}
+
+fn start_shard_threads(server: &'static Server, inboxes: Vec<Inbox>) -> Result<(), String> {
+    let cores = core_affinity::get_core_ids().unwrap_or_default();
+    // Under a CPU quota the mask holds cores that others use too, and the scheduler knows better
+    // than we do which are free.
+    let pinned = thread::available_parallelism().is_ok_and(|usable| usable.get() >= cores.len());
+    let (report, reports) = crossbeam_channel::unbounded();
+    let shard_count = inboxes.len();
+    for (index, inbox) in inboxes.into_iter().enumerate() {
+        let core = cores.iter().cycle().nth(index).copied().filter(|_| pinned);
+        let report = report.clone();
+        let body = move || {
+            let id = ShardId::new(index);
+            allocator::count_for(id);
+            if core.is_some_and(|core| !core_affinity::set_for_current(core)) {
+                log::warn!("Shard {index} could not be pinned to a core");
+            }
+            // A ring belongs to the thread that creates it.
+            match Ring::new() {
+                Ok(ring) => {
+                    _ = report.send(Ok(()));
+                    Worker::new(server, id, inbox, ring).run()
+                }
+                Err(error) => _ = report.send(Err(error)),
+            }
+        };
+        let spawned = thread::Builder::new().name(format!("shard-{index}")).spawn(body);
+        spawned.map_err(|error| {
+            format!("cannot start a thread: {error}. Lower `shards`, or raise the limit on tasks.")
+        })?;
+    }
+    reports
+        .iter()
+        .take(shard_count)
+        .collect::<io::Result<()>>()
+        .map_err(|error| explain_ring_failure(&error))
+}
+
+fn explain_ring_failure(error: &io::Error) -> String {
+    let remedy = match error.raw_os_error() {
+        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => "io_uring is blocked on this host. In a container, use a seccomp profile that allows io_uring_setup, io_uring_enter and io_uring_register, as Docker's default one does not. Otherwise run `sysctl kernel.io_uring_disabled=0`, or use a kernel built with io_uring.".into(),
+        Some(libc::EINVAL) => format!("Shardis needs Linux 6.1 or later, and this is {}.", os::kernel_release()),
+        Some(libc::ENOMEM) => "There is too little locked memory: each shard needs up to 128 KiB. Raise the limit with `ulimit -l`, systemd's LimitMEMLOCK or Docker's `--ulimit memlock`.".into(),
+        Some(libc::EMFILE | libc::ENFILE) => "Raise the limit on open files with `ulimit -n`.".into(),
+        _ => String::new(),
+    };
+    format!("cannot set up io_uring: {error}. {remedy}")
+}

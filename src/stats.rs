@@ -1,0 +1,123 @@
+//! Counters that each thread keeps for itself and INFO sums, so that no request touches a shared
+//! cache line.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard};
+
+use shardis_shard::ShardId;
+
+macro_rules! counters {
+    ($($counter:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy)]
+        pub enum Counter { $($counter,)* }
+
+        impl Counter {
+            /// Each counter with its name in INFO.
+            pub const ALL: &[(Self, &str)] = &[$((Self::$counter, $name),)*];
+        }
+    };
+}
+
+counters! {
+    ConnectionsReceived = "total_connections_received",
+    Commands = "total_commands_processed",
+    InputBytes = "total_net_input_bytes",
+    OutputBytes = "total_net_output_bytes",
+    ConnectionsRejected = "rejected_connections",
+    ErrorReplies = "total_error_replies",
+    Reads = "total_reads_processed",
+    Writes = "total_writes_processed",
+    QueryBufferDisconnections = "client_query_buffer_limit_disconnections",
+    Turns = "eventloop_cycles",
+    Migrations = "connection_migrations",
+    Tickets = "shard_tickets",
+    Loans = "shard_loans",
+    Messages = "shard_messages",
+    Wakeups = "shard_wakeups",
+}
+
+type Totals = [u64; Counter::ALL.len()];
+
+/// One thread's counters. Only that thread adds to them.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Counters([AtomicU64; Counter::ALL.len()]);
+
+impl Counters {
+    #[inline]
+    pub fn add(&self, counter: Counter, amount: usize) {
+        let cell = &self.0[counter as usize];
+        cell.store(cell.load(Relaxed) + amount as u64, Relaxed);
+    }
+}
+
+/// Samples that a rate is measured over.
+const SAMPLES: usize = 16;
+
+#[derive(Default)]
+struct History {
+    /// The totals at the last reset.
+    baseline: Totals,
+    samples: VecDeque<(u64, Totals)>,
+}
+
+pub struct Stats {
+    threads: Box<[Counters]>,
+    history: Mutex<History>,
+}
+
+impl Stats {
+    pub fn new(threads: usize) -> Self {
+        Self {
+            threads: (0..threads).map(|_| Counters::default()).collect(),
+            history: Mutex::default(),
+        }
+    }
+
+    #[inline]
+    pub fn of(&self, thread: ShardId) -> &Counters {
+        &self.threads[thread.index()]
+    }
+
+    fn history(&self) -> MutexGuard<'_, History> {
+        self.history.lock().expect("a panic ends the process")
+    }
+
+    fn totals(&self) -> Totals {
+        std::array::from_fn(|index| {
+            self.threads.iter().map(|thread| thread.0[index].load(Relaxed)).sum()
+        })
+    }
+
+    /// The count since the last reset.
+    pub fn total(&self, counter: Counter) -> u64 {
+        let history = self.history();
+        self.totals()[counter as usize] - history.baseline[counter as usize]
+    }
+
+    pub fn reset(&self) {
+        let mut history = self.history();
+        *history = History { baseline: self.totals(), samples: VecDeque::new() };
+    }
+
+    pub fn sample(&self, now_ns: u64) {
+        let samples = &mut self.history().samples;
+        if samples.len() == SAMPLES {
+            samples.pop_front();
+        }
+        samples.push_back((now_ns, self.totals()));
+    }
+
+    /// The counter's recent growth in a second.
+    pub fn rate(&self, counter: Counter) -> f64 {
+        let history = self.history();
+        match history.samples.front().zip(history.samples.back()) {
+            Some(((from_ns, from), (to_ns, to))) if to_ns > from_ns => {
+                (to[counter as usize] - from[counter as usize]) as f64 * 1e9
+                    / (to_ns - from_ns) as f64
+            }
+            _ => 0.0,
+        }
+    }
+}

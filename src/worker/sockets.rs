@@ -1,0 +1,256 @@
+//! A connection's life on the ring: arriving, receiving, sending, moving and closing.
+//!
+//! Events only record what happened. At the end of the turn each connection that had one is
+//! reviewed, and the review alone starts and stops operations and removes connections.
+
+use std::net::Shutdown;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Worker;
+use super::connection::{Connection, Receiving, Sending};
+use super::input::Input;
+use crate::clients::{ConnectionKey, Seat};
+use crate::net::{self, Arrival};
+use crate::ordering::Notice;
+use crate::ring::{Completion, ReceiveEnd, Received};
+use crate::stats::Counter;
+
+/// With this much waiting to run, a connection stops receiving and TCP slows its client down.
+const BACKLOG_BYTES_HIGH: usize = 256 << 10;
+const UNAUTHENTICATED_INPUT_BYTES_MAX: usize = 1 << 20;
+
+impl Worker {
+    pub(super) fn handle_completions(&mut self) {
+        let mut completions = std::mem::take(&mut self.completions);
+        self.ring.reap(&mut completions);
+        for completion in completions.drain(..) {
+            match completion {
+                Completion::Received { connection, bytes, end } => {
+                    self.note_received(connection, bytes, end)
+                }
+                Completion::Sent { connection, buffer, succeeded } => {
+                    self.note_sent(connection, buffer, succeeded)
+                }
+                Completion::Sending(connection) => {
+                    self.connections.touch(connection).sending = Sending::Active
+                }
+                Completion::Accepted(socket) => self.accept(socket),
+                Completion::AcceptEnded { listener, error: None } => self.arm_listener(listener),
+                Completion::AcceptEnded { listener, error: Some(error) } => {
+                    // Out of descriptors, most likely. Trying again at once would spin.
+                    log::warn!("Cannot accept a connection: {error}");
+                    self.idle_listeners.push(listener);
+                }
+                Completion::Readable { still_watched: true } => {}
+                Completion::Readable { still_watched: false } => {
+                    self.ring.watch(self.server.mailboxes.bell(self.id))
+                }
+            }
+        }
+        self.completions = completions;
+    }
+
+    fn arm_listener(&mut self, listener: usize) {
+        self.ring.accept(listener, self.server.listeners.sockets[listener].as_fd());
+    }
+
+    pub(super) fn resume_accepting(&mut self) {
+        while let Some(listener) = self.idle_listeners.pop() {
+            self.arm_listener(listener);
+        }
+    }
+
+    fn accept(&mut self, socket: OwnedFd) {
+        match net::admit(self.server, self.config.current(self.server), socket.into()) {
+            Some((arrival, thread)) => {
+                self.post.counters.add(Counter::ConnectionsReceived, 1);
+                self.post.notify(thread, Notice::Arrival(Box::new(arrival)));
+            }
+            None => self.post.counters.add(Counter::ConnectionsRejected, 1),
+        }
+    }
+
+    pub(super) fn adopt(&mut self, arrival: Arrival) {
+        let key = self.connections.insert(Connection::new(arrival));
+        self.connections.touch(key).session.client.take_seat(Seat { thread: self.id, key });
+        self.look_for_kill(key);
+        self.mark_ready(key);
+    }
+
+    pub(super) fn look_for_kill(&mut self, key: ConnectionKey) {
+        if self
+            .connections
+            .get_mut(key)
+            .is_some_and(|connection| connection.session.client.is_killed())
+        {
+            self.drop_connection(key);
+        }
+    }
+
+    /// Closes a connection without sending what it is owed.
+    fn drop_connection(&mut self, key: ConnectionKey) {
+        let connection = self.connections.touch(key);
+        (connection.dropped, connection.session.closing, connection.input) =
+            (true, true, Input::default());
+        // This ends its receive and its send. It fails only if they have ended already.
+        _ = connection.socket.shutdown(Shutdown::Both);
+    }
+
+    #[inline]
+    fn note_received(
+        &mut self,
+        key: ConnectionKey,
+        bytes: Option<Received>,
+        end: Option<ReceiveEnd>,
+    ) {
+        let connection = self.connections.touch(key);
+        match end {
+            Some(ReceiveEnd::Interrupted) => connection.receiving = Receiving::Stopped,
+            Some(ReceiveEnd::Closed) => connection.receiving = Receiving::Finished,
+            None => {}
+        }
+        let Some(bytes) = bytes.filter(|_| !connection.session.closing) else { return };
+        self.post.counters.add(Counter::Reads, 1);
+        self.post.counters.add(Counter::InputBytes, bytes.len());
+        connection.session.client.activity.last_active_ns.store(self.now.monotonic_ns, Relaxed);
+        connection.input.append(bytes);
+
+        let len = connection.input.bytes().len();
+        let config = self.config.current(self.server);
+        let is_stranger =
+            len > UNAUTHENTICATED_INPUT_BYTES_MAX && !connection.session.may_run_commands(config);
+        if len > config.client_query_buffer_limit || is_stranger {
+            let client = &connection.session.client;
+            log::warn!(
+                "Closing client {} at {}: its {len} bytes of input pass the query buffer limit",
+                client.id.0,
+                client.endpoints.peer
+            );
+            self.post.counters.add(Counter::QueryBufferDisconnections, 1);
+            return self.drop_connection(key);
+        }
+        self.mark_ready(key);
+    }
+
+    #[inline]
+    fn note_sent(&mut self, key: ConnectionKey, buffer: Vec<u8>, succeeded: bool) {
+        if succeeded {
+            self.post.counters.add(Counter::Writes, 1);
+            self.post.counters.add(Counter::OutputBytes, buffer.len());
+        }
+        self.connections.recycle(buffer);
+        let connection = self.connections.touch(key);
+        connection.sending_bytes = 0;
+        // What a departed client sent still runs, as it would have if its replies had been slower.
+        connection.sending = if succeeded { Sending::Idle } else { Sending::Broken };
+    }
+
+    /// A client that writes a whole pipeline before it reads would wait for ever if we stopped
+    /// receiving for good. So one that takes no replies for a tick is received from again, up to
+    /// the query buffer limit.
+    pub(super) fn revisit_paused_connections(&mut self) {
+        for key in std::mem::take(&mut self.connections.paused) {
+            if self
+                .connections
+                .get_mut(key)
+                .is_some_and(|connection| std::mem::take(&mut connection.is_paused))
+            {
+                let connection = self.connections.touch(key);
+                connection.sending = match connection.sending {
+                    Sending::Active => Sending::Slow,
+                    Sending::Slow => Sending::Stuck,
+                    other => other,
+                };
+            }
+        }
+    }
+
+    pub(super) fn review_connections(&mut self) {
+        let mut keys = std::mem::take(&mut self.answered);
+        self.connections.take_for_review(&mut keys);
+        keys.drain(..).for_each(|key| self.review(key));
+        self.answered = keys;
+    }
+
+    #[inline]
+    fn review(&mut self, key: ConnectionKey) {
+        let connection = &mut self.connections[key];
+        connection.served = 0;
+        connection.input.release_ring_buffer();
+        if connection.receiving == Receiving::Finished {
+            connection.session.closing |=
+                connection.is_blocked() || !connection.input.may_hold_request;
+        }
+        self.review_output(key);
+        self.review_input(key);
+        self.mark_ready(key);
+        let connection = &self.connections[key];
+        connection.publish();
+        if connection.session.closing || connection.destination.is_some() {
+            self.review_departure(key);
+        }
+    }
+
+    #[inline]
+    fn review_output(&mut self, key: ConnectionKey) {
+        let connection = &mut self.connections[key];
+        if connection.output.is_empty()
+            || connection.dropped
+            || connection.sending == Sending::Broken
+        {
+            let unused = std::mem::take(&mut connection.output);
+            self.connections.recycle(unused);
+        } else if connection.sending == Sending::Idle && connection.destination.is_none() {
+            (connection.sending, connection.sending_bytes) =
+                (Sending::Active, connection.output.len());
+            self.ring.send(key, connection.socket.as_fd(), std::mem::take(&mut connection.output));
+        }
+    }
+
+    #[inline]
+    fn review_input(&mut self, key: ConnectionKey) {
+        let connection = &mut self.connections[key];
+        let has_backlog = connection.input.may_hold_request
+            && connection.input.bytes().len() > BACKLOG_BYTES_HIGH;
+        // Only a receive notices that a blocked client has gone.
+        let pauses =
+            has_backlog && connection.sending != Sending::Stuck && !connection.is_blocked();
+        let is_leaving = connection.destination.is_some()
+            || (connection.session.closing && !connection.is_sending());
+        match (connection.receiving, pauses || is_leaving) {
+            (Receiving::Stopped, false) => {
+                connection.receiving = Receiving::Active;
+                self.ring.receive(key, connection.socket.as_fd());
+            }
+            (Receiving::Active, true) => {
+                connection.receiving = Receiving::Cancelling;
+                self.ring.cancel_receive(key);
+            }
+            _ => {}
+        }
+        if pauses && !std::mem::replace(&mut connection.is_paused, true) {
+            self.connections.paused.push(key);
+        }
+    }
+
+    /// A connection closes or moves only when neither the ring nor a shard refers to it.
+    fn review_departure(&mut self, key: ConnectionKey) {
+        self.withdraw_waiter(key);
+        let connection = &self.connections[key];
+        let is_receiving =
+            matches!(connection.receiving, Receiving::Active | Receiving::Cancelling);
+        if is_receiving || connection.is_sending() || connection.awaits_shard() {
+            return;
+        }
+        let connection = self.connections.remove(key);
+        self.server.clients.leave(self.id);
+        match connection.destination {
+            Some(thread) => {
+                self.post.counters.add(Counter::Migrations, 1);
+                self.post.notify(thread, Notice::Arrival(Box::new(connection.into_arrival())));
+            }
+            None => self.server.clients.forget(connection.session.client.id),
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Parses and routes a group of requests before any of them runs.
+//!
+//! A lookup is two cache misses, the bucket and then the entry. Knowing a few dozen keys ahead,
+//! from one pipeline or from many connections, lets those misses overlap.
+
+use std::ops::Range;
+
+use shardis_shard::command::{Args, OwnedArgs, Span};
+use shardis_shard::dict::KeyHash;
+use shardis_shard::{Shard, ShardId};
+
+use super::connection::Connection;
+use super::input::Input;
+use crate::clients::ConnectionKey;
+use crate::commands::{Refusal, Registered};
+use crate::config::Config;
+use crate::ordering::{Call, Reach};
+use crate::protocol::{Parsed, Parser, Progress, ProtocolError};
+use crate::server::Server;
+
+/// Where a request's arguments are.
+pub struct Extent {
+    /// Its bytes in its connection's input.
+    pub bytes: Range<usize>,
+    spans: Range<usize>,
+    /// An inline request's words are in the group instead, at this index.
+    inline: Option<u32>,
+}
+
+/// A request that needs shards.
+pub struct Staged {
+    pub call: Call,
+    pub extent: Extent,
+    /// Its one shard, if it has just one.
+    pub owner: Option<ShardId>,
+}
+
+/// What follows a segment's staged requests.
+pub enum Tail {
+    /// Input that has not been looked at.
+    More,
+    Unfinished(Progress),
+    /// A request that its connection's thread answers, and that may change how the next is read.
+    Here(Result<&'static Registered, Refusal>, Extent),
+    Malformed(ProtocolError),
+}
+
+/// One connection's share of a group. It holds the connection's input until it has run.
+pub struct Segment {
+    pub key: ConnectionKey,
+    pub input: Input,
+    pub requests: Range<usize>,
+    pub tail: Tail,
+    /// Where the tail starts in the input.
+    pub tail_start: usize,
+}
+
+#[derive(Default)]
+pub struct Group {
+    pub segments: Vec<Segment>,
+    pub requests: Vec<Staged>,
+    spans: Vec<Span>,
+    inline: Vec<OwnedArgs>,
+}
+
+/// What staging needs to know of its thread.
+pub struct Scene<'a> {
+    pub server: &'static Server,
+    pub config: &'a Config,
+    pub shard: Option<&'a Shard>,
+}
+
+impl Group {
+    pub fn clear(&mut self) {
+        const SPANS_KEPT_MAX: usize = 1 << 14;
+        self.requests.clear();
+        self.inline.clear();
+        self.spans.clear();
+        self.spans.shrink_to(SPANS_KEPT_MAX);
+    }
+
+    #[inline]
+    pub fn args<'a>(&'a self, input: &'a [u8], extent: &Extent) -> Args<'a> {
+        match extent.inline {
+            None => Args::new(&input[extent.bytes.start..], &self.spans[extent.spans.clone()]),
+            Some(index) => self.inline[index as usize].args(),
+        }
+    }
+
+    /// Stages up to a window of the connection's requests.
+    #[inline]
+    pub fn stage(&mut self, key: ConnectionKey, connection: &mut Connection, scene: &Scene) {
+        let mut input = std::mem::take(&mut connection.input);
+        let (first, progress) = (self.requests.len(), std::mem::take(&mut input.progress));
+        let (tail, tail_start) =
+            self.stage_requests(key, connection, input.bytes(), progress, scene);
+        self.segments.push(Segment {
+            key,
+            input,
+            requests: first..self.requests.len(),
+            tail,
+            tail_start,
+        });
+    }
+
+    #[inline]
+    fn stage_requests(
+        &mut self,
+        key: ConnectionKey,
+        connection: &Connection,
+        input: &[u8],
+        progress: Progress,
+        scene: &Scene,
+    ) -> (Tail, usize) {
+        let session = &connection.session;
+        let parser = Parser::new(
+            scene.config.limits.proto_max_bulk_len,
+            session.may_run_commands(scene.config),
+        );
+        if let Some(progress) = parser.resume(input, progress) {
+            return (Tail::Unfinished(progress), 0);
+        }
+        let mut start = 0;
+        for _ in 0..connection.window {
+            if start == input.len() {
+                break;
+            }
+            let first_span = self.spans.len();
+            let (len, inline) = match parser.parse(&input[start..], &mut self.spans) {
+                Ok(Parsed::Array { len }) => (len, None),
+                Ok(Parsed::Inline { len, words }) => {
+                    self.inline.push(words);
+                    (len, Some(self.inline.len() as u32 - 1))
+                }
+                Ok(Parsed::Incomplete(progress)) => return (Tail::Unfinished(progress), start),
+                Err(error) => return (Tail::Malformed(error), start),
+            };
+            let extent =
+                Extent { bytes: start..start + len, spans: first_span..self.spans.len(), inline };
+            let args = self.args(input, &extent);
+            if !args.is_empty() {
+                let command = match scene.server.registry.admit(&args, session, scene.config) {
+                    Ok(command) if command.needs_shards() => command,
+                    other => return (Tail::Here(other, extent), start),
+                };
+                let hash = KeyHash::of(&args[command.prefetched_arg]);
+                let owner =
+                    if let Reach::One(owner) = Reach::of(&command.spec, &args, &scene.server.map) {
+                        Some(owner)
+                    } else {
+                        None
+                    };
+                if let Some(shard) = scene.shard.filter(|shard| Some(shard.id()) == owner) {
+                    shard.prefetch_bucket(session.db, hash);
+                }
+                let call = Call {
+                    command,
+                    connection: key,
+                    db: session.db,
+                    protocol: session.protocol,
+                    hash,
+                };
+                self.requests.push(Staged { call, extent, owner });
+            }
+            start += len;
+        }
+        (Tail::More, start)
+    }
+}
