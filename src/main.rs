@@ -11,6 +11,7 @@ mod ordering;
 mod os;
 mod protocol;
 mod ring;
+mod scripting;
 mod server;
 mod startup;
 mod stats;
