@@ -17,9 +17,9 @@ mistakes! {
     }
 }
 
-/// Each part of an ID is spelled as loosely as a SCAN cursor.
+/// Each part of an ID is spelled as loosely as a SCAN cursor. Redis takes `-0` too.
 fn number(digits: &[u8]) -> Result<u64, IdMistake> {
-    parse_cursor(digits).map_err(|_| IdMistake::Invalid)
+    parse_cursor(if digits == b"-0" { b"0" } else { digits }).map_err(|_| IdMistake::Invalid)
 }
 
 /// The time, and what follows its dash.

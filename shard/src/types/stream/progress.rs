@@ -2,7 +2,8 @@
 //!
 //! Counting them would take a scan. Instead a group keeps its position among all entries ever
 //! added, and the lag is a subtraction. A deletion ahead of the group makes that unknowable until
-//! the group has passed it.
+//! the group has passed it. The rules are those of Redis 7.4.2 and later, which mended wrong lags
+//! after trimming and deletion.
 
 use super::{Log, StreamId};
 
