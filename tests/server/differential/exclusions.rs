@@ -8,7 +8,12 @@ use crate::support::{Request, Server, Value};
 
 /// Whether two correct servers may answer `request` differently. Applied after mutation.
 pub fn is_excluded(request: &Request) -> bool {
-    depends_on_timing(request) || is_too_costly(request) || has_negative_offset(request)
+    depends_on_timing(request)
+        || is_too_costly(request)
+        || has_negative_offset(request)
+        || may_overstate_entries_read(request)
+        || is_unbalanced_xread(request)
+        || may_saturate_the_wrong_way(request)
 }
 
 /// A command to send right after `request`, so that both servers are in one state again.
@@ -21,7 +26,8 @@ pub fn follow_up(request: &Request) -> Option<Request> {
 }
 
 /// A time to live that could end during the run; or one under GT or LT, which, on meeting the same
-/// duration again, would tell whether a millisecond has passed.
+/// duration again, would tell whether a millisecond has passed. Likewise a short idle time that
+/// pending entries are held to, and an automatic stream ID.
 fn depends_on_timing(request: &Request) -> bool {
     let positions = match request.name().as_str() {
         "SETEX" | "PSETEX" | "EXPIRE" | "PEXPIRE" | "HEXPIRE" | "HPEXPIRE" => vec![2],
@@ -30,6 +36,9 @@ fn depends_on_timing(request: &Request) -> bool {
                 matches!(&request.0[index - 1].to_ascii_uppercase()[..], b"EX" | b"PX")
             })
             .collect(),
+        "XCLAIM" | "XAUTOCLAIM" => vec![4],
+        "XPENDING" if request.has("IDLE") => vec![4],
+        "XADD" => return request.has("*"),
         _ => return false,
     };
     let is_compared = request.has("GT") || request.has("LT");
@@ -121,4 +130,55 @@ pub fn without_radix_tree_fields(reply: Value) -> Value {
         let pairs = items.chunks(2).filter(|pair| !pair[0].bytes().starts_with(b"radix-tree"));
         pairs.flatten().cloned().collect()
     })
+}
+
+/// 8.2 lowers a group's ENTRIESREAD to the number of entries ever added; 7.4 takes it as given.
+fn may_overstate_entries_read(request: &Request) -> bool {
+    let is_overstated = |pair: &[Vec<u8>]| {
+        pair[0].eq_ignore_ascii_case(b"ENTRIESREAD") && matches!(pair[1][..], [b'1'..=b'9', ..])
+    };
+    request.0.windows(2).any(is_overstated)
+}
+
+#[test]
+fn entries_read_is_taken_as_given() {
+    let server = Server::shardis(1);
+    let mut client = server.client();
+    client.pipeline(["XADD s 1 f v", "XADD s 2 f v", "XADD s 3 f v"]);
+    for (subcommand, read, lag) in [("CREATE", 1, 2), ("SETID", 5, -2)] {
+        client.ok(request!["XGROUP", subcommand, "s", "g", 2, "ENTRIESREAD", read]);
+        let groups = client.call("XINFO GROUPS s");
+        assert_eq!(
+            ["entries-read", "lag"].map(|name| groups.items()[0].field(name).int()),
+            [read, lag]
+        );
+    }
+}
+
+/// 8.2 has reworded the error.
+fn is_unbalanced_xread(request: &Request) -> bool {
+    let operands = request.position("STREAMS").map(|streams| request.0.len() - streams - 1);
+    request.name() == "XREAD" && operands.is_some_and(|operands| operands % 2 == 1)
+}
+
+#[test]
+fn an_unbalanced_xread_is_refused_in_the_words_of_7_4() {
+    let wording = "ERR Unbalanced 'xread' list of streams: for each stream key an ID or '$' must be specified.";
+    assert_eq!(Server::shardis(1).client().call("XREAD STREAMS a b 0"), Value::error(wording));
+}
+
+/// Redis's own range check overflows when a signed field is SET to a value near the lowest integer,
+/// and it then saturates at the field's highest value.
+fn may_saturate_the_wrong_way(request: &Request) -> bool {
+    let mut numbers = (2..request.0.len()).filter_map(|index| request.integer(index));
+    request.name() == "BITFIELD"
+        && request.has("SAT")
+        && numbers.any(|number| number < i64::MIN / 2 + 1)
+}
+
+#[test]
+fn the_lowest_integer_saturates_a_signed_field_at_its_lowest() {
+    let set =
+        request!["BITFIELD", "k", "OVERFLOW", "SAT", "SET", "i8", 0, i64::MIN, "GET", "i8", 0];
+    assert_eq!(Server::shardis(1).client().call(set).items(), [0, -128].map(Value::Int));
 }

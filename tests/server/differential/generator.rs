@@ -18,6 +18,7 @@ const SAMPLES: &[(&str, &str)] = &[
     ("a-string", "SET a-string text"),
     ("an-integer", "SET an-integer 12"),
     ("a-list", "RPUSH a-list 3 1 2"),
+    ("a-stream", "XADD a-stream 1-1 field value"),
     ("a-zset", "ZADD a-zset 0 m1"),
 ];
 

@@ -18,11 +18,14 @@ mod harness;
 mod keyspace;
 mod mutation;
 
+mod bitmaps;
 mod geo;
+mod hyperloglogs;
 mod keys;
 mod lists;
 mod sorted_sets;
 mod sorting;
+mod streams;
 mod strings;
 
 pub use command::{Command, Compare};
