@@ -14,6 +14,7 @@ pub fn is_excluded(request: &Request) -> bool {
         || may_overstate_entries_read(request)
         || is_unbalanced_xread(request)
         || may_saturate_the_wrong_way(request)
+        || has_truncated_index(request)
 }
 
 /// A command to send right after `request`, so that both servers are in one state again.
@@ -73,6 +74,33 @@ pub fn with_coordinates_as_numbers(reply: Value) -> Value {
             str::from_utf8(bytes).ok().and_then(rounded).map_or(reply, Value::bulk)
         }
         _ => reply,
+    }
+}
+
+/// Redis keeps only the low 32 bits of LSET's index, and so may overwrite an element that was not
+/// named. Shardis refuses.
+fn has_truncated_index(request: &Request) -> bool {
+    request.name() == "LSET"
+        && request.integer(2).is_some_and(|index| i32::try_from(index).is_err())
+}
+
+#[test]
+fn lset_refuses_an_index_beyond_32_bits() {
+    let server = Server::shardis(1);
+    let replies = server.client().pipeline(["RPUSH list a", "LSET list 4294967296 b"]);
+    assert_eq!(replies[1], Value::error("ERR index out of range"));
+}
+
+/// 8.2 reads SORT's weights with another parser, so the sorting family generates none of these.
+#[test]
+fn sort_reads_weights_as_strtod_does() {
+    let server = Server::shardis(1);
+    let mut client = server.client();
+    client.call(request!["RPUSH", "list", "0x10", " 2", 15]);
+    assert_eq!(client.call("SORT list"), Value::bulks([" 2", "15", "0x10"]));
+    for out_of_range in ["1e999", "1e-999", "1e-310"] {
+        client.ok(request!["LSET", "list", 0, out_of_range]);
+        assert!(client.call("SORT list").is_error("ERR One or more scores"), "{out_of_range}");
     }
 }
 

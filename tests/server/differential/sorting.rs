@@ -46,10 +46,8 @@ fn element(random: &mut Generator) -> String {
 
 fn weight(random: &mut Generator) -> String {
     match random.rng.u32(..40) {
-        0 => random.pick(&["x", "1 ", "1e999", "1e-999", "1e-310", "nan"]).to_owned(),
-        1..8 => {
-            random.pick(&["", " 2", "1.5", "-0", "0x10", "inf", "-inf", "1e2", "+3"]).to_owned()
-        }
+        0 => random.pick(&["x", "1 ", " ", "nan"]).to_owned(),
+        1..8 => random.pick(&["", "1.5", "-0", "inf", "-inf", "1e2", "+3"]).to_owned(),
         _ => random.rng.i32(-20..20).to_string(),
     }
 }
