@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use shardis_shard::command::Protocol;
@@ -16,6 +16,9 @@ use crate::clock;
 use crate::commands::Registered;
 use crate::config::Config;
 use crate::net::Endpoints;
+use crate::pubsub::Subscriptions;
+use crate::pubsub::tracking::Tracking;
+use crate::transaction::{Phase, Transaction, Watch};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClientId(pub u64);
@@ -52,18 +55,72 @@ pub struct Session {
     /// No further request runs, and the connection closes once its replies are sent.
     pub closing: bool,
     pub last_command: Option<&'static Registered>,
+    pub transaction: Option<Box<Transaction>>,
+    pub is_subscribed: bool,
+    /// It has subscriptions or tracking, or is about to. Its replies then queue with its pushes.
+    pub is_listening: bool,
+    /// The last command was CLIENT CACHING.
+    pub follows_caching: bool,
 }
 
 impl Session {
+    pub fn new(client: Arc<Client>, authenticated: bool) -> Self {
+        Self {
+            client,
+            db: DbIndex::default(),
+            protocol: Protocol::default(),
+            authenticated,
+            closing: false,
+            last_command: None,
+            transaction: None,
+            is_subscribed: false,
+            is_listening: false,
+            follows_caching: false,
+        }
+    }
+
     #[inline]
     pub fn may_run_commands(&self, config: &Config) -> bool {
         self.authenticated || config.requirepass.is_empty()
     }
 
-    pub fn choose(&mut self, db: DbIndex, protocol: Protocol) {
-        (self.db, self.protocol) = (db, protocol);
-        let mut profile = self.client.profile();
-        (profile.db, profile.protocol) = (db, protocol);
+    /// Leaves MULTI, if it is in it, which also ends its watches.
+    pub fn end_transaction(&mut self) -> Option<Box<Transaction>> {
+        self.client.profile().watch.take_if(|_| self.transaction.is_some());
+        self.transaction.take()
+    }
+
+    #[inline]
+    pub fn is_executing_transaction(&self) -> bool {
+        self.transaction.as_ref().is_some_and(|transaction| transaction.phase == Phase::Executing)
+    }
+
+    #[inline]
+    pub fn take_executing_transaction(&mut self) -> Option<Box<Transaction>> {
+        self.transaction.take_if(|transaction| transaction.phase == Phase::Executing)
+    }
+
+    /// Learns what a command that ran elsewhere did to its subscriptions and tracking.
+    pub fn refresh_listening(&mut self) {
+        let profile = self.client.profile();
+        self.is_subscribed = !profile.subscriptions.is_empty();
+        self.is_listening = self.is_subscribed || profile.tracking.is_some();
+    }
+
+    /// Shows other threads what a connection command may have changed.
+    #[inline]
+    pub fn publish(&self) {
+        let activity = &self.client.activity;
+        let queued = self.transaction.as_deref();
+        activity
+            .last_command
+            .store(self.last_command.map_or(0, |command| command.number + 1), Relaxed);
+        activity.db.store(self.db.get() as u16, Relaxed);
+        activity.protocol_version.store(self.protocol.version() as u8, Relaxed);
+        activity
+            .queued_commands
+            .store(queued.map_or(0, |queued| queued.commands().len() + 1), Relaxed);
+        activity.queued_bytes.store(queued.map_or(0, Transaction::bytes), Relaxed);
     }
 }
 
@@ -73,9 +130,10 @@ pub struct Profile {
     pub name: String,
     pub library_name: String,
     pub library_version: String,
-    pub db: DbIndex,
-    pub protocol: Protocol,
     pub waiter: Option<Arc<Waiter>>,
+    pub watch: Option<Watch>,
+    pub subscriptions: Subscriptions,
+    pub tracking: Option<Tracking>,
 }
 
 /// What changes with every request.
@@ -88,6 +146,11 @@ pub struct Activity {
     pub input_bytes: AtomicUsize,
     pub input_capacity: AtomicUsize,
     pub output_bytes: AtomicUsize,
+    /// Inside MULTI, their count plus one; otherwise zero.
+    pub queued_commands: AtomicUsize,
+    pub queued_bytes: AtomicUsize,
+    pub db: AtomicU16,
+    pub protocol_version: AtomicU8,
     killed: AtomicBool,
     seat: AtomicU64,
 }
@@ -114,12 +177,7 @@ impl Client {
         self.activity.seat.store(WaiterId::from(seat).0, SeqCst);
     }
 
-    /// Marks the client for closing. Returns the seat whose thread must be told to look.
-    pub fn kill(&self) -> Seat {
-        self.activity.killed.store(true, SeqCst);
-        self.seat()
-    }
-
+    /// Whether it has been closed, or is to be.
     #[inline]
     pub fn is_killed(&self) -> bool {
         self.activity.killed.load(SeqCst)
@@ -174,16 +232,21 @@ impl Clients {
         let thread = candidates.min_by_key(|&thread| self.count_on(thread)).unwrap_or_default();
         self.per_thread[thread.index()].fetch_add(1, Relaxed);
         let connected_ns = clock::monotonic_ns();
-        let activity = Activity { last_active_ns: connected_ns.into(), ..Activity::default() };
+        let activity = Activity {
+            last_active_ns: connected_ns.into(),
+            protocol_version: 2.into(),
+            ..Activity::default()
+        };
         let client =
             Arc::new(Client { id, endpoints, connected_ns, activity, profile: Mutex::default() });
         self.all().insert(id, client.clone());
         (client, thread)
     }
 
-    /// Takes a client off the list, which may happen before its socket is closed.
-    pub fn forget(&self, id: ClientId) {
-        self.all().remove(&id);
+    /// Takes a client off the list. If it is still connected, its thread must be told to look.
+    pub fn forget(&self, client: &Client) {
+        client.activity.killed.store(true, SeqCst);
+        self.all().remove(&client.id);
     }
 
     pub fn leave(&self, thread: ShardId) {

@@ -57,3 +57,26 @@ pub fn resynchronise() {
         UNIX_OFFSET_NS.store(offset_ns, Relaxed);
     }
 }
+
+/// A request's place in the one order of everything.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment {
+    pub stamp: Stamp,
+    /// Orders the jobs that a shard runs at one stamp.
+    pub job: u32,
+    /// Orders the requests of one job, or of one ticket's separable parts.
+    pub request: u64,
+}
+
+impl From<Stamp> for Moment {
+    fn from(stamp: Stamp) -> Self {
+        Self { stamp, job: 0, request: 0 }
+    }
+}
+
+impl Moment {
+    /// The moment of the next job, which passed its gate at `time`.
+    pub fn next_job(self, time: Stamp) -> Self {
+        if time > self.stamp { time.into() } else { Self { job: self.job + 1, request: 0, ..self } }
+    }
+}

@@ -1,6 +1,7 @@
 //! Shardis: one Redis, as seen from outside, run by every core. See docs/architecture.md.
 
 mod allocator;
+mod busy;
 mod clients;
 mod clock;
 mod commands;
@@ -10,11 +11,13 @@ mod net;
 mod ordering;
 mod os;
 mod protocol;
+mod pubsub;
 mod ring;
 mod scripting;
 mod server;
 mod startup;
 mod stats;
+mod transaction;
 mod worker;
 
 use std::process::ExitCode;

@@ -3,14 +3,16 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, RwLock};
 
-use shardis_shard::{Shard, ShardId, ShardMap};
+use shardis_shard::{Shard, ShardMap};
 
+use crate::busy::Busy;
 use crate::clients::Clients;
 use crate::clock;
 use crate::commands::Registry;
 use crate::config::Config;
 use crate::net::Listeners;
 use crate::ordering::{Host, Inbox, Mailboxes, Sequencer};
+use crate::pubsub::{Companion, Hub};
 use crate::stats::Stats;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -26,6 +28,7 @@ pub struct Server {
     pub listeners: Listeners,
     pub clients: Clients,
     pub stats: Stats,
+    pub busy: Busy,
     pub run_id: String,
     config: RwLock<Arc<Config>>,
     config_version: AtomicU64,
@@ -48,6 +51,7 @@ impl Server {
             listeners,
             clients: Clients::new(config.shards),
             stats: Stats::new(config.shards),
+            busy: Busy::default(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
             config: RwLock::new(Arc::new(config)),
             config_version: AtomicU64::new(0),
@@ -55,11 +59,17 @@ impl Server {
         Ok((Box::leak(Box::new(server)), inboxes))
     }
 
-    pub fn new_shard(&self, id: ShardId) -> Box<Shard> {
-        let config = self.config();
-        let mut shard = Shard::new(id, self.map.clone(), config.databases, clock::monotonic_ns);
-        shard.limits = config.limits;
-        shard
+    /// Makes every shard, in order. Each takes its memory from the thread that first fills it.
+    pub fn new_shards(&self) -> impl Iterator<Item = Box<Shard>> {
+        let (config, mut hub) = (self.config(), Hub::default());
+        hub.configure(&config);
+        let hub = Arc::new(hub);
+        self.map.all().iter().map(move |id| {
+            let mut shard = Shard::new(id, self.map.clone(), config.databases, clock::monotonic_ns);
+            shard.limits = config.limits;
+            shard.companion = Box::new(Companion::new(hub.clone()));
+            shard
+        })
     }
 
     pub fn config(&self) -> Arc<Config> {

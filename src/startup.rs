@@ -74,7 +74,9 @@ fn start_shard_threads(server: &'static Server, inboxes: Vec<Inbox>) -> Result<(
     let pinned = thread::available_parallelism().is_ok_and(|usable| usable.get() >= cores.len());
     let (report, reports) = crossbeam_channel::unbounded();
     let shard_count = inboxes.len();
-    for (index, inbox) in inboxes.into_iter().enumerate() {
+    // All are made before any runs, so that only shards refer to what they share.
+    let shards: Vec<_> = server.new_shards().collect();
+    for (index, (inbox, shard)) in inboxes.into_iter().zip(shards).enumerate() {
         let core = cores.iter().cycle().nth(index).copied().filter(|_| pinned);
         let report = report.clone();
         let body = move || {
@@ -87,7 +89,7 @@ fn start_shard_threads(server: &'static Server, inboxes: Vec<Inbox>) -> Result<(
             match Ring::new() {
                 Ok(ring) => {
                     _ = report.send(Ok(()));
-                    Worker::new(server, id, inbox, ring).run()
+                    Worker::new(server, shard, inbox, ring).run()
                 }
                 Err(error) => _ = report.send(Err(error)),
             }

@@ -29,6 +29,7 @@ counters! {
     Reads = "total_reads_processed",
     Writes = "total_writes_processed",
     QueryBufferDisconnections = "client_query_buffer_limit_disconnections",
+    OutputBufferDisconnections = "client_output_buffer_limit_disconnections",
     Turns = "eventloop_cycles",
     Migrations = "connection_migrations",
     Tickets = "shard_tickets",

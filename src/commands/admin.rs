@@ -53,7 +53,7 @@ fn shutdown(_: &mut Session, post: &mut Post, args: &Args, _: &mut Reply) -> Com
     post.server.shut_down("A client asked for SHUTDOWN")
 }
 
-fn debug(_: &mut Post, _: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+fn debug(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     match args.len() {
         2 if args[1].is("panic") => panic!("DEBUG PANIC"),
         3 if args[1].is("sleep") => {

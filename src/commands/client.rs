@@ -94,7 +94,7 @@ fn setinfo(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) 
     Ok(())
 }
 
-fn unblock(post: &mut Post, db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+fn unblock(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     const UNBLOCKED: &[u8] = b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n";
     let answer = match args.len() {
         3 => None,
@@ -103,13 +103,8 @@ fn unblock(post: &mut Post, db: &mut Db, args: &Args, reply: &mut Reply) -> Comm
             .ok_or(ClientMistake::BadUnblockReason)?,
         _ => return Err(CommandError::subcommand_syntax(args)),
     };
-    let client = post.server.clients.find(ClientId(args[2].integer()?.cast_unsigned()));
-    let waiter = client
-        .and_then(|client| client.profile().waiter.clone())
-        .filter(|waiter| db.unpark(waiter));
-    reply.flag(waiter.is_some());
-    if let Some(waiter) = waiter {
-        post.unblock(waiter.id, answer.map(<[u8]>::to_vec));
-    }
+    let client = runner.post.server.clients.find(ClientId(args[2].integer()?.cast_unsigned()));
+    let waiter = client.and_then(|client| client.profile().waiter.clone());
+    reply.flag(waiter.is_some_and(|waiter| runner.withdraw(&waiter, answer.map(<[u8]>::to_vec))));
     Ok(())
 }

@@ -1,15 +1,18 @@
 //! CLIENT's subcommands for listing and closing connections.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Registry;
 use super::client::{OTHER_CONNECTIONS, OWN_CONNECTION};
 use super::connection::DEFAULT_USER;
 use super::prelude::*;
-use crate::clients::{Client, ClientId};
+use super::tracking::redirect_number;
+use crate::clients::{Client, ClientId, Profile};
 use crate::clock;
 use crate::ordering::Notice;
+use crate::pubsub::Topic;
+use crate::pubsub::tracking::{Mode, Tracking};
 
 pub const COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("client|info", Exactly(2), info)
@@ -41,58 +44,98 @@ fn seconds_since(moment_ns: u64) -> u64 {
     clock::monotonic_ns().saturating_sub(moment_ns) / 1_000_000_000
 }
 
-/// Whether a TYPE filter takes ordinary clients, which all are.
-fn type_is_normal(name: &[u8]) -> CommandResult<bool> {
-    let types = [
-        ("normal", true),
-        ("master", false),
-        ("replica", false),
-        ("slave", false),
-        ("pubsub", false),
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ClientType {
+    Normal,
+    Subscriber,
+    Replica,
+    Primary,
+}
+
+impl ClientType {
+    fn parse(name: &[u8]) -> CommandResult<Self> {
+        let types = [
+            ("normal", Self::Normal),
+            ("pubsub", Self::Subscriber),
+            ("replica", Self::Replica),
+            ("slave", Self::Replica),
+            ("master", Self::Primary),
+        ];
+        name.one_of(&types).ok_or_else(|| {
+            CommandError::worded(&[b"ERR Unknown client type '", quoted(name, usize::MAX), b"'"])
+        })
+    }
+
+    fn of(client: &Client) -> Self {
+        if client.profile().subscriptions.is_empty() { Self::Normal } else { Self::Subscriber }
+    }
+}
+
+fn flag_letters(client: &Client, profile: &Profile) -> String {
+    let tracking = profile.tracking.as_ref();
+    let flags = [
+        ('P', !profile.subscriptions.is_empty()),
+        ('x', client.activity.queued_commands.load(Relaxed) > 0),
+        ('b', profile.waiter.is_some()),
+        ('t', tracking.is_some()),
+        ('R', tracking.is_some_and(Tracking::has_broken_redirect)),
+        ('B', tracking.is_some_and(|tracking| tracking.mode == Mode::Broadcast)),
+        ('d', profile.watch.as_ref().is_some_and(|watch| watch.flag.is_raised())),
+        ('U', client.endpoints.is_unix),
     ];
-    name.one_of(&types).ok_or_else(|| {
-        CommandError::worded(&[b"ERR Unknown client type '", quoted(name, usize::MAX), b"'"])
-    })
+    let letters: String = flags.iter().filter(|flag| flag.1).map(|flag| flag.0).collect();
+    if letters.is_empty() { "N".into() } else { letters }
 }
 
 fn describe(client: &Client, registry: &Registry, line: &mut String) {
     let (profile, activity, endpoints) = (client.profile(), &client.activity, &client.endpoints);
-    let flags: String = [(profile.waiter.is_some(), 'b'), (endpoints.is_unix, 'U')]
-        .iter()
-        .filter(|flag| flag.0)
-        .map(|flag| flag.1)
-        .collect();
-    let command = activity
-        .last_command
-        .load(Relaxed)
-        .checked_sub(1)
-        .map_or("NULL", |number| registry.all[number].spec.name);
-    let (input, output) = (activity.input_bytes.load(Relaxed), activity.output_bytes.load(Relaxed));
-    let input_capacity = activity.input_capacity.load(Relaxed);
-    // Arguments stay in the input, and replies have no fixed buffer: argv-mem, rbs, rbp and obl are 0.
-    _ = writeln!(
-        line,
-        "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub=0 psub=0 ssub=0 multi=-1 watch=0 \
-         qbuf={input} qbuf-free={} argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl=0 oll={} omem={output} tot-mem={} events={} \
-         cmd={command} user={DEFAULT_USER} redir=-1 resp={} lib-name={} lib-ver={} shard={}",
-        client.id.0,
-        endpoints.peer,
-        endpoints.local,
-        endpoints.fd,
-        profile.name,
-        seconds_since(client.connected_ns),
-        seconds_since(activity.last_active_ns.load(Relaxed)),
-        if flags.is_empty() { "N" } else { &flags },
-        profile.db.get(),
-        input_capacity.saturating_sub(input),
-        u8::from(output > 0),
-        size_of::<Client>() + input_capacity + output,
-        if output > 0 { "rw" } else { "r" },
-        profile.protocol.version(),
-        profile.library_name,
-        profile.library_version,
-        client.seat().thread.index(),
-    );
+    let command = activity.last_command.load(Relaxed).checked_sub(1);
+    let [input, input_capacity, output, queued_bytes] = [
+        &activity.input_bytes,
+        &activity.input_capacity,
+        &activity.output_bytes,
+        &activity.queued_bytes,
+    ]
+    .map(|size| size.load(Relaxed));
+    let [channels, patterns, shard_channels] =
+        Topic::ALL.map(|topic| profile.subscriptions.of(topic).len());
+    let fields: &[(&str, &dyn Display)] = &[
+        ("id", &client.id.0),
+        ("addr", &endpoints.peer),
+        ("laddr", &endpoints.local),
+        ("fd", &endpoints.fd),
+        ("name", &profile.name),
+        ("age", &seconds_since(client.connected_ns)),
+        ("idle", &seconds_since(activity.last_active_ns.load(Relaxed))),
+        ("flags", &flag_letters(client, &profile)),
+        ("db", &activity.db.load(Relaxed)),
+        ("sub", &channels),
+        ("psub", &patterns),
+        ("ssub", &shard_channels),
+        ("multi", &(activity.queued_commands.load(Relaxed) as i64 - 1)),
+        ("watch", &profile.watch.as_ref().map_or(0, |watch| watch.keys.len())),
+        ("qbuf", &input),
+        ("qbuf-free", &input_capacity.saturating_sub(input)),
+        // Arguments stay in the input.
+        ("argv-mem", &0),
+        ("multi-mem", &queued_bytes),
+        // Replies have no fixed buffer.
+        ("rbs", &0),
+        ("rbp", &0),
+        ("obl", &0),
+        ("oll", &u8::from(output > 0)),
+        ("omem", &output),
+        ("tot-mem", &(size_of::<Client>() + input_capacity + output + queued_bytes)),
+        ("events", &if output > 0 { "rw" } else { "r" }),
+        ("cmd", &command.map_or("NULL", |number| registry.all[number].spec.name)),
+        ("user", &DEFAULT_USER),
+        ("redir", &redirect_number(profile.tracking.as_ref())),
+        ("resp", &activity.protocol_version.load(Relaxed)),
+        ("lib-name", &profile.library_name),
+        ("lib-ver", &profile.library_version),
+    ];
+    fields.iter().for_each(|(name, value)| _ = write!(line, "{name}={value} "));
+    _ = writeln!(line, "shard={}", client.seat().thread.index());
 }
 
 fn info(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
@@ -107,11 +150,8 @@ fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Com
     let chosen = match args.len() {
         2 => clients.list(),
         4 if args[2].is("type") => {
-            if type_is_normal(&args[3])? {
-                clients.list()
-            } else {
-                Vec::new()
-            }
+            let wanted = ClientType::parse(&args[3])?;
+            clients.list().into_iter().filter(|client| ClientType::of(client) == wanted).collect()
         }
         4.. if args[2].is("id") => {
             let ids: Vec<_> = args
@@ -138,7 +178,7 @@ struct Filter<'a> {
     peer: Option<&'a [u8]>,
     local: Option<&'a [u8]>,
     age_min_seconds: u64,
-    excludes_normal: bool,
+    client_type: Option<ClientType>,
     spares_caller: bool,
 }
 
@@ -163,7 +203,7 @@ impl<'a> Filter<'a> {
                     let age = value.integer().map_err(|_| FilterMistake::AgeNotInteger)?;
                     filter.age_min_seconds = positive(age).ok_or(FilterMistake::AgeNotPositive)?;
                 }
-                b"type" => filter.excludes_normal = !type_is_normal(value)?,
+                b"type" => filter.client_type = Some(ClientType::parse(value)?),
                 b"addr" => filter.peer = Some(value),
                 b"laddr" => filter.local = Some(value),
                 b"user" if value == DEFAULT_USER.as_bytes() => {}
@@ -185,7 +225,7 @@ impl<'a> Filter<'a> {
     }
 
     fn takes(&self, client: &Client, caller: ClientId) -> bool {
-        !self.excludes_normal
+        self.client_type.is_none_or(|wanted| wanted == ClientType::of(client))
             && (client.id != caller || !self.spares_caller)
             && self.id.is_none_or(|id| id == client.id)
             && self.peer.is_none_or(|peer| peer == client.endpoints.peer.as_bytes())
@@ -204,11 +244,11 @@ fn kill(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) 
     let mut victims = post.server.clients.list();
     victims.retain(|client| filter.takes(client, session.client.id));
     for victim in &victims {
-        post.server.clients.forget(victim.id);
         if victim.id == session.client.id {
             session.closing = true;
         } else {
-            let seat = victim.kill();
+            post.server.clients.forget(victim);
+            let seat = victim.seat();
             post.notify(seat.thread, Notice::Look(seat.key));
         }
     }

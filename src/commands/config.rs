@@ -7,6 +7,7 @@ use super::client::EVERY_NODE;
 use super::prelude::*;
 use crate::config::{Change, Config, SETTINGS, Setting};
 use crate::net;
+use crate::pubsub::{Hub, tracking};
 
 const FLAGS: &[Flag] = &[Admin, NoScript, Loading, Stale];
 
@@ -67,7 +68,7 @@ fn failure(name: &[u8], problem: &str) -> CommandError {
     ])
 }
 
-fn set(post: &mut Post, db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let mut changes: Vec<(&Setting, &[u8])> = Vec::new();
     for (name, value) in args.pairs(2).ok_or(Mistake::Syntax)? {
         let unknown = || {
@@ -86,7 +87,7 @@ fn set(post: &mut Post, db: &mut Db, args: &Args, reply: &mut Reply) -> CommandR
         }
         changes.push((setting, value));
     }
-    let old = post.server.config();
+    let old = runner.post.server.config();
     let mut new = Config::clone(&old);
     for (setting, value) in changes {
         (setting.set)(&mut new, &[value])
@@ -103,15 +104,17 @@ fn set(post: &mut Post, db: &mut Db, args: &Args, reply: &mut Reply) -> CommandR
         }
     }
     log::set_max_level(new.loglevel);
-    db.shards_mut().iter_mut().for_each(|shard| shard.limits = new.limits);
-    post.server.set_config(new);
+    runner.db.shards_mut().iter_mut().for_each(|shard| shard.limits = new.limits);
+    Hub::change(&mut runner.db, |hub| hub.configure(&new));
+    tracking::enforce_limit(runner);
+    runner.post.server.set_config(new);
     reply.ok();
     Ok(())
 }
 
-fn resetstat(post: &mut Post, db: &mut Db, _: &Args, reply: &mut Reply) -> CommandResult {
-    db.shards_mut().iter_mut().for_each(|shard| shard.stats = Default::default());
-    post.server.stats.reset();
+fn resetstat(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
+    runner.db.shards_mut().iter_mut().for_each(|shard| shard.stats = Default::default());
+    runner.post.server.stats.reset();
     reply.ok();
     Ok(())
 }

@@ -16,9 +16,9 @@ pub const COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("ping", AtLeast(1), ping)
         .about(Group::Connection, "1.0.0", "Answers PONG, or the message.")
         .syntax("[message]")
-        .flags(&[Fast])
+        .flags(&[Fast, WhileSubscribed])
         .tips(&["request_policy:all_shards", "response_policy:all_succeeded"]),
-    ConnectionCommand::new("echo", Exactly(2), ping)
+    ConnectionCommand::new("echo", Exactly(2), echo)
         .about(Group::Connection, "1.0.0", "Answers with the message.")
         .syntax("message")
         .flags(&[Loading, Stale, Fast]),
@@ -36,10 +36,12 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .flags(&[Loading, Stale, Fast]),
     ConnectionCommand::new("reset", Exactly(1), reset)
         .about(Group::Connection, "6.2.0", "Makes the connection as it was when new.")
-        .flags(BEFORE_AUTH),
+        .flags(BEFORE_AUTH)
+        .flags(&[NotQueued, WhileSubscribed]),
     ConnectionCommand::new("quit", AtLeast(1), quit)
         .about(Group::Connection, "1.0.0", "Closes the connection once its replies are sent.")
-        .flags(BEFORE_AUTH),
+        .flags(BEFORE_AUTH)
+        .flags(&[NotQueued, WhileSubscribed]),
 ];
 
 mistakes! {
@@ -55,12 +57,21 @@ mistakes! {
 /// The only user.
 pub const DEFAULT_USER: &str = "default";
 
-fn ping(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    match args.len() {
-        1 => reply.simple("PONG"),
-        2 => reply.bulk(&args[1]),
-        _ => return Err(CommandError::WrongArity),
+fn ping(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    match args.get(1) {
+        _ if args.len() > 2 => return Err(CommandError::WrongArity),
+        // A RESP2 subscriber expects everything to look like a message.
+        message if session.is_subscribed && !reply.is_resp3() => {
+            reply.bulks(&[b"pong", message.unwrap_or_default()])
+        }
+        Some(message) => reply.bulk(message),
+        None => reply.simple("PONG"),
     }
+    Ok(())
+}
+
+fn echo(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+    reply.bulk(&args[1]);
     Ok(())
 }
 
@@ -124,7 +135,7 @@ fn hello(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply)
     if let Some(name) = name {
         session.client.profile().name = name;
     }
-    session.choose(session.db, protocol);
+    session.protocol = protocol;
 
     reply.set_protocol(protocol);
     reply.map(7);
@@ -145,15 +156,20 @@ fn hello(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply)
 fn select(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     let db = DbIndex::new(int32(&args[1])?, post.server.config().databases)
         .ok_or(Mistake::DbOutOfRange)?;
-    session.choose(db, session.protocol);
+    session.db = db;
     reply.ok();
     Ok(())
 }
 
+/// By now its thread has ended its subscriptions and tracking.
 fn reset(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    session.choose(DbIndex::default(), Protocol::default());
-    session.authenticated = post.server.config().requirepass.is_empty();
-    session.client.profile().name.clear();
+    let authenticated = post.server.config().requirepass.is_empty();
+    *session = Session {
+        last_command: session.last_command,
+        ..Session::new(session.client.clone(), authenticated)
+    };
+    let mut profile = session.client.profile();
+    (profile.name, profile.watch) = (String::new(), None);
     reply.simple("RESET");
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! INFO, with Redis's field names. A field that Shardis has no true value for is left out.
 
+use std::collections::HashSet;
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -7,6 +8,7 @@ use shardis_shard::keyspace::ShardStats;
 use shardis_shard::{Shard, UnixMs, dict};
 
 use super::prelude::*;
+use crate::pubsub::{Companion, Hub, Topic};
 use crate::server::{REDIS_VERSION, Server, VERSION};
 use crate::stats::Counter;
 use crate::{allocator, clock, os};
@@ -36,6 +38,7 @@ const SECTIONS: &[(&str, Section)] = &[
 struct Report<'a> {
     server: &'static Server,
     shards: &'a [Box<Shard>],
+    hub: &'a Hub,
     now: UnixMs,
     text: String,
 }
@@ -61,11 +64,16 @@ impl Report<'_> {
     }
 }
 
-fn info(post: &mut Post, db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+fn info(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let asks_for = |name: &str| args.from(1).any(|section| section.is(name));
     let wants_all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(asks_for);
-    let mut report =
-        Report { server: post.server, shards: db.shards(), now: db.now(), text: String::new() };
+    let mut report = Report {
+        server: runner.post.server,
+        shards: runner.db.shards(),
+        hub: Hub::of(&runner.db),
+        now: runner.db.now(),
+        text: String::new(),
+    };
     for (title, section) in SECTIONS.iter().filter(|(title, _)| wants_all || asks_for(title)) {
         let gap = if report.text.is_empty() { "" } else { "\r\n" };
         _ = write!(report.text, "{gap}# {title}\r\n");
@@ -100,6 +108,17 @@ fn clients(report: &mut Report) {
     report.field("connected_clients", clients.count());
     report.field("maxclients", report.server.config().maxclients);
     report.field("blocked_clients", clients.blocked.load(Relaxed));
+    report.field("tracking_clients", report.hub.trackers.len());
+    let (mut subscribed, mut watching, mut watched_keys) = (0, 0, HashSet::new());
+    for client in clients.list() {
+        let profile = client.profile();
+        subscribed += usize::from(!profile.subscriptions.is_empty());
+        watching += usize::from(profile.watch.is_some());
+        watched_keys.extend(profile.watch.iter().flat_map(|watch| &watch.keys).cloned());
+    }
+    report.field("pubsub_clients", subscribed);
+    report.field("watching_clients", watching);
+    report.field("total_watched_keys", watched_keys.len());
 }
 
 fn memory(report: &mut Report) {
@@ -144,6 +163,19 @@ fn stats(report: &mut Report) {
     report.shard_total("expired_keys", |stats| stats.expired_keys);
     report.shard_total("keyspace_hits", |stats| stats.keyspace_hits);
     report.shard_total("keyspace_misses", |stats| stats.keyspace_misses);
+    for (topic, name) in
+        Topic::ALL.into_iter().zip(["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"])
+    {
+        report.field(name, report.hub.topics[topic as usize].len());
+    }
+    let tracked = report.shards.iter().map(|shard| &Companion::of(shard).tracked);
+    report.field(
+        "tracking_total_keys",
+        tracked.clone().map(|tracked| tracked.key_count()).sum::<usize>(),
+    );
+    report
+        .field("tracking_total_items", tracked.map(|tracked| tracked.item_count()).sum::<usize>());
+    report.field("tracking_total_prefixes", report.hub.prefixes.len());
     let longest_ns = report.shards.iter().map(|shard| shard.stats.rehash_step_max_ns).max();
     report.field("rehash_step_max_usec", longest_ns.unwrap_or(0).div_ceil(1000));
 }

@@ -124,7 +124,10 @@ fn keys(registry: &Registry, args: &Args, reply: &mut Reply, with_flags: bool) -
     }?;
     let mut found = Vec::new();
     command.spec.each_key(&request, |index, flags| found.push((index, flags)));
-    if found.is_empty() {
+    if command.spec.has(PubSub) {
+        return Err(GetKeysMistake::NoKeys.into());
+    }
+    if found.is_empty() && !command.spec.has(NoMandatoryKeys) {
         return Err(GetKeysMistake::InvalidArguments.into());
     }
     reply.array(found.len());
@@ -216,7 +219,7 @@ fn reply_info(command: &Registered, reply: &mut Reply) {
     });
     let flags = Flag::ALL
         .iter()
-        .filter(|&&flag| spec.has(flag) && flag != Protected)
+        .filter(|&&flag| spec.has(flag) && flag.is_public())
         .map(|flag| flag.name());
     reply_statuses(flags.chain(movable.then_some("movablekeys")), reply);
     key_range.iter().for_each(|&number| reply.integer(number as i64));

@@ -1,25 +1,29 @@
 //! The commands that need more than the keyspace, and the registry of all commands.
 
 mod admin;
+mod admission;
 mod client;
 mod client_list;
 mod config;
 mod connection;
 mod info;
 mod introspection;
+mod pubsub;
 mod registry;
+mod tracking;
+mod transaction;
 
-pub use registry::{Refusal, Registered, Registry};
-use shardis_shard::Db;
+pub use admission::{Admission, Refusal};
+pub use registry::{Registered, Registry};
 use shardis_shard::command::{Args, Command, CommandResult, DataHandler, Reply};
 
 use crate::clients::Session;
-use crate::ordering::Post;
+use crate::ordering::{Post, Runner};
 
 /// Runs on its connection's thread, once the connection's earlier commands have finished.
 type ConnectionHandler = fn(&mut Session, &mut Post, &Args, &mut Reply) -> CommandResult;
 /// Is routed like a data command, and runs wherever its shards meet.
-type ServerHandler = fn(&mut Post, &mut Db, &Args, &mut Reply) -> CommandResult;
+type ServerHandler = fn(&mut Runner, &Args, &mut Reply) -> CommandResult;
 
 type ConnectionCommand = Command<ConnectionHandler>;
 type ServerCommand = Command<ServerHandler>;
@@ -42,10 +46,19 @@ const CONNECTION_FAMILIES: &[&[ConnectionCommand]] = &[
     config::CONNECTION_COMMANDS,
     connection::COMMANDS,
     introspection::COMMANDS,
+    tracking::CONNECTION_COMMANDS,
+    transaction::CONNECTION_COMMANDS,
 ];
 
-const SERVER_FAMILIES: &[&[ServerCommand]] =
-    &[admin::SERVER_COMMANDS, client::SERVER_COMMANDS, config::SERVER_COMMANDS, info::COMMANDS];
+const SERVER_FAMILIES: &[&[ServerCommand]] = &[
+    admin::SERVER_COMMANDS,
+    client::SERVER_COMMANDS,
+    config::SERVER_COMMANDS,
+    info::COMMANDS,
+    pubsub::COMMANDS,
+    tracking::SERVER_COMMANDS,
+    transaction::SERVER_COMMANDS,
+];
 
 /// What a file of these commands needs.
 mod prelude {
@@ -54,9 +67,9 @@ mod prelude {
     pub use shardis_shard::command::{
         Arg, Args, CommandError, CommandResult, Group, Mistake, Reply, Route, quoted,
     };
-    pub use shardis_shard::{Db, mistakes};
+    pub use shardis_shard::mistakes;
 
     pub(super) use super::{ConnectionCommand, ServerCommand};
     pub use crate::clients::Session;
-    pub use crate::ordering::Post;
+    pub use crate::ordering::{Post, Runner};
 }

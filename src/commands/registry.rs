@@ -1,12 +1,13 @@
-//! Every command by name, and the checks that a request passes before it runs.
+//! Every command by name.
 
 use std::sync::LazyLock;
 
-use shardis_shard::command::{Arity, Command, Flag, Route, Spec, StartKeys};
+use shardis_shard::command::{Arity, Command, FindKeys, Spec, StartKeys};
 
 use super::prelude::*;
-use super::{CONNECTION_FAMILIES, Handler, SERVER_FAMILIES, introspection};
-use crate::config::{Config, Permission};
+use super::{
+    CONNECTION_FAMILIES, Handler, Refusal, SERVER_FAMILIES, introspection, pubsub, transaction,
+};
 
 /// A power of two, several times the number of commands.
 const TABLE_LEN: usize = 2048;
@@ -23,6 +24,31 @@ pub struct Registered {
 }
 
 impl Registered {
+    fn new(
+        spec: Spec,
+        handler: Handler,
+        number: usize,
+        subcommands: Vec<&'static Self>,
+    ) -> &'static Self {
+        let prefetched_arg = match spec.keys.first().map(|keys| (keys.start, keys.find)) {
+            Some((StartKeys::Index(index), FindKeys::Range { .. }))
+                if !(1..=index).any(|count| spec.arity.allows(count)) =>
+            {
+                index
+            }
+            _ => 0,
+        };
+        let name_prefix = prefix_of(spec.name.as_bytes());
+        Box::leak(Box::new(Self {
+            spec,
+            handler,
+            number,
+            prefetched_arg,
+            subcommands,
+            name_prefix,
+        }))
+    }
+
     /// The name without its container's.
     pub fn own_name(&self) -> &'static str {
         self.spec.name.rsplit('|').next().unwrap_or_default()
@@ -37,87 +63,30 @@ impl Registered {
         matches!(self.handler, Handler::Data(_) | Handler::Server(_))
     }
 
-    /// For a command that needs no shard. Returns whether it succeeded.
+    /// For a command that needs no shard.
     pub fn run_on_connection(
         &self,
         session: &mut Session,
         post: &mut Post,
         args: &Args,
         reply: &mut Reply,
-    ) -> bool {
-        let result = match self.handler {
+    ) -> CommandResult {
+        match self.handler {
             Handler::Connection(run) => run(session, post, args, reply),
             Handler::Help => introspection::help(post.server.registry, args, reply),
             Handler::Container | Handler::Data(_) | Handler::Server(_) => {
                 unreachable!("{} cannot run here", self.spec.name)
             }
-        };
-        reply.finish(&self.spec, result)
+        }
     }
-}
-
-/// Why a request does not run.
-#[derive(Clone, Copy)]
-pub enum Refusal {
-    UnknownCommand,
-    UnknownSubcommand(&'static Registered),
-    WrongArity(&'static Registered),
-    Protected,
-    NotAuthenticated,
-}
-
-mistakes! {
-    enum AccessMistake {
-        NotAuthenticated => "NOAUTH Authentication required.",
-        DebugDisabled => "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a local connection, otherwise you need to set this option in the configuration file, and then restart the server.",
-    }
-}
-
-impl Refusal {
-    pub fn answer(self, session: &mut Session, args: &Args, reply: &mut Reply) {
-        let error = match self {
-            // A web page can make a browser send commands in the body of an HTTP request.
-            Self::UnknownCommand if args[0].is("post") || args[0].is("host:") => {
-                log::debug!("Closing client {}, which speaks HTTP", session.client.id.0);
-                return session.closing = true;
-            }
-            Self::UnknownCommand => unknown_command(args),
-            Self::UnknownSubcommand(container) => {
-                let advice = format!("'. Try {} HELP.", container.spec.name.to_uppercase());
-                CommandError::worded(&[
-                    b"ERR unknown subcommand '",
-                    quoted(&args[1], 128),
-                    advice.as_bytes(),
-                ])
-            }
-            Self::WrongArity(command) => {
-                return reply.fail(command.spec.name, CommandError::WrongArity);
-            }
-            Self::Protected => AccessMistake::DebugDisabled.into(),
-            Self::NotAuthenticated => AccessMistake::NotAuthenticated.into(),
-        };
-        reply.fail("", error);
-    }
-}
-
-fn unknown_command(args: &Args) -> CommandError {
-    const QUOTED_LEN_MAX: usize = 128;
-    let mut listed = Vec::new();
-    for arg in args.from(1) {
-        let Some(room @ 1..) = QUOTED_LEN_MAX.checked_sub(listed.len()) else { break };
-        listed.extend([b"'", quoted(arg, room), b"' "].concat());
-    }
-    CommandError::worded(&[
-        b"ERR unknown command '",
-        quoted(&args[0], QUOTED_LEN_MAX),
-        b"', with args beginning with: ",
-        &listed,
-    ])
 }
 
 pub struct Registry {
     /// Subcommands too.
     pub all: Vec<&'static Registered>,
+    /// Commands that only the server's own threads issue.
+    pub check_watches: &'static Registered,
+    pub stop_listening: &'static Registered,
     /// Open addressing by [`place_of`].
     by_name: Box<[Option<&'static Registered>; TABLE_LEN]>,
 }
@@ -161,7 +130,20 @@ impl Registry {
             .chain(entries(CONNECTION_FAMILIES.iter().copied().flatten(), Handler::Connection))
             .collect();
         entries.sort_by_key(|(spec, _)| spec.name);
-        let mut registry = Self { all: Vec::new(), by_name: Box::new([None; TABLE_LEN]) };
+        let internal = |command: ServerCommand| {
+            Registered::new(
+                command.spec,
+                command.run.map_or(Handler::Container, Handler::Server),
+                usize::MAX,
+                Vec::new(),
+            )
+        };
+        let mut registry = Self {
+            all: Vec::new(),
+            check_watches: internal(transaction::CHECK_WATCHES),
+            stop_listening: internal(pubsub::STOP_LISTENING),
+            by_name: Box::new([None; TABLE_LEN]),
+        };
         for &(spec, handler) in entries.iter().filter(|(spec, _)| !spec.name.contains('|')) {
             let belongs = |name: &str| {
                 name.split_once('|').is_some_and(|(container, _)| container == spec.name)
@@ -189,20 +171,7 @@ impl Registry {
         handler: Handler,
         subcommands: Vec<&'static Registered>,
     ) -> &'static Registered {
-        let prefetched_arg = match (spec.route, spec.keys.first().map(|keys| keys.start)) {
-            (Route::Key(index), _) => index,
-            (_, Some(StartKeys::Index(1))) => 1,
-            _ => 0,
-        };
-        let (number, name_prefix) = (self.all.len(), prefix_of(spec.name.as_bytes()));
-        let command = Box::leak(Box::new(Registered {
-            spec,
-            handler,
-            number,
-            prefetched_arg,
-            subcommands,
-            name_prefix,
-        }));
+        let command = Registered::new(spec, handler, self.all.len(), subcommands);
         self.all.push(command);
         command
     }
@@ -242,30 +211,6 @@ impl Registry {
             Ok(command)
         } else {
             Err(Refusal::WrongArity(command))
-        }
-    }
-
-    /// Like [`Registry::resolve`], and checks that this client may run it. A refusal is decided
-    /// here, once, before a command is split among shards.
-    #[inline]
-    pub fn admit(
-        &self,
-        args: &Args,
-        session: &Session,
-        config: &Config,
-    ) -> Result<&'static Registered, Refusal> {
-        let command = self.resolve(args)?;
-        if command.spec.has(Flag::Protected) {
-            match config.enable_debug_command {
-                Permission::Everyone => {}
-                Permission::LocalClients if session.client.endpoints.is_local => {}
-                _ => return Err(Refusal::Protected),
-            }
-        }
-        if session.may_run_commands(config) || command.spec.has(NoAuth) {
-            Ok(command)
-        } else {
-            Err(Refusal::NotAuthenticated)
         }
     }
 }

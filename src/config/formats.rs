@@ -9,10 +9,16 @@ use std::path::PathBuf;
 
 use shardis_shard::command::Arg;
 
+use crate::pubsub::EventFilter;
+
 pub trait Format<T> {
     fn parse(&self, word: &[u8]) -> Result<T, String>;
 
     fn render(&self, value: &T) -> Vec<u8>;
+
+    fn update(&self, value: &mut T, words: &[&[u8]]) -> Result<(), String> {
+        self.parse_words(words).map(|new| *value = new)
+    }
 
     fn parse_words(&self, words: &[&[u8]]) -> Result<T, String> {
         match words {
@@ -117,6 +123,19 @@ pub const PERMISSION: Choice<Permission> = Choice(&[
     ("yes", Permission::Everyone),
     ("local", Permission::LocalClients),
 ]);
+
+pub struct EventLetters;
+
+impl Format<EventFilter> for EventLetters {
+    fn parse(&self, word: &[u8]) -> Result<EventFilter, String> {
+        EventFilter::parse(word)
+            .ok_or("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into())
+    }
+
+    fn render(&self, value: &EventFilter) -> Vec<u8> {
+        value.letters()
+    }
+}
 
 /// Any bytes.
 pub struct Word;

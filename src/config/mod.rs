@@ -1,6 +1,7 @@
 //! Settings: one table drives the config file, the command line, `--help` and CONFIG.
 
 mod formats;
+mod output_limits;
 mod sources;
 mod table;
 

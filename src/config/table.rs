@@ -7,7 +7,9 @@ use shardis_shard::command::Arg;
 use shardis_shard::{DbIndex, Limits, ShardId};
 
 use super::formats::*;
+use super::output_limits::{OutputLimits, PerClass};
 use crate::logging;
+use crate::pubsub::EventFilter;
 
 /// When a setting can be changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,7 +43,7 @@ macro_rules! setting {
             help: $help.trim_ascii(),
             change: Change::$change,
             get: |config| $format.render(&config.$($field).+),
-            set: |config, words| $format.parse_words(words).map(|value| config.$($field).+ = value),
+            set: |config, words| $format.update(&mut config.$($field).+, words),
         }
     };
 }
@@ -109,6 +111,14 @@ settings! {
     client_query_buffer_limit: usize = 1 << 30, ["client-query-buffer-limit"], Live, AT_LEAST_1_MB;
     /// The most reply bytes that a shard makes for a client in one go.
     client_reply_limit: usize = 2 << 30, ["client-reply-limit"], Live, AT_LEAST_1_MB;
+    /// For each class of client: a hard limit on unsent output, a soft one, and its seconds.
+    client_output_buffer_limit: OutputLimits = OutputLimits::default(), ["client-output-buffer-limit"], Live, PerClass;
+    /// The classes of keyspace notification to publish.
+    notify_keyspace_events: EventFilter = EventFilter::default(), ["notify-keyspace-events"], Live, EventLetters;
+    /// The most keys remembered for client-side caching; 0 for no limit.
+    tracking_table_max_keys: usize = 1_000_000, ["tracking-table-max-keys"], Live, ANY_COUNT;
+    /// Milliseconds that a script may run before clients are answered BUSY; 0 for never.
+    busy_reply_threshold_ms: u64 = 5000, ["busy-reply-threshold", "lua-time-limit"], Live, ANY_COUNT;
     /// How many databases SELECT can choose from.
     databases: usize = 16, ["databases"], AtStart, Integer(1..=DbIndex::LIMIT as i64);
     /// The working folder.

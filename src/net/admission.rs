@@ -46,14 +46,7 @@ pub fn admit(server: &Server, config: &Config, socket: Socket) -> Option<(Arriva
         PROTECTED
     } else {
         let (client, thread) = server.clients.add(endpoints);
-        let session = Session {
-            client,
-            db: Default::default(),
-            protocol: Default::default(),
-            authenticated: config.requirepass.is_empty(),
-            closing: false,
-            last_command: None,
-        };
+        let session = Session::new(client, config.requirepass.is_empty());
         return Some((Arrival { socket, session, input: Vec::new(), output: Vec::new() }, thread));
     };
     // The line fits a new socket's buffer; if the client has gone, there is no one to tell.

@@ -4,36 +4,24 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use shardis_shard::command::{Args, CommandError, Group, Protocol, Reply, Span};
-use shardis_shard::dict::KeyHash;
-use shardis_shard::keyspace::{Waiter, WaiterId};
-use shardis_shard::{Db, DbIndex, Shard, ShardId, UnixMs};
+use shardis_shard::command::{Args, Span};
+use shardis_shard::keyspace::Waiter;
+use shardis_shard::{Shard, ShardId};
 
-use super::{Notice, Post};
-use crate::clients::{ConnectionKey, Seat};
-use crate::commands::{Handler, Registered};
-use crate::stats::Counter;
+use super::runner::{Call, PREFETCH_DISTANCE, Runner, prefetch_ahead};
+use crate::clients::{Client, ConnectionKey};
+use crate::clock::Moment;
+use crate::commands::Registered;
 
-/// How many requests ahead each step of prefetching runs.
-pub const PREFETCH_DISTANCE: usize = 8;
 /// A batch that has grown past this is not kept for reuse.
 const REUSED_BYTES_MAX: usize = 1 << 20;
-
-/// A request without its arguments.
-#[derive(Clone, Copy)]
-pub struct Call {
-    pub command: &'static Registered,
-    pub connection: ConnectionKey,
-    pub db: DbIndex,
-    pub protocol: Protocol,
-    /// The hash of the key to prefetch, if the command has one.
-    pub hash: KeyHash,
-}
 
 struct Request {
     call: Call,
     /// Its place among all that its thread sent in the turn.
     order: u32,
+    /// Its place in the batch's `clients`.
+    client: u32,
     /// Another shard's batch has the same request. If the batches run jointly, that one is enough.
     is_copy: bool,
     /// Where its spans count from.
@@ -46,8 +34,8 @@ pub struct Batch {
     pub(super) origin: ShardId,
     /// Its place in the origin's outbox.
     pub(super) slot: usize,
-    /// The connections whose runs have requests here.
-    pub(super) connections: Vec<ConnectionKey>,
+    /// Those whose runs have requests here. Each one's requests are together.
+    pub(super) clients: Vec<(ConnectionKey, Arc<Client>)>,
     /// Blocked clients to take off their queues.
     pub(super) withdrawals: Vec<Arc<Waiter>>,
     /// Requests that blocked. Their replies here are empty.
@@ -60,15 +48,17 @@ pub struct Batch {
     reply_ends: Vec<usize>,
     /// Where the replies of the connection now being served start.
     run_start: usize,
+    /// Each job that ran some of it, with the first request that it ran.
+    jobs: Vec<(usize, Moment)>,
 }
 
 impl Batch {
-    /// Copies in a request whose arguments lie together in their buffer. Returns its index.
+    /// Copies in a request of the latest client. Returns its index.
     #[inline]
     pub(super) fn push(&mut self, call: Call, order: u32, args: &Args) -> usize {
         let (bytes, spans) = args.parts();
         let base = self.bytes.len();
-        self.bytes.extend_from_slice(&bytes[..spans.last().map_or(0, |last| last.end as usize)]);
+        self.bytes.extend_from_slice(bytes);
         self.spans.extend_from_slice(spans);
         self.close_request(call, order, base, spans.len())
     }
@@ -88,27 +78,14 @@ impl Batch {
 
     #[inline]
     fn close_request(&mut self, call: Call, order: u32, base: usize, arg_count: usize) -> usize {
-        self.requests.push(Request {
-            call,
-            order,
-            is_copy: false,
-            base,
-            spans: self.spans.len() - arg_count..self.spans.len(),
-        });
+        let (client, spans) =
+            (self.clients.len() as u32 - 1, self.spans.len() - arg_count..self.spans.len());
+        self.requests.push(Request { call, order, client, is_copy: false, base, spans });
         self.requests.len() - 1
     }
 
     pub(super) fn mark_last_as_copy(&mut self) {
         self.requests.last_mut().expect("a request was just pushed").is_copy = true;
-    }
-
-    /// Gives the next request an empty reply if it is a copy. Returns whether it was.
-    pub(super) fn skip_copy(&mut self) -> bool {
-        let is_copy = self.requests[self.reply_ends.len()].is_copy;
-        if is_copy {
-            self.reply_ends.push(self.replies.len());
-        }
-        is_copy
     }
 
     #[inline]
@@ -133,161 +110,97 @@ impl Batch {
         &self.replies[start..self.reply_ends[index]]
     }
 
+    /// When a request ran.
+    pub(super) fn moment(&self, index: usize) -> Moment {
+        let (_, job) =
+            self.jobs.iter().rfind(|(first, _)| *first <= index).expect("the request has run");
+        Moment { request: self.requests[index].order.into(), ..*job }
+    }
+
     /// Empties the batch, and says whether it is worth keeping.
     pub(super) fn recycle(&mut self) -> bool {
-        self.connections.clear();
+        self.clients.clear();
         self.parked.clear();
         self.requests.clear();
         self.bytes.clear();
         self.spans.clear();
         self.replies.clear();
         self.reply_ends.clear();
+        self.jobs.clear();
         self.run_start = 0;
         self.bytes.capacity()
             + self.replies.capacity()
             + self.requests.capacity() * size_of::<Request>()
             <= REUSED_BYTES_MAX
     }
-}
 
-/// Loads the entries and values that the requests after `index` will need.
-#[inline]
-pub fn prefetch_ahead(shard: &Shard, index: usize, call_at: impl Fn(usize) -> Option<Call>) {
-    if let Some(call) = call_at(index + PREFETCH_DISTANCE) {
-        shard.prefetch_entry(call.db, call.hash);
+    /// The first step of each job that runs some of the batch.
+    pub(super) fn begin(&mut self, runner: &mut Runner) {
+        self.jobs.push((self.reply_ends.len(), runner.moment));
+        self.withdrawals.drain(..).for_each(|waiter| _ = runner.withdraw(&waiter, None));
     }
-    if let Some(call) = call_at(index + PREFETCH_DISTANCE / 2)
-        .filter(|call| call.command.spec.group != Group::String)
-    {
-        shard.prefetch_value(call.db, call.hash);
-    }
-}
 
-/// Runs commands on the shards at hand, at one instant.
-pub struct Runner<'a> {
-    pub db: Db<'a>,
-    pub post: &'a mut Post,
-    reply_bytes_max: usize,
-}
-
-impl<'a> Runner<'a> {
     #[inline]
-    pub fn new(
-        shards: &'a mut [Box<Shard>],
-        now: UnixMs,
-        post: &'a mut Post,
-        reply_bytes_max: usize,
-    ) -> Self {
-        Self { db: Db::new(shards, now), post, reply_bytes_max }
-    }
-
-    /// Runs one command and appends its reply to `out`, where its run's replies start at
-    /// `run_start`. If the command blocks, there is no reply but a waiter.
-    #[inline]
-    pub fn run(
-        &mut self,
-        call: &Call,
-        origin: ShardId,
-        args: &Args,
-        out: &mut Vec<u8>,
-        run_start: usize,
-    ) -> Option<Arc<Waiter>> {
-        let spec = &call.command.spec;
-        let mut reply = Reply::new(out, call.protocol, run_start + self.reply_bytes_max);
-        self.db.select(call.db);
-        let result = match call.command.handler {
-            Handler::Data(run) => match run(&mut self.db, args, &mut reply) {
-                Err(CommandError::Blocked(wait)) => {
-                    reply.clear();
-                    let id = Seat { thread: origin, key: call.connection }.into();
-                    let waiter = self.db.park(id, (spec, run), args, call.protocol, *wait);
-                    self.serve_waiters();
-                    return Some(waiter);
-                }
-                result => result,
-            },
-            Handler::Server(run) => run(self.post, &mut self.db, args, &mut reply),
-            Handler::Connection(_) | Handler::Help | Handler::Container => {
-                unreachable!("{} needs no shard", spec.name)
-            }
-        };
-        if !reply.finish(spec, result) {
-            self.post.counters.add(Counter::ErrorReplies, 1);
+    fn run_next(&mut self, runner: &mut Runner) {
+        let index = self.reply_ends.len();
+        let request = &self.requests[index];
+        if index > 0 && self.requests[index - 1].client != request.client {
+            self.run_start = self.replies.len();
         }
-        self.serve_waiters();
-        None
-    }
-
-    /// Blocked clients are served before the next command.
-    #[inline]
-    pub fn serve_waiters(&mut self) {
-        if self.db.has_ready_keys() {
-            self.db.serve_waiters(self.reply_bytes_max, |id, reply| {
-                self.post.unblock(id, Some(reply))
-            });
-        }
-    }
-
-    pub(super) fn withdraw_waiters(&mut self, batch: &mut Batch) {
-        for waiter in batch.withdrawals.drain(..) {
-            if self.db.unpark(&waiter) {
-                self.post.unblock(waiter.id, None);
-            }
-        }
-    }
-
-    /// Runs the batch's next request.
-    #[inline]
-    pub(super) fn run_next(&mut self, batch: &mut Batch) {
-        let index = batch.reply_ends.len();
-        let request = &batch.requests[index];
-        if index > 0 && batch.requests[index - 1].call.connection != request.call.connection {
-            batch.run_start = batch.replies.len();
-        }
-        let args = Args::new(&batch.bytes[request.base..], &batch.spans[request.spans.clone()]);
+        let args = Args::new(&self.bytes[request.base..], &self.spans[request.spans.clone()]);
+        let client = &self.clients[request.client as usize].1;
+        runner.moment.request = request.order.into();
         if let Some(waiter) =
-            self.run(&request.call, batch.origin, &args, &mut batch.replies, batch.run_start)
+            runner.run(&request.call, self.origin, client, &args, &mut self.replies, self.run_start)
         {
-            batch.parked.push(waiter);
+            self.parked.push(waiter);
         }
-        batch.reply_ends.push(batch.replies.len());
+        self.reply_ends.push(self.replies.len());
     }
 
-    /// Runs a batch on the one shard at hand, up to a request for which `stop` says so.
-    /// Returns whether the batch is finished.
-    pub(super) fn run_batch(
-        &mut self,
-        batch: &mut Batch,
-        stop: impl Fn(&Shard, &Call, &Args) -> bool,
-    ) -> bool {
+    /// Runs the next request together with other batches, where a copy gets an empty reply.
+    pub(super) fn run_next_jointly(&mut self, runner: &mut Runner) {
+        if self.requests[self.reply_ends.len()].is_copy {
+            self.reply_ends.push(self.replies.len());
+        } else {
+            self.run_next(runner);
+        }
+    }
+
+    /// Runs the batch on one shard. Unless `is_ticketed`, it stops before a request that would
+    /// wake a joint waiter. Returns whether it finished.
+    pub(super) fn run_alone(&mut self, runner: &mut Runner, is_ticketed: bool) -> bool {
         const LEAD: usize = 2 * PREFETCH_DISTANCE;
-        self.withdraw_waiters(batch);
-        let shard = &self.db.shards()[0];
-        let first = || batch.requests.iter().map(|request| &request.call);
+        self.begin(runner);
+        let shard = &runner.db.shards()[0];
+        let first = || self.requests.iter().map(|request| &request.call);
         first().take(LEAD).for_each(|call| shard.prefetch_bucket(call.db, call.hash));
         first().take(PREFETCH_DISTANCE).for_each(|call| shard.prefetch_entry(call.db, call.hash));
-        for index in 0..batch.requests.len() {
-            let (shard, request) = (&self.db.shards()[0], &batch.requests[index]);
-            if stop(shard, &request.call, &batch.args(request)) {
-                return false;
+        for index in 0..self.requests.len() {
+            let shard = &runner.db.shards()[0];
+            if shard.has_joint_waiters() && !is_ticketed && self.meets_joint_waiter(index, shard) {
+                break;
             }
-            let call_at = |index: usize| batch.requests.get(index).map(|request| request.call);
+            let call_at = |index: usize| self.requests.get(index).map(|request| &request.call);
             call_at(index + LEAD).inspect(|call| shard.prefetch_bucket(call.db, call.hash));
             prefetch_ahead(shard, index, call_at);
-            self.run_next(batch);
+            self.run_next(runner);
         }
-        true
-    }
-}
-
-impl Post {
-    /// Tells a blocked client's thread that it is off its queues.
-    pub fn unblock(&mut self, id: WaiterId, reply: Option<Vec<u8>>) {
-        let seat = Seat::from(id);
-        self.notify(seat.thread, Notice::Unblocked(seat.key, reply));
+        runner.serve_waiters();
+        self.next_order().is_none()
     }
 
-    pub(super) fn answer(&mut self, batch: Box<Batch>) {
-        self.notify(batch.origin, Notice::Answered(batch));
+    /// A transaction is judged whole, at its start.
+    fn meets_joint_waiter(&self, index: usize, shard: &Shard) -> bool {
+        let first = &self.requests[index];
+        let is_with_first = |other: &&Request| first.call.is_inner && other.client == first.client;
+        let is_under_way =
+            self.requests[..index].last().is_some_and(|previous| is_with_first(&previous));
+        let mut unit = std::iter::once(first)
+            .chain(self.requests[index + 1..].iter().take_while(is_with_first));
+        !is_under_way
+            && unit.any(|request| {
+                shard.meets_joint_waiter(&request.call.command.spec, &self.args(request))
+            })
     }
 }

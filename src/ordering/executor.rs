@@ -1,35 +1,47 @@
-//! Runs one shard's work in the agreed order.
+//! Puts one shard's work in the agreed order, and hands it out a job at a time.
+//!
+//! A job takes the shard with it. To the rest of the thread that looks like a loan, which is what
+//! lets a long script serve the thread's sockets from inside its job.
 
 use std::collections::VecDeque;
 
 use shardis_shard::{Shard, ShardSet};
 
-use super::batch::{Batch, Runner};
+use super::batch::Batch;
 use super::joint::Joint;
+use super::runner::{Pump, Runner};
 use super::sequencer::{Part, PartWork, TicketWork};
 use super::{Inbox, Message, Notice, Post};
-use crate::clock::Stamp;
+use crate::clock::{Moment, Stamp};
 use crate::stats::Counter;
 
-enum Job {
+enum Settled {
     Part(Part),
     /// Single-shard work, with the time at which it passed the gate.
     Gated(Box<Batch>, Stamp),
 }
 
+pub struct Job {
+    shard: Box<Shard>,
+    moment: Moment,
+    work: PartWork,
+    is_ticketed: bool,
+}
+
 #[expect(clippy::vec_box, reason = "batches travel in their boxes")]
 pub struct Executor {
     inbox: Inbox,
-    /// `None` while the shard is lent.
+    /// `None` while the shard is lent, or out with a job.
     shard: Option<Box<Shard>>,
     /// Single-shard work that has yet to pass a gate.
     arrived: Vec<Box<Batch>>,
     /// Parts that are not known to be published, in ticket order.
     parts: VecDeque<Part>,
     /// Work whose order is settled.
-    queue: VecDeque<Job>,
-    /// No single-shard work is stamped below this.
-    last_stamp: Stamp,
+    queue: VecDeque<Settled>,
+    gate_time: Stamp,
+    /// Single-shard work comes after this, even if its gate was earlier.
+    last_job: Moment,
     /// A ticket is out to serve the shard's deferred waiters.
     recalling: bool,
 }
@@ -42,7 +54,8 @@ impl Executor {
             arrived: Vec::new(),
             parts: VecDeque::new(),
             queue: VecDeque::new(),
-            last_stamp: Stamp::default(),
+            gate_time: Stamp::default(),
+            last_job: Moment::default(),
             recalling: false,
         }
     }
@@ -51,19 +64,27 @@ impl Executor {
         &self.inbox
     }
 
-    /// The shard, unless it is lent. Running anything on it takes a stamp from [`Executor::advance`].
+    /// The shard, unless it is away. Running anything on it takes a moment from [`Executor::open`].
     #[inline]
     pub fn shard(&mut self) -> Option<&mut Box<Shard>> {
         self.shard.as_mut()
     }
 
-    /// Whether [`Executor::advance`] has something to do, apart from mail.
+    /// Whether the shard is at home and has run all that was collected for it.
+    #[inline]
+    pub fn is_up_to_date(&self) -> bool {
+        self.shard.as_ref().is_some_and(|shard| {
+            self.arrived.is_empty()
+                && self.parts.is_empty()
+                && self.queue.is_empty()
+                && (self.recalling || !shard.has_deferred_waiters())
+        })
+    }
+
+    /// Whether another pass of the gate would find something to do, apart from mail.
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.shard.as_ref().is_some_and(|shard| {
-            !(self.arrived.is_empty() && self.parts.is_empty() && self.queue.is_empty())
-                || (shard.has_deferred_waiters() && !self.recalling)
-        })
+        self.shard.is_some() && !self.is_up_to_date()
     }
 
     /// Empties the inbox. Work is kept; the rest goes to `notices`.
@@ -79,15 +100,9 @@ impl Executor {
         }
     }
 
-    /// Passes the gate and runs all that it can. If that leaves the shard at home and up to date,
-    /// returns the stamp at which the caller may run on it whatever it had in hand *before* this
-    /// call. What the new `notices` set free must wait for the next one.
-    pub fn advance(
-        &mut self,
-        post: &mut Post,
-        reply_bytes_max: usize,
-        notices: &mut Vec<Notice>,
-    ) -> Option<Stamp> {
+    /// Reads the clock, and queues every ticket taken so far ahead of the single-shard work that
+    /// had arrived. What the new `notices` set free must wait for the next gate.
+    pub fn pass_gate(&mut self, post: &Post, notices: &mut Vec<Notice>) -> Stamp {
         let host = &*post.server.host;
         let gated = self.arrived.len();
         let time = host.now();
@@ -96,51 +111,69 @@ impl Executor {
         host.interleave();
         self.collect_mail(notices);
         while let Some(part) = self.parts.pop_front_if(|part| part.ticket <= latest) {
-            self.queue.push_back(Job::Part(part));
+            self.queue.push_back(Settled::Part(part));
         }
-        self.queue.extend(self.arrived.drain(..gated).map(|batch| Job::Gated(batch, time)));
-
-        loop {
-            let shard = self.shard.take()?;
-            let Some(job) = self.queue.pop_front() else {
-                if shard.has_deferred_waiters() && !std::mem::replace(&mut self.recalling, true) {
-                    reissue(None, post);
-                }
-                self.shard = Some(shard);
-                self.last_stamp = self.last_stamp.max(time);
-                return Some(self.last_stamp);
-            };
-            self.shard = self.run(job, shard, post, reply_bytes_max);
-        }
+        self.queue.extend(self.arrived.drain(..gated).map(|batch| Settled::Gated(batch, time)));
+        self.gate_time = time;
+        time
     }
 
-    /// Returns the shard, unless it has been lent.
-    fn run(
-        &mut self,
-        job: Job,
-        mut shard: Box<Shard>,
-        post: &mut Post,
-        reply_bytes_max: usize,
-    ) -> Option<Box<Shard>> {
-        let (mut batch, stamp, is_ticketed) = match job {
-            Job::Gated(batch, time) => (batch, self.last_stamp.max(time), false),
-            Job::Part(Part { stamp, work: PartWork::Alone(batch), .. }) => (batch, stamp, true),
-            Job::Part(Part { stamp, work: PartWork::Lend(meeting), .. }) => {
-                (self.last_stamp, self.recalling) = (stamp, false);
-                post.counters.add(Counter::Loans, 1);
-                return meeting.arrive(shard, stamp.unix, post, reply_bytes_max);
+    /// The next job, if the shard is at home. What running it returns goes to [`Executor::take_back`].
+    #[inline]
+    pub fn next_job(&mut self, post: &Post) -> Option<Job> {
+        let shard = self.shard.take_if(|_| !self.queue.is_empty())?;
+        let (moment, work, is_ticketed) = match self.queue.pop_front()? {
+            Settled::Part(part) => (part.moment, part.work, true),
+            Settled::Gated(batch, time) => {
+                (self.last_job.next_job(time), PartWork::Alone(batch), false)
             }
         };
-        self.last_stamp = stamp;
+        self.recalling &= !matches!(work, PartWork::Lend(_));
+        self.last_job = moment;
+        post.report_progress(moment.stamp);
+        Some(Job { shard, moment, work, is_ticketed })
+    }
+
+    pub fn take_back(&mut self, shard: Option<Box<Shard>>) {
+        self.shard = shard.or(self.shard.take());
+    }
+
+    /// Once there is no next job: unless the shard is lent, the moment at which the caller may run
+    /// on it whatever it had in hand *before* the last gate.
+    #[inline]
+    pub fn open(&mut self, post: &mut Post) -> Option<Moment> {
+        if self.shard.as_ref()?.has_deferred_waiters()
+            && !std::mem::replace(&mut self.recalling, true)
+        {
+            reissue(None, post);
+        }
+        self.last_job = self.last_job.next_job(self.gate_time);
+        post.report_progress(self.gate_time);
+        Some(self.last_job)
+    }
+}
+
+impl Job {
+    /// Returns the shard, unless it has been lent.
+    pub fn run(self, post: &mut Post, reply_bytes_max: usize, pump: Pump) -> Option<Box<Shard>> {
+        let Self { mut shard, moment, work, is_ticketed } = self;
+        let mut batch = match work {
+            PartWork::Alone(batch) => batch,
+            PartWork::Lend(meeting) => {
+                post.counters.add(Counter::Loans, 1);
+                return meeting.arrive(shard, moment, post, reply_bytes_max, pump);
+            }
+        };
         let mut runner =
-            Runner::new(std::slice::from_mut(&mut shard), stamp.unix, post, reply_bytes_max);
+            Runner::new(std::slice::from_mut(&mut shard), moment, post, reply_bytes_max)
+                .with_pump(pump);
         // A ticket's requests were checked against the joint waiters when it was taken.
-        if runner.run_batch(&mut batch, |shard, call, args| {
-            !is_ticketed && shard.meets_joint_waiter(&call.command.spec, args)
-        }) {
-            post.answer(batch);
+        let finished = batch.run_alone(&mut runner, is_ticketed);
+        post.send_pushes();
+        if finished {
+            post.answer(batch)
         } else {
-            reissue(Some(batch), post);
+            reissue(Some(batch), post)
         }
         Some(shard)
     }

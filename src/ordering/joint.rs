@@ -6,10 +6,12 @@
 
 use std::sync::Mutex;
 
-use shardis_shard::{Shard, ShardSet, UnixMs};
+use shardis_shard::{Shard, ShardSet};
 
-use super::batch::{Batch, Runner};
+use super::batch::Batch;
+use super::runner::{Pump, Runner};
 use super::{Message, Post};
+use crate::clock::Moment;
 
 #[derive(Default)]
 #[expect(clippy::vec_box, reason = "batches travel in their boxes")]
@@ -32,9 +34,10 @@ impl Meeting {
     pub fn arrive(
         &self,
         shard: Box<Shard>,
-        now: UnixMs,
+        moment: Moment,
         post: &mut Post,
         reply_bytes_max: usize,
+        pump: Pump,
     ) -> Option<Box<Shard>> {
         post.server.host.interleave();
         let (Joint { mut batches, .. }, mut shards) = {
@@ -46,7 +49,12 @@ impl Meeting {
             std::mem::take(&mut *state)
         };
         shards.sort_unstable_by_key(|shard| shard.id());
-        run_in_order(&mut batches, &mut Runner::new(&mut shards, now, post, reply_bytes_max));
+        run_in_order(
+            &mut batches,
+            &mut Runner::new(&mut shards, moment, post, reply_bytes_max).with_pump(pump),
+        );
+        // Once a shard is home it reports progress, which vouches for these.
+        post.send_pushes();
         let mut own = None;
         for shard in shards {
             if shard.id() == post.thread {
@@ -64,12 +72,11 @@ impl Meeting {
 fn run_in_order(batches: &mut [Box<Batch>], runner: &mut Runner) {
     runner.db.recall_deferred_waiters();
     runner.serve_waiters();
-    batches.iter_mut().for_each(|batch| runner.withdraw_waiters(batch));
+    batches.iter_mut().for_each(|batch| batch.begin(runner));
     loop {
         let unfinished = batches.iter_mut().filter_map(|batch| Some((batch.next_order()?, batch)));
         let Some((_, batch)) = unfinished.min_by_key(|&(order, _)| order) else { break };
-        if !batch.skip_copy() {
-            runner.run_next(batch);
-        }
+        batch.run_next_jointly(runner);
     }
+    runner.serve_waiters();
 }

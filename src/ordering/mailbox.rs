@@ -7,16 +7,19 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 
 use crossbeam_channel::{Receiver, Sender};
 use shardis_shard::{Shard, ShardId, ShardSet};
 
 use super::batch::Batch;
 use super::sequencer::Part;
+use super::watermark::Progress;
 use crate::clients::ConnectionKey;
+use crate::clock::Moment;
 use crate::net::Arrival;
 use crate::os;
+use crate::pubsub::Push;
 use crate::server::Server;
 use crate::stats::{Counter, Counters};
 
@@ -34,7 +37,8 @@ pub enum Notice {
     /// A batch that the receiver sent, with its replies.
     Answered(Box<Batch>),
     /// A blocked client is off its queues: served with this reply, or else withdrawn as asked.
-    Unblocked(ConnectionKey, Option<Vec<u8>>),
+    Unblocked(ConnectionKey, Option<Vec<u8>>, Moment),
+    Pushes(Vec<Push>),
     Arrival(Box<Arrival>),
     /// The connection in this place may have been killed.
     Look(ConnectionKey),
@@ -47,29 +51,50 @@ struct Mailbox {
     sender: Sender<Message>,
     sleeping: AtomicBool,
     bell: File,
+    progress: Progress,
 }
 
-pub struct Mailboxes(Box<[Mailbox]>);
+pub struct Mailboxes {
+    all: Box<[Mailbox]>,
+    /// The [weight](Push::weight) of the pushes that have been sent and not yet delivered.
+    pub push_backlog: AtomicUsize,
+}
 
 impl Mailboxes {
     pub fn new(threads: usize) -> io::Result<(Self, Vec<Inbox>)> {
         let mailbox = |_| {
             let (sender, inbox) = crossbeam_channel::unbounded();
-            Ok((Mailbox { sender, sleeping: AtomicBool::new(false), bell: os::event_fd()? }, inbox))
+            Ok((
+                Mailbox {
+                    sender,
+                    sleeping: AtomicBool::new(false),
+                    bell: os::event_fd()?,
+                    progress: Progress::default(),
+                },
+                inbox,
+            ))
         };
         let (mailboxes, inboxes): (Vec<_>, _) =
             (0..threads).map(mailbox).collect::<io::Result<_>>()?;
-        Ok((Self(mailboxes.into()), inboxes))
+        Ok((Self { all: mailboxes.into(), push_backlog: AtomicUsize::new(0) }, inboxes))
     }
 
     /// Signals each time the thread is woken. It is watched edge by edge, and never read.
     pub fn bell(&self, thread: ShardId) -> BorrowedFd<'_> {
-        self.0[thread.index()].bell.as_fd()
+        self.all[thread.index()].bell.as_fd()
+    }
+
+    pub(super) fn is_empty(&self, thread: ShardId) -> bool {
+        self.all[thread.index()].sender.is_empty()
+    }
+
+    pub(super) fn progress(&self, thread: ShardId) -> &Progress {
+        &self.all[thread.index()].progress
     }
 
     /// Calls `sleep` unless there is mail. Mail that comes meanwhile rings the bell.
     pub fn sleep_unless_mail(&self, thread: ShardId, inbox: &Inbox, sleep: impl FnOnce()) {
-        let sleeping = &self.0[thread.index()].sleeping;
+        let sleeping = &self.all[thread.index()].sleeping;
         sleeping.store(true, Ordering::Relaxed);
         // With the fence in `wake_receivers`: either we see the message, or its sender sees the flag.
         fence(Ordering::SeqCst);
@@ -86,17 +111,25 @@ pub struct Post {
     pub thread: ShardId,
     pub counters: &'static Counters,
     unwoken: ShardSet,
+    /// For each thread, once there are any.
+    pushes: Vec<Vec<Push>>,
 }
 
 impl Post {
     pub fn new(server: &'static Server, thread: ShardId) -> Self {
-        Self { server, thread, counters: server.stats.of(thread), unwoken: ShardSet::default() }
+        Self {
+            server,
+            thread,
+            counters: server.stats.of(thread),
+            unwoken: ShardSet::default(),
+            pushes: Vec::new(),
+        }
     }
 
     pub fn send(&mut self, to: ShardId, message: Message) {
         self.server.host.interleave();
         // This fails only if the receiver's thread never started, and then the process is ending.
-        _ = self.server.mailboxes.0[to.index()].sender.send(message);
+        _ = self.server.mailboxes.all[to.index()].sender.send(message);
         if to != self.thread {
             self.unwoken.insert(to);
             self.counters.add(Counter::Messages, 1);
@@ -107,6 +140,30 @@ impl Post {
         self.send(to, Message::Notice(notice));
     }
 
+    pub(super) fn answer(&mut self, batch: Box<Batch>) {
+        self.notify(batch.origin, Notice::Answered(batch));
+    }
+
+    /// Keeps a push for [`Post::send_pushes`].
+    pub fn push(&mut self, to: ShardId, push: Push) {
+        if self.pushes.len() <= to.index() {
+            self.pushes.resize_with(to.index() + 1, Vec::new);
+        }
+        self.pushes[to.index()].push(push);
+    }
+
+    /// To be called before the shard that made them reports further progress.
+    #[inline]
+    pub fn send_pushes(&mut self) {
+        while let Some(pushes) = self.pushes.pop() {
+            if !pushes.is_empty() {
+                let weight = pushes.iter().map(Push::weight).sum();
+                self.server.mailboxes.push_backlog.fetch_add(weight, Ordering::Relaxed);
+                self.notify(ShardId::new(self.pushes.len()), Notice::Pushes(pushes));
+            }
+        }
+    }
+
     #[inline]
     pub fn wake_receivers(&mut self) {
         if self.unwoken.is_empty() {
@@ -114,7 +171,7 @@ impl Post {
         }
         fence(Ordering::SeqCst);
         for thread in std::mem::take(&mut self.unwoken).iter() {
-            let mailbox = &self.server.mailboxes.0[thread.index()];
+            let mailbox = &self.server.mailboxes.all[thread.index()];
             if mailbox.sleeping.load(Ordering::Relaxed)
                 && mailbox.sleeping.swap(false, Ordering::Relaxed)
             {

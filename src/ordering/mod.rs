@@ -26,16 +26,18 @@ mod mailbox;
 mod outbox;
 mod reach;
 mod run;
+mod runner;
 mod sequencer;
+mod watermark;
 
 use std::sync::{Mutex, MutexGuard};
 
-pub use batch::{Call, PREFETCH_DISTANCE, Runner, prefetch_ahead};
 pub use executor::Executor;
 pub use mailbox::{Inbox, Mailboxes, Message, Notice, Post};
 pub use outbox::Outbox;
 pub use reach::Reach;
-pub use run::Run;
+pub use run::{Replies, Run};
+pub use runner::{Call, PREFETCH_DISTANCE, Runner, prefetch_ahead};
 pub use sequencer::{Section, Sequencer};
 
 use crate::clock::{self, Stamp};

@@ -9,18 +9,19 @@ use shardis_shard::keyspace::Waiter;
 use shardis_shard::{ShardId, ShardMap, ShardSet, Slot};
 use slab::Slab;
 
-use super::batch::{Batch, Call};
+use super::batch::Batch;
 use super::joint::Joint;
-use super::run::{Piece, Run, Shape, Split};
+use super::run::{Piece, Replies, Run, Shape, Split};
+use super::runner::Call;
 use super::sequencer::{JointWaiter, TicketWork};
 use super::{Message, Post, Reach};
-use crate::clients::{ConnectionKey, Seat};
+use crate::clients::{Client, ConnectionKey, Seat};
 
 const SPARES_MAX: usize = 128;
 
-struct Tracked {
+pub(super) struct Tracked {
     /// `None` while it is away.
-    batch: Option<Box<Batch>>,
+    pub batch: Option<Box<Batch>>,
     /// Runs that have yet to take their replies from it.
     readers: usize,
 }
@@ -68,8 +69,41 @@ impl Outbox {
     }
 
     /// An empty run, which takes any request. It must be filled before the next one is started.
-    pub fn start_run(&mut self) -> Box<Run> {
-        self.spare_runs.pop().unwrap_or_default()
+    pub fn start_run(&mut self, client: &Arc<Client>) -> Box<Run> {
+        let mut run = self.spare_runs.pop().unwrap_or_default();
+        run.client = Some(client.clone());
+        run
+    }
+
+    /// Fills a run with a transaction. With `watched` shards, the first request checks the watches.
+    ///
+    /// A ticket makes even a separable run atomic. It has to be joint only if one of its commands
+    /// is, or if one shard's watches decide whether another's commands run.
+    pub fn add_transaction(
+        &mut self,
+        run: &mut Run,
+        requests: &[(Call, Args, Reach)],
+        watched: ShardSet,
+    ) {
+        run.checks_watches = !watched.is_empty();
+        let has_joint_command = requests.iter().any(|(.., reach)| matches!(reach, Reach::Joint(_)));
+        let mut together = None;
+        if run.checks_watches || has_joint_command {
+            let shards = requests.iter().fold(watched, |shards, (_, args, reach)| {
+                shards.union(reach.shards(args, &self.map))
+            });
+            together = Some(
+                shards
+                    .iter()
+                    .next()
+                    .filter(|_| shards.len() == 1)
+                    .map_or(Reach::Joint(shards), Reach::One),
+            );
+        }
+        for (call, args, reach) in requests {
+            let is_added = self.add(run, *call, args, together.as_ref().unwrap_or(reach));
+            debug_assert!(is_added);
+        }
     }
 
     /// Adds a request to a run, unless it has to wait for the next run.
@@ -128,7 +162,7 @@ impl Outbox {
                 self.push(run, slot, call, args);
             }
         }
-        run.sealed = call.command.spec.has(Flag::Blocking);
+        run.sealed = !call.is_inner && call.command.spec.has_any([Flag::Blocking, Flag::Listens]);
         true
     }
 
@@ -193,8 +227,10 @@ impl Outbox {
         self.next_order += 1;
         let order = self.next_order;
         let batch = self.batch_at(slot);
-        if batch.connections.last() != Some(&connection) {
-            batch.connections.push(connection);
+        if batch.clients.last().is_none_or(|(last, _)| *last != connection) {
+            batch
+                .clients
+                .push((connection, run.client.clone().expect("a started run has its client")));
             run.slots.push(slot);
         }
         run.pieces.push(Piece { slot: slot as u32, index: push(batch, order) as u32 });
@@ -222,7 +258,7 @@ impl Outbox {
         run.shape = Shape::Joint { slot };
         self.push(run, slot, call, args);
         let spec = &call.command.spec;
-        if Waiter::would_be_joint(spec, shards, &self.map) {
+        if !call.is_inner && Waiter::would_be_joint(spec, shards, &self.map) {
             let mut slots = Vec::new();
             spec.each_key(args, |index, _| slots.push(Slot::of(&args[index])));
             let id = Seat { thread: self.thread, key: call.connection }.into();
@@ -270,8 +306,8 @@ impl Outbox {
 
     /// Takes a batch back, and appends the connections that have replies in it.
     pub fn take_back(&mut self, batch: Box<Batch>, connections: &mut Vec<ConnectionKey>) {
-        connections.extend_from_slice(&batch.connections);
-        let (slot, readers) = (batch.slot, batch.connections.len());
+        connections.extend(batch.clients.iter().map(|&(key, _)| key));
+        let (slot, readers) = (batch.slot, batch.clients.len());
         self.tracked[slot] = Tracked { batch: Some(batch), readers };
         self.release_if_read(slot);
     }
@@ -286,15 +322,14 @@ impl Outbox {
         }
     }
 
-    /// Appends the replies of a run whose batches are all back.
-    pub fn finish(
-        &mut self,
-        mut run: Box<Run>,
-        connection: ConnectionKey,
-        out: &mut Vec<u8>,
-    ) -> Outcome {
+    /// For a run whose batches are all back.
+    pub fn replies<'a>(&'a self, run: &'a Run) -> Replies<'a> {
+        Replies::new(run, &self.tracked)
+    }
+
+    /// Lets go of a run once its replies have been read.
+    pub fn finish(&mut self, mut run: Box<Run>, connection: ConnectionKey) -> Outcome {
         let batch_at = |slot: usize| self.tracked[slot].batch.as_ref().expect("the batch is back");
-        run.write_replies(|piece| batch_at(piece.slot as usize).reply(piece.index as usize), out);
         let id = Seat { thread: self.thread, key: connection }.into();
         let last = run.pieces.last().filter(|_| run.sealed);
         let waiter = last.and_then(|last| {

@@ -26,6 +26,19 @@ impl Reach {
         Self::by_route(spec.route, spec, args, map)
     }
 
+    /// The shards that must be at hand to run it in one piece.
+    pub fn shards(&self, args: &Args, map: &ShardMap) -> ShardSet {
+        match *self {
+            Self::Any => ShardSet::default(),
+            Self::One(shard) => ShardSet::from_iter([shard]),
+            Self::PerKey { stride, .. } => {
+                args.from(1).step_by(stride).map(|key| map.owner(key)).collect()
+            }
+            Self::EveryShard(_) => map.all(),
+            Self::Joint(shards) => shards,
+        }
+    }
+
     fn by_route(route: Route, spec: &Spec, args: &Args, map: &ShardMap) -> Self {
         match route {
             Route::Key(index) => Self::One(map.owner(&args[index])),

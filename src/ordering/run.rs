@@ -1,8 +1,16 @@
 //! A connection's run of commands in flight, and how their replies are put back in order.
 
+use std::sync::Arc;
+
 use shardis_shard::ShardId;
 use shardis_shard::command::{Merge, Protocol, Reply};
 use shardis_shard::text::parse_integer;
+use slab::Slab;
+
+use super::batch::Batch;
+use super::outbox::Tracked;
+use crate::clients::Client;
+use crate::clock::Moment;
 
 /// Where one reply will be: a batch's place in the outbox, and a request's place in the batch.
 #[derive(Clone, Copy)]
@@ -30,6 +38,7 @@ pub(super) enum Shape {
 
 #[derive(Default)]
 pub struct Run {
+    pub(super) client: Option<Arc<Client>>,
     pub(super) shape: Shape,
     pub(super) pieces: Vec<Piece>,
     pub(super) splits: Vec<Split>,
@@ -38,8 +47,9 @@ pub struct Run {
     pub(super) answered: usize,
     /// It ends with a command that the sequencer knows as a joint waiter.
     pub(super) declared_waiter: bool,
-    /// It ends with a command that may block.
+    /// It ends with a command that may block, or that changes the connection's state.
     pub(super) sealed: bool,
+    pub(super) checks_watches: bool,
 }
 
 impl Run {
@@ -54,33 +64,73 @@ impl Run {
         self.pieces.len() - self.splits.iter().map(|split| split.len - 1).sum::<usize>()
     }
 
-    /// Appends every command's reply, in order.
-    pub(super) fn write_replies<'a>(
-        &self,
-        reply_of: impl Fn(&Piece) -> &'a [u8] + Copy,
-        out: &mut Vec<u8>,
-    ) {
-        let mut next = 0;
-        for split in &self.splits {
-            self.pieces[next..split.first]
-                .iter()
-                .for_each(|piece| out.extend_from_slice(reply_of(piece)));
-            next = split.first + split.len;
-            let replies = self.pieces[split.first..next].iter().map(reply_of);
-            merge(split.merge, replies.filter(|reply| !reply.is_empty()), out);
-        }
-        self.pieces[next..].iter().for_each(|piece| out.extend_from_slice(reply_of(piece)));
-    }
-
     /// Empties the run, and says whether it is worth keeping.
     pub(super) fn recycle(&mut self) -> bool {
         const REUSED_PIECES_MAX: usize = 4096;
         self.pieces.clear();
         self.splits.clear();
         self.slots.clear();
-        (self.shape, self.answered, self.declared_waiter, self.sealed) =
-            (Shape::Empty, 0, false, false);
+        (self.client, self.shape, self.answered) = (None, Shape::Empty, 0);
+        (self.declared_waiter, self.sealed, self.checks_watches) = (false, false, false);
         self.pieces.capacity() <= REUSED_PIECES_MAX
+    }
+}
+
+/// Reads out the replies of a run whose batches are all back, one for each command.
+pub struct Replies<'a> {
+    checks_watches: bool,
+    tracked: &'a Slab<Tracked>,
+    pieces: &'a [Piece],
+    splits: &'a [Split],
+    next: usize,
+}
+
+impl<'a> Replies<'a> {
+    pub(super) fn new(run: &'a Run, tracked: &'a Slab<Tracked>) -> Self {
+        Self {
+            checks_watches: run.checks_watches,
+            tracked,
+            pieces: &run.pieces,
+            splits: &run.splits,
+            next: 0,
+        }
+    }
+
+    #[inline]
+    fn batch(&self, piece: &Piece) -> &'a Batch {
+        self.tracked[piece.slot as usize].batch.as_ref().expect("the batch is back")
+    }
+
+    /// Whether the first reply is that of a transaction's check of its watched keys.
+    pub fn starts_with_watch_check(&self) -> bool {
+        self.checks_watches
+    }
+
+    /// When the next command ran, if there is one.
+    pub fn next_moment(&self) -> Option<Moment> {
+        self.pieces.get(self.next).map(|piece| self.batch(piece).moment(piece.index as usize))
+    }
+
+    #[inline]
+    pub fn write_next(&mut self, out: &mut Vec<u8>) {
+        let reply_of = |piece: &Piece| self.batch(piece).reply(piece.index as usize);
+        match self.splits {
+            [split, later @ ..] if split.first == self.next => {
+                let replies = self.pieces[split.first..][..split.len].iter().map(reply_of);
+                merge(split.merge, replies.filter(|reply| !reply.is_empty()), out);
+                (self.splits, self.next) = (later, self.next + split.len);
+            }
+            _ => {
+                out.extend_from_slice(reply_of(&self.pieces[self.next]));
+                self.next += 1;
+            }
+        }
+    }
+
+    pub fn write_rest(&mut self, out: &mut Vec<u8>) {
+        while self.next < self.pieces.len() {
+            self.write_next(out);
+        }
     }
 }
 

@@ -9,14 +9,13 @@ use std::hash::Hash;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
-use shardis_shard::command::Flag;
 use shardis_shard::keyspace::WaiterId;
 use shardis_shard::{ShardId, ShardSet, Slot};
 
 use super::batch::Batch;
 use super::joint::{Joint, Meeting};
 use super::{Host, Message, Post};
-use crate::clock::Stamp;
+use crate::clock::Moment;
 use crate::stats::Counter;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +24,7 @@ pub struct Ticket(u64);
 /// One shard's share of a ticket.
 pub struct Part {
     pub(super) ticket: Ticket,
-    pub(super) stamp: Stamp,
+    pub(super) moment: Moment,
     pub(super) work: PartWork,
 }
 
@@ -60,7 +59,7 @@ impl TicketWork {
         let batches = self.separable.iter().map(|(_, batch)| batch).chain(joint);
         let mut writes = batches
             .flat_map(|batch| batch.pending())
-            .filter(|(command, _)| command.spec.has(Flag::Write));
+            .filter(|(command, _)| command.spec.may_write());
         writes.any(|(command, args)| {
             // A write without keys, such as SWAPDB, concerns them all.
             let mut hits = command.spec.keys.is_empty();
@@ -142,16 +141,17 @@ impl Sequencer {
         }
         let ticket = Ticket(self.taken.fetch_add(1, SeqCst) + 1);
         host.interleave();
-        let stamp = host.now();
+        let mut moment = Moment::from(host.now());
         for (shard, batch) in work.separable.drain(..) {
-            post.send(shard, Message::Part(Part { ticket, stamp, work: PartWork::Alone(batch) }));
+            post.send(shard, Message::Part(Part { ticket, moment, work: PartWork::Alone(batch) }));
         }
         for joint in work.joint.drain(..) {
+            moment.job += 1;
             let (shards, meeting) = (joint.shards, Arc::new(Meeting::new(joint)));
             for shard in shards.iter() {
                 post.send(
                     shard,
-                    Message::Part(Part { ticket, stamp, work: PartWork::Lend(meeting.clone()) }),
+                    Message::Part(Part { ticket, moment, work: PartWork::Lend(meeting.clone()) }),
                 );
             }
         }

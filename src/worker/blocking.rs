@@ -12,6 +12,7 @@ use shardis_shard::keyspace::Waiter;
 use super::Worker;
 use super::connection::Connection;
 use crate::clients::{ConnectionKey, Seat};
+use crate::clock::Moment;
 
 pub enum Blocking {
     Waiting {
@@ -20,7 +21,7 @@ pub enum Blocking {
         is_withdrawing: bool,
     },
     /// The reply overtook the news that the command had blocked.
-    ServedEarly(Option<Vec<u8>>),
+    ServedEarly(Option<Vec<u8>>, Moment),
 }
 
 impl Connection {
@@ -38,28 +39,33 @@ impl Worker {
         self.server.clients.blocked.fetch_add(1, Relaxed);
         self.timeouts.extend(waiter.deadline.map(|deadline| (deadline, key)));
         let waiting = Blocking::Waiting { waiter, is_declared, is_withdrawing: false };
-        if let Some(Blocking::ServedEarly(reply)) =
+        if let Some(Blocking::ServedEarly(reply, moment)) =
             connection.blocking.replace(Box::new(waiting)).map(|earlier| *earlier)
         {
-            self.unblock(key, reply);
+            self.unblock(key, reply, moment);
         }
     }
 
     /// Without a reply, the waiter was withdrawn.
-    pub(super) fn unblock(&mut self, key: ConnectionKey, reply: Option<Vec<u8>>) {
+    pub(super) fn unblock(&mut self, key: ConnectionKey, reply: Option<Vec<u8>>, moment: Moment) {
         let connection = self.connections.touch_for_output(key);
         let Some(Blocking::Waiting { waiter, is_declared, .. }) =
             connection.blocking.take().map(|blocking| *blocking)
         else {
-            connection.blocking = Some(Box::new(Blocking::ServedEarly(reply)));
+            connection.blocking = Some(Box::new(Blocking::ServedEarly(reply, moment)));
             return;
         };
-        let mut answer =
-            Reply::new(&mut connection.output, connection.session.protocol, usize::MAX);
-        match reply {
-            Some(reply) => answer.raw(&reply),
-            None if connection.session.closing => {}
-            None => answer.null_array(),
+        let reply = reply.unwrap_or_else(|| {
+            let mut timeout = Vec::new();
+            if !connection.session.closing {
+                Reply::new(&mut timeout, connection.session.protocol, usize::MAX).null_array();
+            }
+            timeout
+        });
+        if connection.session.is_listening {
+            self.pushes.hold(key, connection, moment, reply);
+        } else {
+            connection.output.extend_from_slice(&reply);
         }
         connection.session.client.profile().waiter = None;
         self.server.clients.blocked.fetch_sub(1, Relaxed);

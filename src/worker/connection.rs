@@ -4,6 +4,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardis_shard::ShardId;
+use shardis_shard::command::Reply;
 use slab::Slab;
 use socket2::Socket;
 
@@ -11,6 +12,7 @@ use super::affinity::Affinity;
 use super::blocking::Blocking;
 use super::input::Input;
 use crate::clients::{ConnectionKey, Session};
+use crate::config::Config;
 use crate::net::Arrival;
 use crate::ordering::Run;
 
@@ -50,6 +52,13 @@ pub struct Connection {
     pub output: Vec<u8>,
     pub sending_bytes: usize,
     pub run: Option<Box<Run>>,
+    /// For a connection that listens, when its run was started.
+    pub run_started_ns: u64,
+    /// Its replies that are in the thread's queue of pushes.
+    pub held_replies: usize,
+    /// It has been sent something that it did not ask for, which only a limit can hold in check.
+    pub has_pushes: bool,
+    pub over_soft_limit_since_ns: Option<u64>,
     pub blocking: Option<Box<Blocking>>,
     pub receiving: Receiving,
     pub sending: Sending,
@@ -76,6 +85,10 @@ impl Connection {
             output,
             sending_bytes: 0,
             run: None,
+            run_started_ns: 0,
+            held_replies: 0,
+            has_pushes: false,
+            over_soft_limit_since_ns: None,
             blocking: None,
             receiving: Receiving::Stopped,
             sending: Sending::Idle,
@@ -99,10 +112,10 @@ impl Connection {
         }
     }
 
-    /// Whether a shard owes it an answer.
+    /// Whether it is owed an answer that is not in its output yet.
     #[inline]
-    pub fn awaits_shard(&self) -> bool {
-        self.run.is_some() || self.blocking.is_some()
+    pub fn awaits_answer(&self) -> bool {
+        self.run.is_some() || self.blocking.is_some() || self.held_replies > 0
     }
 
     #[inline]
@@ -113,10 +126,32 @@ impl Connection {
     #[inline]
     pub fn can_run_requests(&self) -> bool {
         self.input.may_hold_request
-            && !self.awaits_shard()
+            && !self.awaits_answer()
             && !self.session.closing
             && self.destination.is_none()
             && self.output.len() < OUTPUT_BYTES_HIGH
+    }
+
+    /// For writing a short reply of the thread's own.
+    pub fn reply(&mut self) -> Reply<'_> {
+        Reply::new(&mut self.output, self.session.protocol, usize::MAX)
+    }
+
+    /// Whether it has more unsent output than its class may.
+    #[inline]
+    pub fn exceeds_output_limit(&mut self, config: &Config, now_ns: u64) -> bool {
+        let (limits, unsent) =
+            (&config.client_output_buffer_limit, self.output.len() + self.sending_bytes);
+        let limit = if self.session.is_subscribed { limits.pubsub } else { limits.normal };
+        let exceeds = |bytes: usize| bytes > 0 && unsent >= bytes;
+        let since_ns =
+            exceeds(limit.soft_bytes).then(|| self.over_soft_limit_since_ns.unwrap_or(now_ns));
+        self.over_soft_limit_since_ns = since_ns;
+        exceeds(limit.hard_bytes)
+            || since_ns.is_some_and(|since_ns| {
+                now_ns.saturating_sub(since_ns) / 1_000_000_000 > limit.soft_seconds
+            })
+            || (self.has_pushes && exceeds(config.client_reply_limit))
     }
 
     /// Sizes the next run by the last one's replies. A run cannot stop midway, so this is what
@@ -130,9 +165,7 @@ impl Connection {
     #[inline]
     pub fn publish(&self) {
         let activity = &self.session.client.activity;
-        activity
-            .last_command
-            .store(self.session.last_command.map_or(0, |command| command.number + 1), Relaxed);
+        self.session.publish();
         activity.input_bytes.store(self.input.bytes().len(), Relaxed);
         activity.input_capacity.store(self.input.capacity(), Relaxed);
         activity.output_bytes.store(self.output.len() + self.sending_bytes, Relaxed);

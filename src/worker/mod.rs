@@ -8,7 +8,9 @@ mod blocking;
 mod connection;
 mod idle;
 mod input;
+mod pushes;
 mod requests;
+mod runs;
 mod sockets;
 mod staging;
 
@@ -17,11 +19,12 @@ use std::time::Duration;
 
 use connection::Connections;
 use idle::Polling;
-use shardis_shard::{ShardId, UnixMs};
+use pushes::PushQueue;
+use shardis_shard::{Shard, ShardId, UnixMs};
 use staging::Group;
 
 use crate::clients::ConnectionKey;
-use crate::clock::{self, Stamp};
+use crate::clock::{self, Moment, Stamp};
 use crate::ordering::{Executor, Inbox, Notice, Outbox, Post, Runner};
 use crate::ring::{Completion, Ring};
 use crate::server::{ConfigCache, Server};
@@ -47,6 +50,7 @@ pub struct Worker {
     timeouts: BTreeSet<(UnixMs, ConnectionKey)>,
     /// Listeners that are not accepting. Only the first thread has any.
     idle_listeners: Vec<usize>,
+    pushes: PushQueue,
     polling: Polling,
     now: Stamp,
     next_tick_ns: u64,
@@ -59,7 +63,8 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(server: &'static Server, id: ShardId, inbox: Inbox, mut ring: Ring) -> Self {
+    pub fn new(server: &'static Server, shard: Box<Shard>, inbox: Inbox, mut ring: Ring) -> Self {
+        let id = shard.id();
         ring.watch(server.mailboxes.bell(id));
         let listeners = if id.index() == 0 { server.listeners.sockets.len() } else { 0 };
         Self {
@@ -68,12 +73,13 @@ impl Worker {
             config: ConfigCache::new(server),
             ring,
             post: Post::new(server, id),
-            executor: Executor::new(inbox, server.new_shard(id)),
+            executor: Executor::new(inbox, shard),
             outbox: Outbox::new(id, server.map.clone()),
             connections: Connections::default(),
             ready: VecDeque::new(),
             timeouts: BTreeSet::new(),
             idle_listeners: (0..listeners).collect(),
+            pushes: PushQueue::default(),
             polling: Polling::default(),
             now: clock::now(),
             next_tick_ns: 0,
@@ -94,26 +100,47 @@ impl Worker {
 
     fn turn(&mut self) {
         self.handle_completions();
-        self.executor.collect_mail(&mut self.notices);
-        self.handle_notices();
-
-        let reply_bytes_max = self.config.current(self.server).client_reply_limit;
-        let stamp = self.executor.advance(&mut self.post, reply_bytes_max, &mut self.notices);
-        self.post.wake_receivers();
-        self.now = stamp.unwrap_or_else(clock::now);
-
-        self.serve_ready(stamp);
+        self.handle_mail();
+        let mut moment = self.run_jobs();
+        if !self.is_congested() {
+            self.serve_ready(&mut moment);
+        }
         if self.now.monotonic_ns >= self.next_tick_ns {
             self.tick();
         }
         self.time_out_waiters();
         self.review_connections();
         self.outbox.dispatch(&mut self.post);
+        self.post.send_pushes();
         self.post.wake_receivers();
-        if let Some(stamp) = stamp {
-            self.work_in_background(stamp, reply_bytes_max);
+        if let Some(moment) = moment {
+            self.work_in_background(moment);
         }
         self.post.counters.add(Counter::Turns, 1);
+    }
+
+    /// Runs the work that was sent to the shard. Unless that leaves it lent, returns the moment at
+    /// which this thread's own connections may use it.
+    fn run_jobs(&mut self) -> Option<Moment> {
+        self.now = self.executor.pass_gate(&self.post, &mut self.notices);
+        while let Some(job) = self.executor.next_job(&self.post) {
+            let mut post = Post::new(self.server, self.id);
+            let reply_bytes_max = self.config.current(self.server).client_reply_limit;
+            let shard = job.run(&mut post, reply_bytes_max, &mut || self.pump());
+            self.executor.take_back(shard);
+            post.wake_receivers();
+        }
+        let moment = self.executor.open(&mut self.post)?;
+        self.now = moment.stamp;
+        Some(moment)
+    }
+
+    /// A turn inside a job, which has the shard.
+    fn pump(&mut self) {
+        if self.ring.needs_enter() {
+            self.ring.enter();
+        }
+        self.turn();
     }
 
     fn handle_notices(&mut self) {
@@ -126,7 +153,8 @@ impl Worker {
                     answered.drain(..).for_each(|key| self.note_answer(key));
                     self.answered = answered;
                 }
-                Notice::Unblocked(key, reply) => self.unblock(key, reply),
+                Notice::Unblocked(key, reply, moment) => self.unblock(key, reply, moment),
+                Notice::Pushes(pushes) => self.pushes.extend(pushes),
                 Notice::Arrival(arrival) => self.adopt(*arrival),
                 Notice::Look(key) => self.look_for_kill(key),
             }
@@ -146,7 +174,7 @@ impl Worker {
         }
     }
 
-    fn work_in_background(&mut self, stamp: Stamp, reply_bytes_max: usize) {
+    fn work_in_background(&mut self, moment: Moment) {
         let Some(shard) = self.executor.shard() else { return };
         if std::mem::take(&mut self.shard_owes_tick) {
             shard.tick();
@@ -159,10 +187,12 @@ impl Worker {
             self.ring.enter();
         }
         let started_ns = clock::monotonic_ns();
-        let until_ns =
-            started_ns + started_ns.saturating_sub(stamp.monotonic_ns).max(BACKGROUND_NS_MIN);
+        let until_ns = started_ns
+            + started_ns.saturating_sub(moment.stamp.monotonic_ns).max(BACKGROUND_NS_MIN);
+        let reply_bytes_max = self.config.current(self.server).client_reply_limit;
+        let moment = Moment { request: u64::MAX, ..moment };
         let mut runner =
-            Runner::new(std::slice::from_mut(shard), stamp.unix, &mut self.post, reply_bytes_max);
+            Runner::new(std::slice::from_mut(shard), moment, &mut self.post, reply_bytes_max);
         loop {
             runner.db.background_step();
             runner.serve_waiters();
@@ -170,6 +200,7 @@ impl Worker {
                 break;
             }
         }
+        self.post.send_pushes();
         self.post.wake_receivers();
     }
 
@@ -178,27 +209,29 @@ impl Worker {
         if self.ring.needs_enter() {
             return self.ring.enter();
         }
-        let has_work = !self.ready.is_empty()
+        let has_work = (!self.ready.is_empty() && !self.is_congested())
             || !self.notices.is_empty()
             || self.executor.has_work()
             || self.executor.shard().is_some_and(|shard| shard.has_background_work());
-        let inbox = self.executor.inbox();
-        if has_work || self.ring.has_completions() || !inbox.is_empty() {
+        let (inbox, timeout) = (self.executor.inbox(), self.time_to_next_timer());
+        if has_work || self.ring.has_completions() || !inbox.is_empty() || timeout.is_zero() {
             return;
         }
-        let timeout = self.time_to_next_timer();
-        if !self.polling.poll(|| self.ring.needs_enter() || !inbox.is_empty()) {
-            self.server.mailboxes.sleep_unless_mail(self.id, inbox, || self.ring.wait(timeout));
-            self.polling.woke();
-        } else if self.ring.needs_enter() {
-            self.ring.enter();
-        }
+        self.post.while_idle(self.executor.is_up_to_date(), || {
+            if !self.polling.poll(|| self.ring.needs_enter() || !inbox.is_empty()) {
+                self.server.mailboxes.sleep_unless_mail(self.id, inbox, || self.ring.wait(timeout));
+                self.polling.woke();
+            } else if self.ring.needs_enter() {
+                self.ring.enter();
+            }
+        });
     }
 
     fn time_to_next_timer(&self) -> Duration {
         let tick = Duration::from_nanos(self.next_tick_ns.saturating_sub(self.now.monotonic_ns));
         let until =
             |deadline: UnixMs| Duration::from_millis(deadline.0.abs_diff(self.now.unix.0) + 1);
-        self.timeouts.first().map_or(tick, |&(deadline, _)| tick.min(until(deadline)))
+        let timeout = self.timeouts.first().map(|&(deadline, _)| until(deadline));
+        [timeout, self.time_to_recheck_pushes()].into_iter().flatten().fold(tick, Duration::min)
     }
 }

@@ -1,14 +1,15 @@
 //! Runs connections' requests: here if they need only this thread's shard, else by sending them on.
 
+use shardis_shard::ShardId;
 use shardis_shard::command::{Args, Flag, Reply};
 
 use super::Worker;
-use super::connection::OUTPUT_BYTES_HIGH;
+use super::connection::{Connection, OUTPUT_BYTES_HIGH};
 use super::staging::{Group, Scene, Segment, Tail};
 use crate::clients::ConnectionKey;
-use crate::clock::Stamp;
+use crate::clock::Moment;
 use crate::commands::{Refusal, Registered};
-use crate::ordering::{Call, PREFETCH_DISTANCE, Reach, Runner, prefetch_ahead};
+use crate::ordering::{Call, PREFETCH_DISTANCE, Runner, prefetch_ahead};
 use crate::stats::Counter;
 
 /// Requests that are staged before any runs.
@@ -29,8 +30,8 @@ impl Worker {
         }
     }
 
-    /// With a `stamp`, requests for this thread's shard run at once.
-    pub(super) fn serve_ready(&mut self, stamp: Option<Stamp>) {
+    /// With a `moment`, requests for this thread's shard run at once.
+    pub(super) fn serve_ready(&mut self, moment: &mut Option<Moment>) {
         if self.ready.is_empty() {
             return;
         }
@@ -43,7 +44,7 @@ impl Worker {
                 first.for_each(|call| shard.prefetch_entry(call.db, call.hash));
             }
             let mut segments = std::mem::take(&mut group.segments);
-            segments.drain(..).for_each(|segment| self.run_segment(segment, &group, stamp));
+            segments.drain(..).for_each(|segment| self.run_segment(segment, &group, moment));
             group.segments = segments;
             group.clear();
         }
@@ -52,7 +53,12 @@ impl Worker {
 
     fn stage_group(&mut self, group: &mut Group) {
         let shard = self.executor.shard().map(|shard| &**shard);
-        let scene = Scene { server: self.server, config: self.config.current(self.server), shard };
+        let scene = Scene {
+            server: self.server,
+            thread: self.id,
+            config: self.config.current(self.server),
+            shard,
+        };
         while group.requests.len() < GROUP_REQUESTS
             && let Some(key) = self.ready.pop_front()
         {
@@ -70,6 +76,7 @@ impl Worker {
                 && let Some(favourite) = connection.affinity.take_verdict()
                 && favourite != self.id
                 && !connection.session.closing
+                && !connection.session.is_listening
                 && self.server.clients.try_join(favourite)
             {
                 connection.destination = Some(favourite);
@@ -81,11 +88,14 @@ impl Worker {
     }
 
     #[inline]
-    fn run_segment(&mut self, segment: Segment, group: &Group, stamp: Option<Stamp>) {
+    fn run_segment(&mut self, segment: Segment, group: &Group, moment: &mut Option<Moment>) {
         let Segment { key, mut input, requests, tail, tail_start } = segment;
         let mut next = requests.start;
-        if let Some(stamp) = stamp {
-            next = self.run_local_requests(key, group, input.bytes(), next..requests.end, stamp);
+        if let Some(moment) = moment
+            && !requests.is_empty()
+            && !self.connections[key].session.is_listening
+        {
+            next = self.run_local_requests(key, group, input.bytes(), next..requests.end, moment);
         }
         if next < requests.end && self.connections[key].output.len() < OUTPUT_BYTES_HIGH {
             next = self.start_run(key, group, input.bytes(), next..requests.end);
@@ -94,7 +104,8 @@ impl Worker {
         let connection = &mut self.connections[key];
         connection.served += started.len().max(1);
         if let Some(last) = started.last() {
-            connection.session.last_command = Some(last.call.command);
+            (connection.session.last_command, connection.session.follows_caching) =
+                (Some(last.call.command), false);
             self.post.counters.add(Counter::Commands, started.len());
         }
         if self.server.map.shard_count() > 1 {
@@ -113,13 +124,17 @@ impl Worker {
             }
             Tail::More => {}
             _ if connection.run.is_some() => {}
+            Tail::Here(Ok(command), _)
+                if connection.session.is_listening && command.spec.name == "reset" =>
+            {
+                self.stop_listening(key)
+            }
             Tail::Here(command, extent) => {
                 self.answer_here(key, command, &group.args(input.bytes(), &extent));
                 consumed = extent.bytes.end;
             }
             Tail::Malformed(error) => {
-                Reply::new(&mut connection.output, connection.session.protocol, usize::MAX)
-                    .error(&error.wording());
+                connection.reply().error(&error.wording());
                 connection.session.closing = true;
                 self.post.counters.add(Counter::ErrorReplies, 1);
             }
@@ -138,94 +153,84 @@ impl Worker {
         group: &Group,
         input: &[u8],
         requests: std::ops::Range<usize>,
-        stamp: Stamp,
+        moment: &mut Moment,
     ) -> usize {
         let Some(shard) = self.executor.shard() else { return requests.start };
         let reply_bytes_max = self.config.current(self.server).client_reply_limit;
         let mut runner =
-            Runner::new(std::slice::from_mut(shard), stamp.unix, &mut self.post, reply_bytes_max);
-        let output = &mut self.connections[key].output;
-        for index in requests.clone() {
-            let staged = &group.requests[index];
+            Runner::new(std::slice::from_mut(shard), *moment, &mut self.post, reply_bytes_max);
+        let Connection { output, session, .. } = &mut self.connections[key];
+        let mut next = requests.start;
+        for staged in &group.requests[requests] {
             let (spec, args) = (&staged.call.command.spec, group.args(input, &staged.extent));
             let shard = &runner.db.shards()[0];
-            // A command that may block takes the longer way, which knows what to do if it does.
+            // These take the longer way, which knows how to wait, to pump and to hold replies.
+            let needs_job = spec.has_any([Flag::Blocking, Flag::RunsScript, Flag::Listens]);
             if staged.owner != Some(self.id)
-                || spec.has(Flag::Blocking)
+                || needs_job
                 || shard.meets_joint_waiter(spec, &args)
                 || output.len() >= OUTPUT_BYTES_HIGH
             {
-                return index;
+                break;
             }
-            prefetch_ahead(shard, index, |ahead| local_call(group, ahead, self.id));
-            runner.run(&staged.call, self.id, &args, output, output.len());
+            prefetch_ahead(shard, next, |ahead| local_call(group, ahead, self.id));
+            runner.moment.request += 1;
+            runner.run(&staged.call, self.id, &session.client, &args, output, output.len());
+            next += 1;
         }
-        requests.end
+        *moment = runner.moment;
+        next
     }
 
-    /// Sends off as many requests as fit in one run. Returns the index of the first that is left.
-    fn start_run(
-        &mut self,
-        key: ConnectionKey,
-        group: &Group,
-        input: &[u8],
-        mut requests: std::ops::Range<usize>,
-    ) -> usize {
-        let (mut run, end) = (self.outbox.start_run(), requests.end);
-        let left = requests.find(|&index| {
-            let staged = &group.requests[index];
-            let args = group.args(input, &staged.extent);
-            let reach = staged.owner.map_or_else(
-                || Reach::of(&staged.call.command.spec, &args, &self.server.map),
-                Reach::One,
-            );
-            !self.outbox.add(&mut run, staged.call, &args, &reach)
-        });
-        self.connections[key].run = Some(run);
-        left.unwrap_or(end)
-    }
-
-    /// One of the batches that hold the connection's run is back.
-    pub(super) fn note_answer(&mut self, key: ConnectionKey) {
-        let Some(run) = self.connections[key].run.take_if(|run| run.note_answer()) else { return };
-        let connection = self.connections.touch_for_output(key);
-        let (commands, output_len) = (run.len(), connection.output.len());
-        let outcome = self.outbox.finish(run, key, &mut connection.output);
-        connection.fit_window(commands, connection.output.len() - output_len);
-        match outcome.waiter {
-            Some(waiter) => self.block(key, waiter, outcome.declared_waiter),
-            None if outcome.declared_waiter => self.forget_declared_waiter(key),
-            None => {}
-        }
-        self.mark_ready(key);
-    }
-
+    /// Answers a request that needs no shard, or that MULTI queues.
     fn answer_here(
         &mut self,
         key: ConnectionKey,
         command: Result<&'static Registered, Refusal>,
         args: &Args,
     ) {
+        let moment = self.moment_here();
         let connection = &mut self.connections[key];
         connection.session.last_command = command.ok().or(connection.session.last_command);
         connection.publish();
-        let len_max = connection.output.len() + self.config.current(self.server).client_reply_limit;
-        let mut reply = Reply::new(&mut connection.output, connection.session.protocol, len_max);
-        let succeeded = match command {
-            Ok(command) => {
-                self.post.counters.add(Counter::Commands, 1);
-                command.run_on_connection(&mut connection.session, &mut self.post, args, &mut reply)
+        let Connection { output, session, .. } = connection;
+        // A busy script holds all pushes up, and BUSY must not wait for it.
+        let (is_held, start) =
+            (session.is_listening && self.server.busy.kind().is_none(), output.len());
+        let mut reply = Reply::new(
+            output,
+            session.protocol,
+            start + self.config.current(self.server).client_reply_limit,
+        );
+        let succeeded = match (command, &mut session.transaction) {
+            (Ok(command), Some(transaction)) if !command.spec.has(Flag::NotQueued) => {
+                transaction.queue(command, args);
+                reply.raw(b"+QUEUED\r\n");
+                true
             }
-            Err(refusal) => {
-                refusal.answer(&mut connection.session, args, &mut reply);
+            (Ok(command), _) => {
+                self.post.counters.add(Counter::Commands, 1);
+                let result = command.run_on_connection(session, &mut self.post, args, &mut reply);
+                session.follows_caching = session.follows_caching
+                    && (session.transaction.is_some() || command.spec.name.starts_with("client|"));
+                reply.finish(&command.spec, result)
+            }
+            (Err(refusal), _) => {
+                refusal.answer(session, args, &mut reply);
                 false
             }
         };
         self.post.counters.add(Counter::ErrorReplies, usize::from(!succeeded));
+        if session.is_executing_transaction() {
+            self.start_transaction(key);
+        } else if is_held {
+            let reply = output.split_off(start);
+            self.pushes.hold(key, connection, moment, reply);
+        }
     }
 }
 
 #[inline]
-fn local_call(group: &Group, index: usize, here: shardis_shard::ShardId) -> Option<Call> {
-    group.requests.get(index).filter(|staged| staged.owner == Some(here)).map(|staged| staged.call)
+fn local_call(group: &Group, index: usize, here: ShardId) -> Option<&Call> {
+    group.requests.get(index).filter(|staged| staged.owner == Some(here)).map(|staged| &staged.call)
 }

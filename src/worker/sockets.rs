@@ -8,13 +8,14 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Worker;
-use super::connection::{Connection, Receiving, Sending};
+use super::connection::{Connection, OUTPUT_BYTES_HIGH, Receiving, Sending};
 use super::input::Input;
 use crate::clients::{ConnectionKey, Seat};
 use crate::net::{self, Arrival};
 use crate::ordering::Notice;
 use crate::ring::{Completion, ReceiveEnd, Received};
 use crate::stats::Counter;
+use crate::transaction::Transaction;
 
 /// With this much waiting to run, a connection stops receiving and TCP slows its client down.
 const BACKLOG_BYTES_HIGH: usize = 256 << 10;
@@ -84,13 +85,14 @@ impl Worker {
             .get_mut(key)
             .is_some_and(|connection| connection.session.client.is_killed())
         {
+            self.connections.touch(key);
             self.drop_connection(key);
         }
     }
 
-    /// Closes a connection without sending what it is owed.
+    /// Closes a connection without sending what it is owed. It must be due for review.
     fn drop_connection(&mut self, key: ConnectionKey) {
-        let connection = self.connections.touch(key);
+        let connection = &mut self.connections[key];
         (connection.dropped, connection.session.closing, connection.input) =
             (true, true, Input::default());
         // This ends its receive and its send. It fails only if they have ended already.
@@ -116,7 +118,8 @@ impl Worker {
         connection.session.client.activity.last_active_ns.store(self.now.monotonic_ns, Relaxed);
         connection.input.append(bytes);
 
-        let len = connection.input.bytes().len();
+        let queued = connection.session.transaction.as_deref().map_or(0, Transaction::bytes);
+        let len = connection.input.bytes().len() + queued;
         let config = self.config.current(self.server);
         let is_stranger =
             len > UNAUTHENTICATED_INPUT_BYTES_MAX && !connection.session.may_run_commands(config);
@@ -182,6 +185,19 @@ impl Worker {
             connection.session.closing |=
                 connection.is_blocked() || !connection.input.may_hold_request;
         }
+        if !connection.dropped
+            && connection
+                .exceeds_output_limit(self.config.current(self.server), self.now.monotonic_ns)
+        {
+            let client = &connection.session.client;
+            log::warn!(
+                "Closing client {} at {}: its unread output passes client-output-buffer-limit",
+                client.id.0,
+                client.endpoints.peer
+            );
+            self.post.counters.add(Counter::OutputBufferDisconnections, 1);
+            self.drop_connection(key);
+        }
         self.review_output(key);
         self.review_input(key);
         self.mark_ready(key);
@@ -201,6 +217,8 @@ impl Worker {
         {
             let unused = std::mem::take(&mut connection.output);
             self.connections.recycle(unused);
+        } else if connection.run.is_some() && connection.output.len() < OUTPUT_BYTES_HIGH / 4 {
+            // The run's replies are moments away, and one send for all costs half as much as two.
         } else if connection.sending == Sending::Idle && connection.destination.is_none() {
             (connection.sending, connection.sending_bytes) =
                 (Sending::Active, connection.output.len());
@@ -237,10 +255,13 @@ impl Worker {
     /// A connection closes or moves only when neither the ring nor a shard refers to it.
     fn review_departure(&mut self, key: ConnectionKey) {
         self.withdraw_waiter(key);
+        if self.connections[key].session.is_listening && !self.connections[key].awaits_answer() {
+            self.stop_listening(key);
+        }
         let connection = &self.connections[key];
         let is_receiving =
             matches!(connection.receiving, Receiving::Active | Receiving::Cancelling);
-        if is_receiving || connection.is_sending() || connection.awaits_shard() {
+        if is_receiving || connection.is_sending() || connection.awaits_answer() {
             return;
         }
         let connection = self.connections.remove(key);
@@ -250,7 +271,7 @@ impl Worker {
                 self.post.counters.add(Counter::Migrations, 1);
                 self.post.notify(thread, Notice::Arrival(Box::new(connection.into_arrival())));
             }
-            None => self.server.clients.forget(connection.session.client.id),
+            None => self.server.clients.forget(&connection.session.client),
         }
     }
 }

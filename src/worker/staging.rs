@@ -6,13 +6,12 @@
 use std::ops::Range;
 
 use shardis_shard::command::{Args, OwnedArgs, Span};
-use shardis_shard::dict::KeyHash;
 use shardis_shard::{Shard, ShardId};
 
 use super::connection::Connection;
 use super::input::Input;
 use crate::clients::ConnectionKey;
-use crate::commands::{Refusal, Registered};
+use crate::commands::{Admission, Refusal, Registered};
 use crate::config::Config;
 use crate::ordering::{Call, Reach};
 use crate::protocol::{Parsed, Parser, Progress, ProtocolError};
@@ -66,6 +65,7 @@ pub struct Group {
 /// What staging needs to know of its thread.
 pub struct Scene<'a> {
     pub server: &'static Server,
+    pub thread: ShardId,
     pub config: &'a Config,
     pub shard: Option<&'a Shard>,
 }
@@ -82,7 +82,7 @@ impl Group {
     #[inline]
     pub fn args<'a>(&'a self, input: &'a [u8], extent: &Extent) -> Args<'a> {
         match extent.inline {
-            None => Args::new(&input[extent.bytes.start..], &self.spans[extent.spans.clone()]),
+            None => Args::new(&input[extent.bytes.clone()], &self.spans[extent.spans.clone()]),
             Some(index) => self.inline[index as usize].args(),
         }
     }
@@ -120,8 +120,11 @@ impl Group {
         if let Some(progress) = parser.resume(input, progress) {
             return (Tail::Unfinished(progress), 0);
         }
+        let admission = Admission::new(session, scene.config, scene.server.busy.kind());
+        // CLIENT CACHING concerns the next command alone.
+        let window = if session.follows_caching { 1 } else { connection.window };
         let mut start = 0;
-        for _ in 0..connection.window {
+        for _ in 0..window {
             if start == input.len() {
                 break;
             }
@@ -139,27 +142,21 @@ impl Group {
                 Extent { bytes: start..start + len, spans: first_span..self.spans.len(), inline };
             let args = self.args(input, &extent);
             if !args.is_empty() {
-                let command = match scene.server.registry.admit(&args, session, scene.config) {
-                    Ok(command) if command.needs_shards() => command,
+                let command = match admission.admit(scene.server.registry, &args) {
+                    Ok(command) if command.needs_shards() && session.transaction.is_none() => {
+                        command
+                    }
                     other => return (Tail::Here(other, extent), start),
                 };
-                let hash = KeyHash::of(&args[command.prefetched_arg]);
-                let owner =
-                    if let Reach::One(owner) = Reach::of(&command.spec, &args, &scene.server.map) {
-                        Some(owner)
-                    } else {
-                        None
-                    };
-                if let Some(shard) = scene.shard.filter(|shard| Some(shard.id()) == owner) {
-                    shard.prefetch_bucket(session.db, hash);
-                }
-                let call = Call {
-                    command,
-                    connection: key,
-                    db: session.db,
-                    protocol: session.protocol,
-                    hash,
+                let call = Call::new(command, &args, key, session);
+                let owner = match Reach::of(&command.spec, &args, &scene.server.map) {
+                    Reach::One(owner) => Some(owner),
+                    Reach::Any => Some(scene.thread),
+                    _ => None,
                 };
+                if let Some(shard) = scene.shard.filter(|_| owner == Some(scene.thread)) {
+                    shard.prefetch_bucket(call.db, call.hash);
+                }
                 self.requests.push(Staged { call, extent, owner });
             }
             start += len;

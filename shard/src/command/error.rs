@@ -24,6 +24,21 @@ impl CommandError {
         Self::Worded(parts.concat().into())
     }
 
+    /// The error's line, for the command called `name`.
+    pub fn wording(self, name: &str) -> Vec<u8> {
+        match self {
+            Self::Fixed(wording) => wording.into(),
+            Self::Worded(wording) => wording.into(),
+            Self::WrongArity => {
+                format!("ERR wrong number of arguments for '{name}' command").into()
+            }
+            Self::InvalidExpireTime => {
+                format!("ERR invalid expire time in '{name}' command").into()
+            }
+            Self::Blocked(_) => format!("ERR '{name}' command cannot block here").into(),
+        }
+    }
+
     /// For arguments that no form of a subcommand takes.
     pub fn subcommand_syntax(args: &Args) -> Self {
         let start = b"ERR unknown subcommand or wrong number of arguments for '";

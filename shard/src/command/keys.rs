@@ -18,6 +18,8 @@ pub enum KeyFlag {
     Insert,
     Delete,
     VariableFlags,
+    /// Not a key, but routed like one in a cluster.
+    NotKey,
 }
 
 impl KeyFlag {
@@ -31,6 +33,7 @@ impl KeyFlag {
             Self::Update => "update",
             Self::Insert => "insert",
             Self::Delete => "delete",
+            Self::NotKey => "not_key",
             Self::VariableFlags => "variable_flags",
         }
     }

@@ -176,6 +176,11 @@ impl<'a> Reply<'a> {
         self.header(if self.is_resp3() { b'~' } else { b'*' }, len);
     }
 
+    /// Starts a message that is not the answer to a command.
+    pub fn push(&mut self, len: usize) {
+        self.header(if self.is_resp3() { b'>' } else { b'*' }, len);
+    }
+
     pub fn bulks<T: AsRef<[u8]>>(&mut self, items: &[T]) {
         self.array(items.len());
         items.iter().for_each(|item| self.bulk(item.as_ref()));
@@ -220,21 +225,19 @@ impl<'a> Reply<'a> {
             Ok(()) => Mistake::ReplyTooLarge.into(),
             Err(error) => error,
         };
-        self.fail(spec.name, error);
-        false
+        let is_error = !matches!(error, CommandError::Blocked(_));
+        self.fail(spec, error);
+        !is_error
     }
 
-    /// Replaces the reply with the error of the command called `name`.
     #[cold]
-    pub fn fail(&mut self, name: &str, error: CommandError) {
+    fn fail(&mut self, spec: &Spec, error: CommandError) {
         self.clear();
-        let mut naming = |what| self.error(format!("ERR {what} '{name}' command").as_bytes());
         match error {
-            CommandError::WrongArity => naming("wrong number of arguments for"),
-            CommandError::InvalidExpireTime => naming("invalid expire time in"),
-            CommandError::Fixed(wording) => self.error(wording.as_bytes()),
-            CommandError::Worded(wording) => self.error(&wording),
+            // Where it may not block, a command that moves an element answers as if it had none.
+            CommandError::Blocked(_) if spec.keys.len() > 1 => self.null(),
             CommandError::Blocked(_) => self.null_array(),
+            error => self.error(&error.wording(spec.name)),
         }
     }
 }

@@ -44,15 +44,33 @@ named! {
         ReadOnly = "readonly",
         DenyOom = "denyoom",
         Admin = "admin",
+        PubSub = "pubsub",
         NoScript = "noscript",
         Blocking = "blocking",
         Loading = "loading",
         Stale = "stale",
+        SkipMonitor = "skip_monitor",
+        SkipSlowlog = "skip_slowlog",
         Fast = "fast",
         NoAuth = "no_auth",
+        NoMandatoryKeys = "no_mandatory_keys",
         NoMulti = "no_multi",
         AllowBusy = "allow_busy",
+        // The rest are our own, and COMMAND does not show them.
         Protected = "protected",
+        RunsScript = "runs_script",
+        // Runs at once inside MULTI.
+        NotQueued = "not_queued",
+        // Allowed on a RESP2 connection that has subscriptions.
+        WhileSubscribed = "while_subscribed",
+        // Changes which pushes its connection gets.
+        Listens = "listens",
+    }
+}
+
+impl Flag {
+    pub fn is_public(self) -> bool {
+        (self as u32) < Self::Protected as u32
     }
 }
 
@@ -71,6 +89,9 @@ named! {
         Stream = "stream",
         Connection = "connection",
         Server = "server",
+        PubSub = "pubsub",
+        Transactions = "transactions",
+        Scripting = "scripting",
     }
 }
 
@@ -89,12 +110,15 @@ named! {
         HyperLogLog = "hyperloglog",
         Geo = "geo",
         Stream = "stream",
+        PubSub = "pubsub",
         Admin = "admin",
         Fast = "fast",
         Slow = "slow",
         Blocking = "blocking",
         Dangerous = "dangerous",
         Connection = "connection",
+        Transaction = "transaction",
+        Scripting = "scripting",
     }
 }
 
@@ -113,7 +137,9 @@ impl Group {
             Self::Geo => Category::Geo,
             Self::Stream => Category::Stream,
             Self::Connection => Category::Connection,
-            Self::Server => return None,
+            Self::Transactions => Category::Transaction,
+            Self::Scripting => Category::Scripting,
+            Self::Server | Self::PubSub => return None,
         })
     }
 }
@@ -174,9 +200,19 @@ impl Spec {
         self.flags & (1 << flag as u32) != 0
     }
 
+    #[inline]
+    pub fn has_any<const N: usize>(&self, flags: [Flag; N]) -> bool {
+        self.flags & flags.iter().fold(0, |mask, &flag| mask | 1 << flag as u32) != 0
+    }
+
+    pub fn may_write(&self) -> bool {
+        self.has_any([Flag::Write, Flag::RunsScript])
+    }
+
     pub fn is_in(&self, category: Category) -> bool {
         let implied = match category {
-            Category::Read => self.has(Flag::ReadOnly),
+            Category::Read => self.has(Flag::ReadOnly) && self.group != Group::Scripting,
+            Category::PubSub => self.has(Flag::PubSub),
             Category::Write => self.has(Flag::Write),
             Category::Admin | Category::Dangerous => self.has(Flag::Admin),
             Category::Fast => self.has(Flag::Fast),
@@ -256,7 +292,9 @@ impl<H: Copy> Command<H> {
 
     pub const fn keys(mut self, keys: &'static [KeySpec]) -> Self {
         self.spec.keys = keys;
-        if let [KeySpec { start: StartKeys::Index(index), find: KeySpec::ONE, .. }] = keys {
+        if let ([KeySpec { start: StartKeys::Index(index), find: KeySpec::ONE, .. }], Route::Keys) =
+            (keys, self.spec.route)
+        {
             self.spec.route = Route::Key(*index);
         }
         self
@@ -268,7 +306,7 @@ impl<H: Copy> Command<H> {
         self
     }
 
-    /// Replaces the route that [`Command::keys`] implies, so it comes after it.
+    /// Replaces the route that [`Command::keys`] implies.
     pub const fn route(mut self, route: Route) -> Self {
         self.spec.route = route;
         self

@@ -3,7 +3,7 @@
 //! Routing gives a command every shard that its table entry asks for, so a handler never needs
 //! to know where a key lives.
 
-use super::waiters::ReadyKeys;
+use super::effects::{Change, Effects};
 use super::{DbIndex, Edit, Entry, Event, KeyEdit, Limits, Shard, Ttl, UnixMs};
 use crate::command::Mistake;
 use crate::dict::{Dict, KeyHash};
@@ -21,7 +21,7 @@ pub enum Reclaim {
 pub struct Db<'a> {
     /// In order of id.
     pub(super) shards: &'a mut [Box<Shard>],
-    pub(super) ready: ReadyKeys,
+    pub(super) effects: Effects,
     index: DbIndex,
     now: UnixMs,
 }
@@ -31,7 +31,7 @@ impl<'a> Db<'a> {
     #[inline]
     pub fn new(shards: &'a mut [Box<Shard>], now: UnixMs) -> Self {
         debug_assert!(!shards.is_empty() && shards.is_sorted_by_key(|shard| shard.id));
-        Self { shards, ready: ReadyKeys::new(), index: DbIndex::default(), now }
+        Self { shards, effects: Effects::default(), index: DbIndex::default(), now }
     }
 
     #[inline]
@@ -91,10 +91,15 @@ impl<'a> Db<'a> {
         self.place_of_shard(self.map().owner(key)).expect("routing brings every key's shard")
     }
 
+    pub fn shard_of(&mut self, key: &[u8]) -> &mut Shard {
+        let place = self.place_of(key);
+        &mut self.shards[place]
+    }
+
     #[inline(always)]
     pub(super) fn find<'k>(&mut self, key: &'k [u8]) -> KeyEdit<'_, 'k> {
         let place = self.place_of(key);
-        KeyEdit::find(&mut self.shards[place], &mut self.ready, self.index, self.now, key)
+        KeyEdit::find(&mut self.shards[place], &mut self.effects, self.index, self.now, key)
     }
 
     /// Looks a key up for reading: it counts as a hit or a miss, and as an access.
@@ -203,11 +208,16 @@ impl<'a> Db<'a> {
 
     /// Empties one database, or all of them.
     pub fn flush(&mut self, only: Option<DbIndex>, reclaim: Reclaim) {
+        self.effects.changes.push(Change::Flush);
         for shard in self.shards.iter_mut() {
             let chosen = |db: DbIndex| only.is_none_or(|only| only == db);
+            let tables = &shard.tables;
+            shard
+                .watches
+                .touch_where(|db, key| chosen(db) && tables[db.get()].dict.get(key).is_some());
             let all = (0..shard.tables.len()).map(|index| DbIndex(index as u16));
             all.filter(|&db| chosen(db)).for_each(|db| shard.discard(db));
-            shard.waiters.signal_databases(chosen, &mut self.ready);
+            shard.waiters.signal_databases(chosen, &mut self.effects.ready);
             if reclaim == Reclaim::Now {
                 shard.empty_trash();
             }
@@ -216,9 +226,16 @@ impl<'a> Db<'a> {
 
     pub fn swap_databases(&mut self, first: DbIndex, second: DbIndex) {
         for shard in self.shards.iter_mut() {
+            let pair = [first, second];
+            let holds = |db: &DbIndex, key: &[u8]| shard.tables[db.get()].dict.get(key).is_some();
+            shard.watches.touch_where(|db, key| {
+                first != second && pair.contains(&db) && pair.iter().any(|db| holds(db, key))
+            });
             shard.tables.swap(first.get(), second.get());
             shard.changes += 1;
-            shard.waiters.signal_databases(|db| db == first || db == second, &mut self.ready);
+            shard
+                .waiters
+                .signal_databases(|db| db == first || db == second, &mut self.effects.ready);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The write path: one key, looked up once, and everything that can be done to it.
 
-use super::waiters::ReadyKeys;
+use super::effects::{Change, Effects};
 use super::{DbIndex, Entry, Event, Shard, UnixMs};
 use crate::command::Mistake;
 use crate::dict::{KeyHash, Position};
@@ -18,19 +18,21 @@ pub enum Ttl {
 /// A key that may or may not exist. If it had expired, it has been removed.
 pub struct KeyEdit<'a, 'k> {
     pub(super) shard: &'a mut Shard,
-    ready: &'a mut ReadyKeys,
+    effects: &'a mut Effects,
     db: DbIndex,
     pub(super) now: UnixMs,
     key: &'k [u8],
     hash: KeyHash,
     position: Option<Position>,
+    /// The key was created by this edit, and no change to it has been reported yet.
+    pub(super) is_unannounced: bool,
 }
 
 impl<'a, 'k> KeyEdit<'a, 'k> {
     #[inline(always)]
     pub(super) fn find(
         shard: &'a mut Shard,
-        ready: &'a mut ReadyKeys,
+        effects: &'a mut Effects,
         db: DbIndex,
         now: UnixMs,
         key: &'k [u8],
@@ -39,7 +41,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
         let found = shard.tables[db.get()].dict.find(hash, key);
         let expired = found.is_some_and(|(_, entry)| entry.is_expired(now));
         let position = found.map(|(position, _)| position);
-        let mut edit = Self { shard, ready, db, now, key, hash, position };
+        let mut edit = Self { shard, effects, db, now, key, hash, position, is_unannounced: false };
         if expired {
             edit.expire();
         }
@@ -54,10 +56,31 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
 
     /// Pays what every change owes, whatever command made it.
     #[inline]
-    pub(super) fn changed(&mut self, _event: Event) {
-        self.shard.changes += 1;
-        if !self.shard.waiters.is_empty() {
-            self.shard.waiters.signal(self.db, self.key, self.ready);
+    pub(super) fn changed(&mut self, event: Event) {
+        let shard = &mut *self.shard;
+        shard.changes += 1;
+        if shard.reports_changes | !shard.waiters.is_empty() | !shard.watches.is_empty() {
+            self.tell_observers(event);
+        }
+        self.is_unannounced = false;
+    }
+
+    #[cold]
+    fn tell_observers(&mut self, event: Event) {
+        self.shard.waiters.signal(self.db, self.key, &mut self.effects.ready);
+        if event.modifies() {
+            self.shard.watches.touch(self.db, self.key);
+        }
+        if self.is_unannounced {
+            self.report(Event::New);
+        }
+        self.report(event);
+    }
+
+    #[inline]
+    fn report(&mut self, event: Event) {
+        if self.shard.reports_changes {
+            self.effects.changes.push(Change::Key { db: self.db, key: self.key.into(), event });
         }
     }
 
@@ -84,12 +107,12 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
     /// Counts this lookup as a keyspace hit or miss, for a write that also reads.
     #[inline]
     pub fn count_read(&mut self) {
-        let stats = &mut self.shard.stats;
-        *if self.position.is_some() {
-            &mut stats.keyspace_hits
+        if self.exists() {
+            self.shard.stats.keyspace_hits += 1;
         } else {
-            &mut stats.keyspace_misses
-        } += 1;
+            self.shard.stats.keyspace_misses += 1;
+            self.report(Event::KeyMiss);
+        }
     }
 
     #[inline]
@@ -204,6 +227,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
 
     fn put(&mut self, mut entry: Entry) {
         entry.touch(self.now);
+        self.is_unannounced |= self.position.is_none();
         match self.position {
             Some(position) => {
                 self.shard.tables[self.db.get()].replace(&mut self.shard.heap, position, entry)

@@ -1,19 +1,38 @@
-use crate::command::named;
+//! What can happen to a key, in the terms of Redis's keyspace notifications.
 
-named! {
-    /// What happened to a key, by its name in Redis's keyspace notifications.
-    Event {
+macro_rules! events {
+    ($($class:ident { $($event:ident = $name:literal,)* })*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Event { $($($event,)*)* }
+
+        /// What `notify-keyspace-events` selects events by.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum EventClass { $($class,)* }
+
+        impl Event {
+            pub fn name(self) -> &'static str {
+                match self { $($(Self::$event => $name,)*)* }
+            }
+
+            pub fn class(self) -> EventClass {
+                match self { $($(Self::$event)|* => EventClass::$class,)* }
+            }
+        }
+    };
+}
+
+events! {
+    Generic {
         Del = "del",
         Expire = "expire",
-        Expired = "expired",
         Persist = "persist",
         RenameFrom = "rename_from",
         RenameTo = "rename_to",
         MoveFrom = "move_from",
         MoveTo = "move_to",
         CopyTo = "copy_to",
-        SortStore = "sortstore",
-
+    }
+    String {
         Set = "set",
         SetRange = "setrange",
         Append = "append",
@@ -21,7 +40,8 @@ named! {
         IncrByFloat = "incrbyfloat",
         SetBit = "setbit",
         PfAdd = "pfadd",
-
+    }
+    List {
         LPush = "lpush",
         RPush = "rpush",
         LPop = "lpop",
@@ -30,7 +50,9 @@ named! {
         LSet = "lset",
         LRem = "lrem",
         LTrim = "ltrim",
-
+        SortStore = "sortstore",
+    }
+    Hash {
         HSet = "hset",
         HDel = "hdel",
         HIncrBy = "hincrby",
@@ -38,14 +60,16 @@ named! {
         HExpire = "hexpire",
         HExpired = "hexpired",
         HPersist = "hpersist",
-
+    }
+    Set {
         SAdd = "sadd",
         SRem = "srem",
         SPop = "spop",
         SInterStore = "sinterstore",
         SUnionStore = "sunionstore",
         SDiffStore = "sdiffstore",
-
+    }
+    SortedSet {
         ZAdd = "zadd",
         ZIncr = "zincr",
         ZRem = "zrem",
@@ -60,7 +84,8 @@ named! {
         ZDiffStore = "zdiffstore",
         GeoSearchStore = "geosearchstore",
         GeoRadiusStore = "georadiusstore",
-
+    }
+    Stream {
         XAdd = "xadd",
         XDel = "xdel",
         XTrim = "xtrim",
@@ -70,5 +95,19 @@ named! {
         XGroupSetId = "xgroup-setid",
         XGroupCreateConsumer = "xgroup-createconsumer",
         XGroupDelConsumer = "xgroup-delconsumer",
+    }
+    Expired { Expired = "expired", }
+    New { New = "new", }
+    KeyMiss { KeyMiss = "keymiss", }
+}
+
+impl Event {
+    /// Whether this fails a WATCH of the key, and drops it from clients' caches.
+    pub fn modifies(self) -> bool {
+        match self.class() {
+            EventClass::New | EventClass::KeyMiss => false,
+            EventClass::Stream => matches!(self, Self::XAdd | Self::XDel | Self::XTrim),
+            _ => true,
+        }
     }
 }

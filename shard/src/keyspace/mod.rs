@@ -7,6 +7,7 @@ mod background;
 mod db;
 mod deadlines;
 mod edit;
+mod effects;
 mod entry;
 mod event;
 mod field_expiry;
@@ -16,15 +17,18 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod waiters;
+mod watches;
 
 pub use db::{Db, Reclaim};
 pub(crate) use edit::AnyObject;
 pub use edit::{KeyEdit, Ttl};
+pub use effects::Change;
 pub use entry::Entry;
-pub use event::Event;
+pub use event::{Event, EventClass};
 pub use object_edit::Edit;
 pub use shard::{DatabaseSummary, Limits, Shard, ShardStats, Stopwatch};
 pub use waiters::{Wait, Waiter, WaiterId};
+pub use watches::WatchFlag;
 
 /// Milliseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -13,7 +13,6 @@ use crate::types::{Kind, Stored};
 /// but never changed vanishes without trace. So a handler can fail at any point.
 pub struct Edit<'a, 'k, T: Stored> {
     pub(super) key: KeyEdit<'a, 'k>,
-    unannounced: bool,
     /// For a hash, the earliest deadline of its fields when the edit began.
     scheduled: Option<UnixMs>,
     object: PhantomData<T>,
@@ -25,18 +24,17 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
     pub fn object<T: Stored>(self) -> Result<Option<Edit<'a, 'k, T>>, Mistake> {
         let Some(entry) = self.entry() else { return Ok(None) };
         entry.object::<T>()?;
-        Ok(Some(Edit::begin(self, false)))
+        Ok(Some(Edit::begin(self)))
     }
 
     /// The key's object, an empty one if the key does not exist.
     #[inline]
     pub fn object_or_new<T: Stored>(mut self) -> Result<Edit<'a, 'k, T>, Mistake> {
-        let unannounced = !self.exists();
         match self.entry() {
             Some(entry) => _ = entry.object::<T>()?,
             None => self.put_object(T::default(), Ttl::Clear),
         }
-        Ok(Edit::begin(self, unannounced))
+        Ok(Edit::begin(self))
     }
 
     /// The key's string as a buffer, an empty one if the key does not exist. From here on its
@@ -54,15 +52,14 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
 
 impl<'a, 'k, T: Stored> Edit<'a, 'k, T> {
     #[inline]
-    fn begin(key: KeyEdit<'a, 'k>, unannounced: bool) -> Self {
+    fn begin(key: KeyEdit<'a, 'k>) -> Self {
         let hash = if T::KIND == Kind::Hash { key.entry() } else { None };
         let scheduled = hash.and_then(Entry::next_field_deadline);
-        Self { key, unannounced, scheduled, object: PhantomData }
+        Self { key, scheduled, object: PhantomData }
     }
 
     #[inline]
     pub fn changed(&mut self, event: Event) {
-        self.unannounced = false;
         self.key.changed(event);
     }
 
@@ -74,7 +71,7 @@ impl<'a, 'k, T: Stored> Edit<'a, 'k, T> {
 
     /// Whether the key was created for this edit and has not been changed yet.
     pub fn is_new(&self) -> bool {
-        self.unannounced
+        self.key.is_unannounced
     }
 }
 
@@ -103,7 +100,7 @@ impl<T: Stored> Drop for Edit<'_, '_, T> {
         if T::KIND == Kind::Hash {
             self.key.reschedule(self.scheduled);
         }
-        if self.unannounced {
+        if self.key.is_unannounced {
             self.key.discard();
         } else if self.is_vacant() {
             self.key.remove(Event::Del);

@@ -2,11 +2,13 @@
 //!
 //! A shard is a plain value. Whichever thread holds it may use it, which is how it is lent.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use super::background::Sweep;
 use super::table::{Table, Trash};
 use super::waiters::Waiters;
+use super::watches::Watches;
 use super::{DbIndex, Entry, UnixMs};
 use crate::dict::KeyHash;
 use crate::memory::Heap;
@@ -77,12 +79,17 @@ pub struct DatabaseSummary {
 pub struct Shard {
     pub limits: Limits,
     pub stats: ShardStats,
+    /// Whether each change to a key is recorded for [`super::Db::take_changes`].
+    pub reports_changes: bool,
+    /// State of the server's own that must go wherever the shard goes.
+    pub companion: Box<dyn Any + Send>,
     pub(super) id: ShardId,
     pub(super) map: Arc<ShardMap>,
     pub(super) tables: Box<[Table]>,
     pub(super) heap: Heap,
     pub(super) trash: Vec<Trash>,
     pub(super) waiters: Waiters,
+    pub(super) watches: Watches,
     pub(super) sweep: Sweep,
     pub(super) changes: u64,
     stopwatch: Stopwatch,
@@ -99,6 +106,9 @@ impl Shard {
         Box::new(Self {
             limits: Limits::default(),
             stats: ShardStats::default(),
+            reports_changes: false,
+            companion: Box::new(()),
+            watches: Watches::default(),
             id,
             map,
             tables: (0..databases).map(|_| Table::default()).collect(),

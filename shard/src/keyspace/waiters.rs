@@ -136,11 +136,16 @@ impl Waiters {
 }
 
 impl Shard {
+    #[inline]
+    pub fn has_joint_waiters(&self) -> bool {
+        self.waiters.joint > 0
+    }
+
     /// Whether running this command here alone could wake a joint waiter.
     #[inline]
     pub fn meets_joint_waiter(&self, spec: &Spec, args: &Args) -> bool {
         let mut meets = false;
-        if self.waiters.joint > 0 && spec.has(Flag::Write) {
+        if self.waiters.joint > 0 && spec.may_write() {
             let queue_at = |index| self.waiters.queues.get(args.at(index));
             spec.each_key(args, |index, _| {
                 meets |= queue_at(index).is_some_and(|queue| queue.joint > 0)
@@ -193,18 +198,14 @@ impl Db<'_> {
     }
 
     fn waiters_of(&mut self, key: &[u8]) -> &mut Waiters {
-        let place = self.place_of(key);
-        &mut self.shards[place].waiters
-    }
-
-    #[inline]
-    pub fn has_ready_keys(&self) -> bool {
-        !self.ready.is_empty()
+        &mut self.shard_of(key).waiters
     }
 
     /// Makes ready again the keys whose waiters an earlier view had too few shards to serve.
     pub fn recall_deferred_waiters(&mut self) {
-        self.shards.iter_mut().for_each(|shard| self.ready.append(&mut shard.waiters.deferred));
+        self.shards
+            .iter_mut()
+            .for_each(|shard| self.effects.ready.append(&mut shard.waiters.deferred));
     }
 
     /// Serves the waiters on every ready key, and on the keys that doing so makes ready.
@@ -214,7 +215,7 @@ impl Db<'_> {
         reply_len_max: usize,
         mut deliver: impl FnMut(WaiterId, Vec<u8>),
     ) {
-        while let Some((db, key)) = self.ready.pop_front() {
+        while let Some((db, key)) = self.effects.ready.pop_front() {
             self.in_database(db, |view| view.serve_key(&key, reply_len_max, &mut deliver));
         }
     }

@@ -1,0 +1,29 @@
+//! What a command's writes leave for the server to act on once the command has finished.
+
+use super::waiters::ReadyKeys;
+use super::{Db, DbIndex, Event};
+
+pub enum Change {
+    /// Recorded only for a shard that [reports its changes](super::Shard::reports_changes).
+    Key { db: DbIndex, key: Box<[u8]>, event: Event },
+    /// FLUSHDB or FLUSHALL.
+    Flush,
+}
+
+#[derive(Default)]
+pub(super) struct Effects {
+    pub ready: ReadyKeys,
+    pub changes: Vec<Change>,
+}
+
+impl Db<'_> {
+    /// Whether there are changes to take or waiters to serve.
+    #[inline]
+    pub fn has_effects(&self) -> bool {
+        !self.effects.ready.is_empty() | !self.effects.changes.is_empty()
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.effects.changes)
+    }
+}

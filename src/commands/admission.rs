@@ -1,0 +1,153 @@
+//! Whether a request may run. That is decided once, before it is split among shards.
+
+use shardis_shard::command::Protocol;
+
+use super::prelude::*;
+use super::{Registered, Registry};
+use crate::busy::ScriptKind;
+use crate::config::{Config, Permission};
+use crate::transaction::Phase;
+
+/// Why a request does not run.
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    UnknownCommand,
+    UnknownSubcommand(&'static Registered),
+    WrongArity(&'static Registered),
+    Protected,
+    NotAuthenticated,
+    NotInTransaction,
+    WatchInTransaction,
+    Subscribed(&'static Registered),
+    Busy(ScriptKind),
+}
+
+mistakes! {
+    enum AccessMistake {
+        NotAuthenticated => "NOAUTH Authentication required.",
+        DebugDisabled => "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a local connection, otherwise you need to set this option in the configuration file, and then restart the server.",
+        NotInTransaction => "ERR Command not allowed inside a transaction",
+        WatchInTransaction => "ERR WATCH inside MULTI is not allowed",
+    }
+}
+
+/// What decides a connection's next requests.
+pub struct Admission<'a> {
+    session: &'a Session,
+    config: &'a Config,
+    busy: Option<ScriptKind>,
+    /// Nothing about the connection or the server restricts it.
+    is_plain: bool,
+}
+
+impl<'a> Admission<'a> {
+    #[inline]
+    pub fn new(session: &'a Session, config: &'a Config, busy: Option<ScriptKind>) -> Self {
+        let is_plain = session.may_run_commands(config)
+            && session.transaction.is_none()
+            && !session.is_subscribed
+            && busy.is_none();
+        Self { session, config, busy, is_plain }
+    }
+
+    #[inline]
+    pub fn admit(&self, registry: &Registry, args: &Args) -> Result<&'static Registered, Refusal> {
+        let command = registry.resolve(args)?;
+        if !self.is_plain || command.spec.has(Protected) {
+            self.check(command)?;
+        }
+        Ok(command)
+    }
+
+    fn check(&self, command: &'static Registered) -> Result<(), Refusal> {
+        let (spec, session) = (&command.spec, self.session);
+        let may_debug = match self.config.enable_debug_command {
+            Permission::Everyone => true,
+            Permission::LocalClients => session.client.endpoints.is_local,
+            Permission::Nobody => false,
+        };
+        let in_transaction = session.transaction.is_some();
+        match self.busy {
+            _ if spec.has(Protected) && !may_debug => Err(Refusal::Protected),
+            _ if !session.may_run_commands(self.config) && !spec.has(NoAuth) => {
+                Err(Refusal::NotAuthenticated)
+            }
+            _ if in_transaction && spec.has(NoMulti) => Err(Refusal::NotInTransaction),
+            _ if session.is_subscribed
+                && session.protocol == Protocol::Resp2
+                && !spec.has(WhileSubscribed) =>
+            {
+                Err(Refusal::Subscribed(command))
+            }
+            Some(kind) if !spec.has(AllowBusy) => Err(Refusal::Busy(kind)),
+            _ if in_transaction && spec.has(NotQueued) && command.needs_shards() => {
+                Err(Refusal::WatchInTransaction)
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Refusal {
+    /// Writes the error. Inside MULTI a refusal also dooms the transaction.
+    pub fn answer(self, session: &mut Session, args: &Args, reply: &mut Reply) {
+        // A web page can make a browser send commands in the body of an HTTP request.
+        if args[0].is("post") || args[0].is("host:") {
+            log::debug!("Closing client {}, which speaks HTTP", session.client.id.0);
+            return session.closing = true;
+        }
+        let name = if let Self::WrongArity(command) = self { command.spec.name } else { "" };
+        let wording = self.error(args).wording(name);
+        if args[0].is("exec") {
+            session.end_transaction();
+            let reason = wording.strip_prefix(b"ERR ").unwrap_or(&wording);
+            return reply
+                .error(&[b"EXECABORT Transaction discarded because of: ", reason].concat());
+        }
+        if let Some(transaction) =
+            session.transaction.as_mut().filter(|_| !matches!(self, Self::WatchInTransaction))
+        {
+            transaction.phase = Phase::Spoiled;
+        }
+        reply.error(&wording);
+    }
+
+    fn error(self, args: &Args) -> CommandError {
+        match self {
+            Self::UnknownCommand => unknown_command(args),
+            Self::UnknownSubcommand(container) => {
+                let advice = format!("'. Try {} HELP.", container.spec.name.to_uppercase());
+                CommandError::worded(&[
+                    b"ERR unknown subcommand '",
+                    quoted(&args[1], 128),
+                    advice.as_bytes(),
+                ])
+            }
+            Self::WrongArity(_) => CommandError::WrongArity,
+            Self::Protected => AccessMistake::DebugDisabled.into(),
+            Self::NotAuthenticated => AccessMistake::NotAuthenticated.into(),
+            Self::NotInTransaction => AccessMistake::NotInTransaction.into(),
+            Self::WatchInTransaction => AccessMistake::WatchInTransaction.into(),
+            Self::Subscribed(command) => {
+                let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
+                format!("ERR Can't execute '{}': {allowed}", command.spec.name).into()
+            }
+            Self::Busy(kind) => kind.busy_error(),
+        }
+    }
+}
+
+fn unknown_command(args: &Args) -> CommandError {
+    const QUOTED_LEN_MAX: usize = 128;
+    let mut listed = Vec::new();
+    for arg in args.from(1) {
+        let Some(room @ 1..) = QUOTED_LEN_MAX.checked_sub(listed.len()) else { break };
+        listed.extend([b"'", quoted(arg, room), b"' "].concat());
+    }
+    CommandError::worded(&[
+        b"ERR unknown command '",
+        quoted(&args[0], QUOTED_LEN_MAX),
+        b"', with args beginning with: ",
+        &listed,
+    ])
+}

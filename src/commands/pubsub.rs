@@ -1,0 +1,174 @@
+//! Subscribing and publishing.
+
+use shardis_shard::command::{Flag, KeyFlag, KeySpec};
+use shardis_shard::text::glob::{self, Case};
+
+use super::ServerHandler;
+use super::prelude::*;
+use crate::pubsub::{self, Hub, Topic, tracking};
+
+const QUERY: &[Flag] = &[PubSub, Loading, Stale];
+const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::rest(1, &[KeyFlag::NotKey])];
+
+const fn listening(name: &'static str, least_args: usize, run: ServerHandler) -> ServerCommand {
+    let command = ServerCommand::new(name, AtLeast(least_args), run);
+    command
+        .flags(&[PubSub, NoScript, Loading, Stale, WhileSubscribed, Listens])
+        .route(Route::AllShards)
+}
+
+pub const COMMANDS: &[ServerCommand] = &[
+    listening("subscribe", 2, |runner, args, reply| subscribe(runner, args, reply, Topic::Channel))
+        .about(Group::PubSub, "2.0.0", "Listens to channels.")
+        .syntax("channel [channel ...]"),
+    listening("psubscribe", 2, |runner, args, reply| {
+        subscribe(runner, args, reply, Topic::Pattern)
+    })
+    .about(Group::PubSub, "2.0.0", "Listens to the channels that match patterns.")
+    .syntax("pattern [pattern ...]"),
+    listening("ssubscribe", 2, |runner, args, reply| {
+        subscribe(runner, args, reply, Topic::ShardChannel)
+    })
+    .about(Group::PubSub, "7.0.0", "Listens to shard channels.")
+    .syntax("shardchannel [shardchannel ...]")
+    .keys(SHARD_CHANNELS),
+    listening("unsubscribe", 1, |runner, args, reply| {
+        unsubscribe(runner, args, reply, Topic::Channel)
+    })
+    .about(Group::PubSub, "2.0.0", "Stops listening to channels, or to all of them.")
+    .syntax("[channel ...]"),
+    listening("punsubscribe", 1, |runner, args, reply| {
+        unsubscribe(runner, args, reply, Topic::Pattern)
+    })
+    .about(Group::PubSub, "2.0.0", "Stops listening to patterns, or to all of them.")
+    .syntax("[pattern ...]"),
+    listening("sunsubscribe", 1, |runner, args, reply| {
+        unsubscribe(runner, args, reply, Topic::ShardChannel)
+    })
+    .about(Group::PubSub, "7.0.0", "Stops listening to shard channels, or to all of them.")
+    .syntax("[shardchannel ...]")
+    .keys(SHARD_CHANNELS),
+    ServerCommand::new("publish", Exactly(3), |runner, args, reply| {
+        publish(runner, args, reply, Topic::Channel)
+    })
+    .about(Group::PubSub, "2.0.0", "Sends a message to a channel, and counts its receivers.")
+    .syntax("channel message")
+    .flags(&[PubSub, Loading, Stale, Fast]),
+    ServerCommand::new("spublish", Exactly(3), |runner, args, reply| {
+        publish(runner, args, reply, Topic::ShardChannel)
+    })
+    .about(Group::PubSub, "7.0.0", "Sends a message to a shard channel, and counts its receivers.")
+    .syntax("shardchannel message")
+    .flags(&[PubSub, Loading, Stale, Fast])
+    .keys(&[KeySpec::at(1, &[KeyFlag::NotKey])]),
+    ServerCommand::container("pubsub").about(Group::PubSub, "2.8.0", "Inspects subscriptions."),
+    ServerCommand::new("pubsub|channels", AtLeast(2), |runner, args, reply| {
+        channels(runner, args, reply, Topic::Channel)
+    })
+    .about(Group::PubSub, "2.8.0", "Names the channels that have subscribers.")
+    .syntax("[pattern]")
+    .flags(QUERY),
+    ServerCommand::new("pubsub|shardchannels", AtLeast(2), |runner, args, reply| {
+        channels(runner, args, reply, Topic::ShardChannel)
+    })
+    .about(Group::PubSub, "7.0.0", "Names the shard channels that have subscribers.")
+    .syntax("[pattern]")
+    .flags(QUERY),
+    ServerCommand::new("pubsub|numsub", AtLeast(2), |runner, args, reply| {
+        numsub(runner, args, reply, Topic::Channel)
+    })
+    .about(Group::PubSub, "2.8.0", "Counts channels' subscribers.")
+    .syntax("[channel ...]")
+    .flags(QUERY),
+    ServerCommand::new("pubsub|shardnumsub", AtLeast(2), |runner, args, reply| {
+        numsub(runner, args, reply, Topic::ShardChannel)
+    })
+    .about(Group::PubSub, "7.0.0", "Counts shard channels' subscribers.")
+    .syntax("[shardchannel ...]")
+    .flags(QUERY),
+    ServerCommand::new("pubsub|numpat", Exactly(2), numpat)
+        .about(Group::PubSub, "2.8.0", "Counts the patterns that have subscribers.")
+        .flags(QUERY),
+];
+
+/// What a connection's thread runs for it before RESET or closing. It has no reply.
+pub const STOP_LISTENING: ServerCommand = listening("stop-listening", 1, stop_listening);
+
+fn confirm(topic: Topic, action: &str, name: Option<&[u8]>, count: usize, reply: &mut Reply) {
+    reply.push(3);
+    reply.bulk([topic.prefix(), action].concat().as_bytes());
+    reply.text_or_null(name.map(shardis_shard::text::Text::Bytes));
+    reply.count(count);
+}
+
+fn subscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
+    let client = runner.caller().clone();
+    let subscriptions = &mut client.profile().subscriptions;
+    Hub::change(&mut runner.db, |hub| {
+        for name in args.from(1) {
+            subscriptions.add(hub, client.seat(), topic, name);
+            confirm(topic, "subscribe", Some(name), subscriptions.count_with(topic), reply);
+        }
+    });
+    Ok(())
+}
+
+fn unsubscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
+    let client = runner.caller().clone();
+    let subscriptions = &mut client.profile().subscriptions;
+    let all = if args.len() == 1 { subscriptions.of(topic).clone() } else { Default::default() };
+    if args.len() == 1 && all.is_empty() {
+        confirm(topic, "unsubscribe", None, subscriptions.count_with(topic), reply);
+    }
+    Hub::change(&mut runner.db, |hub| {
+        for name in
+            all.iter().map(|name| &name[..]).chain((1..args.len()).map(|index| &args[index]))
+        {
+            subscriptions.remove(hub, client.seat(), topic, name);
+            confirm(topic, "unsubscribe", Some(name), subscriptions.count_with(topic), reply);
+        }
+    });
+    Ok(())
+}
+
+fn stop_listening(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
+    for topic in Topic::ALL {
+        unsubscribe(runner, args, reply, topic)?;
+    }
+    reply.clear();
+    let client = runner.caller().clone();
+    Hub::change(&mut runner.db, |hub| tracking::set(hub, &client, None));
+    Ok(())
+}
+
+fn publish(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
+    reply.count(pubsub::publish(runner, topic, &args[1], &args[2]));
+    Ok(())
+}
+
+fn channels(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
+    if args.len() > 3 {
+        return Err(CommandError::subcommand_syntax(args));
+    }
+    let names = Hub::of(&runner.db).topics[topic as usize].keys();
+    let matches = |name: &[u8]| {
+        args.get(2).is_none_or(|pattern| glob::matches(pattern, name, Case::Sensitive))
+    };
+    reply.bulks(&names.filter(|name| matches(name)).collect::<Vec<_>>());
+    Ok(())
+}
+
+fn numsub(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
+    let channels = &Hub::of(&runner.db).topics[topic as usize];
+    reply.array(2 * (args.len() - 2));
+    for name in args.from(2) {
+        reply.bulk(name);
+        reply.count(channels.get(name).map_or(0, |subscribers| subscribers.count()));
+    }
+    Ok(())
+}
+
+fn numpat(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
+    reply.count(Hub::of(&runner.db).topics[Topic::Pattern as usize].len());
+    Ok(())
+}

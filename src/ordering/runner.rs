@@ -1,0 +1,273 @@
+//! Runs commands on the shards at hand, and acts on what their writes leave to do.
+
+use std::sync::Arc;
+
+use shardis_shard::command::{Args, CommandError, CommandResult, Flag, Group, Protocol, Reply};
+use shardis_shard::dict::KeyHash;
+use shardis_shard::keyspace::Waiter;
+use shardis_shard::{Db, DbIndex, Shard, ShardId, ShardSet};
+
+use super::{Notice, Post, Reach};
+use crate::clients::{Client, ClientId, ConnectionKey, Seat, Session};
+use crate::clock::Moment;
+use crate::commands::{Handler, Registered};
+use crate::pubsub::{self, tracking};
+use crate::stats::Counter;
+
+/// How many requests ahead each step of prefetching runs.
+pub const PREFETCH_DISTANCE: usize = 8;
+
+/// A request without its arguments.
+#[derive(Clone, Copy)]
+pub struct Call {
+    pub command: &'static Registered,
+    pub connection: ConnectionKey,
+    pub db: DbIndex,
+    pub protocol: Protocol,
+    /// The hash of the key to prefetch, if the command has one.
+    pub hash: KeyHash,
+    /// It is part of a transaction or a script: it cannot block, and no waiter is served after it.
+    pub is_inner: bool,
+    /// Its client may be tracking the keys that it reads.
+    pub may_track: bool,
+    pub follows_caching: bool,
+}
+
+impl Call {
+    #[inline]
+    pub fn new(
+        command: &'static Registered,
+        args: &Args,
+        connection: ConnectionKey,
+        session: &Session,
+    ) -> Self {
+        Self {
+            command,
+            connection,
+            db: session.db,
+            protocol: session.protocol,
+            hash: KeyHash::of(&args[command.prefetched_arg]),
+            is_inner: false,
+            may_track: session.is_listening,
+            follows_caching: session.follows_caching,
+        }
+    }
+}
+
+/// Loads the entries and values that the requests after `index` will need.
+#[inline]
+pub fn prefetch_ahead<'a>(
+    shard: &Shard,
+    index: usize,
+    call_at: impl Fn(usize) -> Option<&'a Call>,
+) {
+    if let Some(call) = call_at(index + PREFETCH_DISTANCE) {
+        shard.prefetch_entry(call.db, call.hash);
+    }
+    if let Some(call) = call_at(index + PREFETCH_DISTANCE / 2)
+        .filter(|call| call.command.spec.group != Group::String)
+    {
+        shard.prefetch_value(call.db, call.hash);
+    }
+}
+
+/// Serves the thread's sockets for a moment, from inside a command that is taking very long.
+pub type Pump<'a> = &'a mut dyn FnMut();
+
+pub struct Runner<'a> {
+    pub db: Db<'a>,
+    pub post: &'a mut Post,
+    /// The place of the command now running in the order of things.
+    pub moment: Moment,
+    reply_bytes_max: usize,
+    pump: Option<Pump<'a>>,
+    /// Set while a server command runs.
+    caller: Option<(Call, Arc<Client>)>,
+    /// The connection whose transaction is under way, and whether the rest of it is skipped.
+    transaction: Option<(ConnectionKey, bool)>,
+}
+
+impl<'a> Runner<'a> {
+    #[inline]
+    pub fn new(
+        shards: &'a mut [Box<Shard>],
+        moment: Moment,
+        post: &'a mut Post,
+        reply_bytes_max: usize,
+    ) -> Self {
+        let db = Db::new(shards, moment.stamp.unix);
+        Self { db, post, moment, reply_bytes_max, pump: None, caller: None, transaction: None }
+    }
+
+    pub fn with_pump(self, pump: Pump<'a>) -> Self {
+        Self { pump: Some(pump), ..self }
+    }
+
+    /// For a script that has run past the busy threshold.
+    pub fn pump(&mut self) {
+        self.pump.as_mut().expect("scripts run only in jobs")();
+    }
+
+    /// The client that sent the server command now running.
+    pub fn caller(&self) -> &Arc<Client> {
+        &self.caller.as_ref().expect("a server command is running").1
+    }
+
+    /// Skips what is left of the transaction now running.
+    pub fn abandon_transaction(&mut self) {
+        self.transaction.iter_mut().for_each(|(_, is_abandoned)| *is_abandoned = true);
+    }
+
+    /// Whether the shards at hand are enough for this command.
+    pub fn covers(&self, command: &Registered, args: &Args) -> bool {
+        let (map, shards) = (self.db.map(), self.db.shards());
+        shards.len() == map.shard_count() || {
+            let at_hand: ShardSet = shards.iter().map(|shard| shard.id()).collect();
+            at_hand.includes(Reach::of(&command.spec, args, map).shards(args, map))
+        }
+    }
+
+    /// Runs one of a client's commands and appends its reply to `out`, where its run's replies
+    /// start at `run_start`. If the command blocks, there is no reply but a waiter.
+    #[inline]
+    pub fn run(
+        &mut self,
+        call: &Call,
+        origin: ShardId,
+        client: &Arc<Client>,
+        args: &Args,
+        out: &mut Vec<u8>,
+        run_start: usize,
+    ) -> Option<Arc<Waiter>> {
+        if (call.is_inner | self.transaction.is_some()) && self.follow_transactions(call) {
+            return None;
+        }
+        let mut reply = Reply::new(out, call.protocol, run_start + self.reply_bytes_max);
+        self.db.select(call.db);
+        let mut waiter = None;
+        match (self.call_handler(call, client, args, &mut reply), call.command.handler) {
+            (Err(CommandError::Blocked(wait)), Handler::Data(run)) if !call.is_inner => {
+                reply.clear();
+                let id = Seat { thread: origin, key: call.connection }.into();
+                waiter =
+                    Some(self.db.park(id, (&call.command.spec, run), args, call.protocol, *wait));
+            }
+            (result, _) => self.finish_reply(call, &mut reply, result),
+        }
+        if self.db.has_effects() | call.may_track {
+            self.settle(call, client, args);
+        }
+        waiter
+    }
+
+    /// Runs a command for the script now running.
+    pub fn run_nested(
+        &mut self,
+        command: &'static Registered,
+        args: &Args,
+        protocol: Protocol,
+        out: &mut Vec<u8>,
+    ) {
+        let (outer, client) = self.caller.take().expect("a script is running");
+        let call = Call { command, protocol, is_inner: true, ..outer };
+        let len_max = out.len() + self.reply_bytes_max;
+        let mut reply = Reply::new(out, protocol, len_max);
+        let result = if command.needs_shards() {
+            self.call_handler(&call, &client, args, &mut reply)
+        } else {
+            let mut session =
+                Session { db: self.db.index(), protocol, ..Session::new(client.clone(), true) };
+            let result = command.run_on_connection(&mut session, self.post, args, &mut reply);
+            self.db.select(session.db);
+            result
+        };
+        self.finish_reply(&call, &mut reply, result);
+        self.post.counters.add(Counter::Commands, 1);
+        self.settle(&call, &client, args);
+        self.caller = Some((outer, client));
+    }
+
+    #[inline]
+    fn call_handler(
+        &mut self,
+        call: &Call,
+        client: &Arc<Client>,
+        args: &Args,
+        reply: &mut Reply,
+    ) -> CommandResult {
+        match call.command.handler {
+            Handler::Data(run) => run(&mut self.db, args, reply),
+            Handler::Server(run) => {
+                self.caller = Some((*call, client.clone()));
+                let result = run(self, args, reply);
+                self.caller = None;
+                result
+            }
+            Handler::Connection(_) | Handler::Help | Handler::Container => {
+                unreachable!("{} needs no shard", call.command.spec.name)
+            }
+        }
+    }
+
+    #[inline]
+    fn finish_reply(&self, call: &Call, reply: &mut Reply, result: CommandResult) {
+        if !reply.finish(&call.command.spec, result) {
+            self.post.counters.add(Counter::ErrorReplies, 1);
+        }
+    }
+
+    /// Notes where transactions start and end. Returns whether `call` is to be skipped.
+    fn follow_transactions(&mut self, call: &Call) -> bool {
+        match self.transaction {
+            Some((connection, is_abandoned)) if call.is_inner && connection == call.connection => {
+                return is_abandoned;
+            }
+            Some(_) => self.serve_waiters(),
+            None => {}
+        }
+        self.transaction = call.is_inner.then_some((call.connection, false));
+        false
+    }
+
+    fn settle(&mut self, call: &Call, client: &Arc<Client>, args: &Args) {
+        self.announce(Some(client.id));
+        let spec = &call.command.spec;
+        if call.may_track && spec.has(Flag::ReadOnly) && !spec.has(Flag::RunsScript) {
+            spec.each_key(args, |index, _| {
+                tracking::remember(self, client, &args[index], call.follows_caching)
+            });
+        }
+        if !call.is_inner {
+            self.serve_waiters();
+        }
+    }
+
+    fn announce(&mut self, author: Option<ClientId>) {
+        if self.db.has_effects() {
+            pubsub::announce_changes(self, author);
+        }
+    }
+
+    /// Blocked clients are served before the next command. Whoever uses a runner calls this last.
+    #[inline]
+    pub fn serve_waiters(&mut self) {
+        if self.db.has_effects() {
+            self.db.serve_waiters(self.reply_bytes_max, |id, reply| {
+                let seat = Seat::from(id);
+                self.post
+                    .notify(seat.thread, Notice::Unblocked(seat.key, Some(reply), self.moment));
+            });
+            self.announce(None);
+        }
+    }
+
+    /// Takes a blocked client off its queues, with this reply or else as if it had timed out.
+    /// Returns false if it has been served already.
+    pub fn withdraw(&mut self, waiter: &Arc<Waiter>, reply: Option<Vec<u8>>) -> bool {
+        let (was_waiting, seat) = (self.db.unpark(waiter), Seat::from(waiter.id));
+        if was_waiting {
+            self.post.notify(seat.thread, Notice::Unblocked(seat.key, reply, self.moment));
+        }
+        was_waiting
+    }
+}

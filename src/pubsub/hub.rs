@@ -1,0 +1,73 @@
+//! Who listens to what, and how that reaches each shard.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use shardis_shard::{Db, Shard};
+
+use super::EventFilter;
+use super::subscriptions::Channels;
+use super::tracking::TrackedKeys;
+use crate::clients::{Client, ClientId};
+use crate::config::Config;
+
+#[derive(Default)]
+pub struct Hub {
+    /// One table for each [`super::Topic`].
+    pub topics: [Channels; 3],
+    /// The clients that have tracking on.
+    pub trackers: BTreeMap<ClientId, Arc<Client>>,
+    /// Those of them that track by prefix.
+    pub prefixes: BTreeMap<Arc<[u8]>, Vec<Arc<Client>>>,
+    pub events: EventFilter,
+    /// Each shard's share of `tracking-table-max-keys`; zero for no limit.
+    pub tracked_keys_max: usize,
+}
+
+impl Hub {
+    pub fn configure(&mut self, config: &Config) {
+        self.events = config.notify_keyspace_events;
+        self.tracked_keys_max = config.tracking_table_max_keys.div_ceil(config.shards);
+    }
+
+    pub fn of<'a>(db: &'a Db) -> &'a Self {
+        &Companion::of(&db.shards()[0]).hub
+    }
+
+    /// Changes the hub. The view must hold every shard.
+    pub fn change<R>(db: &mut Db, change: impl FnOnce(&mut Self) -> R) -> R {
+        let placeholder = Arc::new(Self::default());
+        let shards = db.shards_mut().iter_mut();
+        let handles = shards
+            .map(|shard| std::mem::replace(&mut Companion::of_mut(shard).hub, placeholder.clone()));
+        let mut hub = handles.reduce(|kept, _| kept).expect("a view has a shard");
+        let result = change(Arc::get_mut(&mut hub).expect("only shards refer to the hub"));
+        let has_subscribers = hub.topics.iter().any(|channels| !channels.is_empty());
+        for shard in db.shards_mut() {
+            shard.reports_changes =
+                !hub.trackers.is_empty() || (has_subscribers && hub.events.is_on());
+            Companion::of_mut(shard).hub = hub.clone();
+        }
+        result
+    }
+}
+
+/// What travels with each shard.
+pub struct Companion {
+    pub(super) hub: Arc<Hub>,
+    pub tracked: TrackedKeys,
+}
+
+impl Companion {
+    pub fn new(hub: Arc<Hub>) -> Self {
+        Self { hub, tracked: TrackedKeys::default() }
+    }
+
+    pub fn of(shard: &Shard) -> &Self {
+        shard.companion.downcast_ref().expect("every shard gets its companion at start")
+    }
+
+    pub fn of_mut(shard: &mut Shard) -> &mut Self {
+        shard.companion.downcast_mut().expect("every shard gets its companion at start")
+    }
+}

@@ -1,0 +1,51 @@
+//! Something for a thread to write to its connections, at a given point in the order of things.
+
+use std::sync::Arc;
+
+use crate::clients::{Client, ClientId, ConnectionKey};
+use crate::clock::Moment;
+
+pub struct Push {
+    pub moment: Moment,
+    pub audience: Audience,
+    pub content: Content,
+}
+
+pub enum Audience {
+    /// A subscriber keeps its place until it has unsubscribed and heard all that came before.
+    Subscribers(Arc<Vec<ConnectionKey>>),
+    /// A client that may have moved or left since.
+    Client(Arc<Client>),
+    /// A connection that is waiting for this.
+    Connection(ConnectionKey),
+}
+
+#[derive(Clone)]
+pub enum Content {
+    /// A reply to a connection that also gets pushes, and so has to wait its turn among them.
+    Reply(Vec<u8>),
+    /// A message in RESP2, from which RESP3 differs only in the first byte.
+    Message(Arc<Vec<u8>>),
+    /// A key has changed, or without one, all have.
+    Invalidation(Option<Box<[u8]>>),
+    /// A key under a tracked prefix has changed. These are sent together, by prefix.
+    PrefixInvalidation {
+        prefix: Arc<[u8]>,
+        key: Box<[u8]>,
+    },
+    RedirectBroken(ClientId),
+}
+
+impl Push {
+    /// About how many bytes delivering it will write.
+    pub fn weight(&self) -> usize {
+        let len = match &self.content {
+            Content::Reply(_) => return 0,
+            Content::Message(bytes) => bytes.len(),
+            Content::Invalidation(Some(key)) | Content::PrefixInvalidation { key, .. } => key.len(),
+            Content::Invalidation(None) | Content::RedirectBroken(_) => 0,
+        };
+        let copies = if let Audience::Subscribers(keys) = &self.audience { keys.len() } else { 1 };
+        size_of::<Self>() + len * copies
+    }
+}

@@ -1,0 +1,135 @@
+//! Channels, their subscribers, and publishing to them.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use shardis_shard::ShardId;
+use shardis_shard::command::{Protocol, Reply};
+use shardis_shard::text::glob::{self, Case};
+
+use super::{Audience, Content, Hub, Push};
+use crate::clients::{ConnectionKey, Seat};
+use crate::ordering::Runner;
+
+/// The three kinds of name that a client can subscribe to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Topic {
+    Channel,
+    Pattern,
+    ShardChannel,
+}
+
+impl Topic {
+    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::ShardChannel];
+
+    /// What the names of its commands and messages start with.
+    pub fn prefix(self) -> &'static str {
+        ["", "p", "s"][self as usize]
+    }
+}
+
+/// One name's subscribers, by thread, so that a message costs its publisher one push a thread
+/// however many they are. A list is copied only if it changes while a push still refers to it.
+#[derive(Default)]
+pub struct Subscribers(Vec<(ShardId, Arc<Vec<ConnectionKey>>)>);
+
+impl Subscribers {
+    pub fn count(&self) -> usize {
+        self.0.iter().map(|(_, keys)| keys.len()).sum()
+    }
+
+    fn add(&mut self, seat: Seat) {
+        match self.0.iter_mut().find(|(thread, _)| *thread == seat.thread) {
+            Some((_, keys)) => Arc::make_mut(keys).push(seat.key),
+            None => self.0.push((seat.thread, Arc::new(vec![seat.key]))),
+        }
+    }
+
+    fn remove(&mut self, seat: Seat) {
+        self.0.retain_mut(|(thread, keys)| {
+            if *thread == seat.thread {
+                Arc::make_mut(keys).retain(|&key| key != seat.key);
+            }
+            !keys.is_empty()
+        });
+    }
+}
+
+pub type Channels = HashMap<Arc<[u8]>, Subscribers>;
+
+/// One client's subscriptions. They change together with the hub.
+#[derive(Default)]
+pub struct Subscriptions([BTreeSet<Arc<[u8]>>; 3]);
+
+impl Subscriptions {
+    pub fn of(&self, topic: Topic) -> &BTreeSet<Arc<[u8]>> {
+        &self.0[topic as usize]
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(BTreeSet::is_empty)
+    }
+
+    /// The count in a confirmation: channels and patterns together, or shard channels.
+    pub fn count_with(&self, topic: Topic) -> usize {
+        match topic {
+            Topic::ShardChannel => self.of(topic).len(),
+            Topic::Channel | Topic::Pattern => {
+                self.of(Topic::Channel).len() + self.of(Topic::Pattern).len()
+            }
+        }
+    }
+
+    pub fn add(&mut self, hub: &mut Hub, seat: Seat, topic: Topic, name: &[u8]) {
+        let name = Arc::<[u8]>::from(name);
+        if self.0[topic as usize].insert(name.clone()) {
+            hub.topics[topic as usize].entry(name).or_default().add(seat);
+        }
+    }
+
+    pub fn remove(&mut self, hub: &mut Hub, seat: Seat, topic: Topic, name: &[u8]) {
+        let channels = &mut hub.topics[topic as usize];
+        if self.0[topic as usize].remove(name)
+            && let Some(subscribers) = channels.get_mut(name)
+        {
+            subscribers.remove(seat);
+            if subscribers.0.is_empty() {
+                channels.remove(name);
+            }
+        }
+    }
+}
+
+/// Sends a message to a channel or a shard channel. Returns how many subscriptions it matched.
+pub fn publish(runner: &mut Runner, topic: Topic, channel: &[u8], payload: &[u8]) -> usize {
+    let (hub, moment, post) = (Hub::of(&runner.db), runner.moment, &mut *runner.post);
+    let mut send = |subscribers: &Subscribers, words: &[&[u8]]| {
+        let mut bytes =
+            Vec::with_capacity(words.iter().map(|word| word.len() + 16).sum::<usize>() + 16);
+        Reply::new(&mut bytes, Protocol::Resp2, usize::MAX).bulks(words);
+        let content = Content::Message(Arc::new(bytes));
+        for (thread, keys) in &subscribers.0 {
+            post.push(
+                *thread,
+                Push {
+                    moment,
+                    audience: Audience::Subscribers(keys.clone()),
+                    content: content.clone(),
+                },
+            );
+        }
+        subscribers.count()
+    };
+    let kind: &[u8] = if topic == Topic::Channel { b"message" } else { b"smessage" };
+    let mut count = hub.topics[topic as usize]
+        .get(channel)
+        .map_or(0, |subscribers| send(subscribers, &[kind, channel, payload]));
+    if topic == Topic::Channel {
+        for (pattern, subscribers) in &hub.topics[Topic::Pattern as usize] {
+            if glob::matches(pattern, channel, Case::Sensitive) {
+                count += send(subscribers, &[b"pmessage", pattern, channel, payload]);
+            }
+        }
+    }
+    count
+}

@@ -1,0 +1,215 @@
+//! Client-side caching: telling clients when keys that they may have cached change.
+//!
+//! A key's shard remembers who read it, and forgets them once they are told. As in Redis, keys
+//! are tracked by name alone, whatever their database.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+use std::sync::{Arc, Weak};
+
+use shardis_shard::ShardId;
+use shardis_shard::keyspace::{Event, EventClass};
+
+use super::{Audience, Companion, Content, Hub, Push};
+use crate::clients::{Client, ClientId};
+use crate::clock::Moment;
+use crate::ordering::{Post, Runner};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// Every key that the client reads.
+    Reads,
+    /// Those read right after CLIENT CACHING YES.
+    OptIn,
+    /// All but those read right after CLIENT CACHING NO.
+    OptOut,
+    /// Every key under its prefixes, read or not.
+    Broadcast,
+}
+
+pub struct Redirect {
+    pub id: ClientId,
+    pub client: Weak<Client>,
+    pub is_broken: bool,
+}
+
+/// One client's options.
+pub struct Tracking {
+    pub mode: Mode,
+    pub no_loop: bool,
+    pub redirect: Option<Redirect>,
+    pub prefixes: BTreeSet<Arc<[u8]>>,
+}
+
+impl Tracking {
+    pub fn has_broken_redirect(&self) -> bool {
+        self.redirect.as_ref().is_some_and(|redirect| redirect.is_broken)
+    }
+}
+
+/// The keys of one shard that clients have read.
+#[derive(Default)]
+pub struct TrackedKeys {
+    readers: BTreeMap<Box<[u8]>, BTreeMap<ClientId, Weak<Client>>>,
+    items: usize,
+    /// Eviction walks the keys in a circle, from here.
+    last_evicted: Box<[u8]>,
+}
+
+impl TrackedKeys {
+    pub fn key_count(&self) -> usize {
+        self.readers.len()
+    }
+
+    /// Pairs of a key and a reader.
+    pub fn item_count(&self) -> usize {
+        self.items
+    }
+
+    fn add(&mut self, key: &[u8], client: &Arc<Client>) {
+        let readers = match self.readers.get_mut(key) {
+            Some(readers) => readers,
+            None => self.readers.entry(key.into()).or_default(),
+        };
+        if !readers.contains_key(&client.id) {
+            self.items -= readers.len();
+            // A key that never changes would otherwise collect every client that ever read it.
+            if readers.len() >= 64 && readers.len().is_power_of_two() {
+                readers.retain(|_, reader| reader.strong_count() > 0);
+            }
+            readers.insert(client.id, Arc::downgrade(client));
+            self.items += readers.len();
+        }
+    }
+
+    /// Forgets a key and tells its readers, except `author` if it has asked not to be.
+    fn invalidate(
+        &mut self,
+        key: &[u8],
+        author: Option<ClientId>,
+        moment: Moment,
+        post: &mut Post,
+    ) {
+        let readers = self.readers.remove(key).unwrap_or_default();
+        self.items -= readers.len();
+        for reader in readers.values().filter_map(Weak::upgrade) {
+            let wants = |tracking: &Tracking| {
+                tracking.mode != Mode::Broadcast && !(tracking.no_loop && author == Some(reader.id))
+            };
+            tell(&reader, wants, Content::Invalidation(Some(key.into())), moment, post);
+        }
+    }
+
+    fn evict_down_to(&mut self, keys_max: usize, moment: Moment, post: &mut Post) {
+        while keys_max > 0 && self.readers.len() > keys_max {
+            let later = self
+                .readers
+                .range::<[u8], _>((Bound::Excluded(&*self.last_evicted), Bound::Unbounded));
+            let Some((key, _)) = later.chain(&self.readers).next() else { break };
+            let key = key.clone();
+            self.invalidate(&key, None, moment, post);
+            self.last_evicted = key;
+        }
+    }
+}
+
+/// Sends `content` where the client wants its invalidations, if it is tracking and `wants` this one.
+fn tell(
+    client: &Arc<Client>,
+    wants: impl FnOnce(&Tracking) -> bool,
+    content: Content,
+    moment: Moment,
+    post: &mut Post,
+) {
+    let mut profile = client.profile();
+    let Some(tracking) = profile.tracking.as_mut().filter(|tracking| wants(tracking)) else {
+        return;
+    };
+    let (receiver, content) = match &mut tracking.redirect {
+        None => (client.clone(), content),
+        Some(redirect) => {
+            match redirect.client.upgrade().filter(|receiver| !receiver.is_killed()) {
+                Some(receiver) => (receiver, content),
+                None => {
+                    redirect.is_broken = true;
+                    (client.clone(), Content::RedirectBroken(redirect.id))
+                }
+            }
+        }
+    };
+    post.push(
+        receiver.seat().thread,
+        Push { moment, audience: Audience::Client(receiver), content },
+    );
+}
+
+/// Notes that `client` has read a key, in a command that did or did not follow CLIENT CACHING.
+pub fn remember(runner: &mut Runner, client: &Arc<Client>, key: &[u8], follows_caching: bool) {
+    let mode = client.profile().tracking.as_ref().map(|tracking| tracking.mode);
+    if matches!(
+        (mode, follows_caching),
+        (Some(Mode::Reads), _) | (Some(Mode::OptIn), true) | (Some(Mode::OptOut), false)
+    ) {
+        let Companion { hub, tracked } = Companion::of_mut(runner.db.shard_of(key));
+        tracked.add(key, client);
+        tracked.evict_down_to(hub.tracked_keys_max, runner.moment, runner.post);
+    }
+}
+
+/// Applies a lowered `tracking-table-max-keys`.
+pub fn enforce_limit(runner: &mut Runner) {
+    for shard in runner.db.shards_mut() {
+        let Companion { hub, tracked } = Companion::of_mut(shard);
+        tracked.evict_down_to(hub.tracked_keys_max, runner.moment, runner.post);
+    }
+}
+
+pub(super) fn invalidate(runner: &mut Runner, key: &[u8], event: Event, author: Option<ClientId>) {
+    if !event.modifies() {
+        return;
+    }
+    // The command that finds a key expired did not change it.
+    let author =
+        author.filter(|_| event.class() != EventClass::Expired && event != Event::HExpired);
+    let Companion { hub, tracked } = Companion::of_mut(runner.db.shard_of(key));
+    tracked.invalidate(key, author, runner.moment, runner.post);
+    for (prefix, clients) in hub.prefixes.iter().filter(|(prefix, _)| key.starts_with(prefix)) {
+        for client in clients {
+            let wants = |tracking: &Tracking| !(tracking.no_loop && author == Some(client.id));
+            let content = Content::PrefixInvalidation { prefix: prefix.clone(), key: key.into() };
+            tell(client, wants, content, runner.moment, runner.post);
+        }
+    }
+}
+
+/// For a flush. It runs on every shard, and the first speaks for them all.
+pub(super) fn invalidate_all(runner: &mut Runner) {
+    for shard in runner.db.shards_mut() {
+        let is_first = shard.id() == ShardId::default();
+        let Companion { hub, tracked } = Companion::of_mut(shard);
+        *tracked = TrackedKeys::default();
+        for client in hub.trackers.values().filter(|_| is_first) {
+            tell(client, |_| true, Content::Invalidation(None), runner.moment, runner.post);
+        }
+    }
+}
+
+/// Replaces a client's options; `None` turns its tracking off.
+pub fn set(hub: &mut Hub, client: &Arc<Client>, new: Option<Tracking>) {
+    let mut profile = client.profile();
+    for prefix in profile.tracking.iter().flat_map(|old| &old.prefixes) {
+        let clients = hub.prefixes.entry(prefix.clone()).or_default();
+        clients.retain(|other| other.id != client.id);
+        if clients.is_empty() {
+            hub.prefixes.remove(prefix);
+        }
+    }
+    hub.trackers.remove(&client.id);
+    if let Some(new) = &new {
+        hub.trackers.insert(client.id, client.clone());
+        new.prefixes.iter().for_each(|prefix| {
+            hub.prefixes.entry(prefix.clone()).or_default().push(client.clone())
+        });
+    }
+    profile.tracking = new;
+}

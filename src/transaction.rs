@@ -1,0 +1,80 @@
+//! What a connection keeps between MULTI and EXEC, and between WATCH and EXEC.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use shardis_shard::DbIndex;
+use shardis_shard::command::{Args, Span};
+use shardis_shard::keyspace::WatchFlag;
+
+use crate::commands::Registered;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Phase {
+    #[default]
+    Queueing,
+    /// A command could not be queued, so EXEC will refuse.
+    Spoiled,
+    /// EXEC has been accepted, and the connection's thread sends the commands off.
+    Executing,
+}
+
+struct Queued {
+    command: &'static Registered,
+    /// Where its spans count from.
+    base: usize,
+    spans: Range<usize>,
+}
+
+#[derive(Default)]
+pub struct Transaction {
+    pub phase: Phase,
+    queued: Vec<Queued>,
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+}
+
+impl Transaction {
+    pub fn new() -> Self {
+        // Room for a typical one, which then never reallocates.
+        Self {
+            phase: Phase::Queueing,
+            queued: Vec::with_capacity(4),
+            bytes: Vec::with_capacity(256),
+            spans: Vec::with_capacity(16),
+        }
+    }
+
+    pub fn queue(&mut self, command: &'static Registered, args: &Args) {
+        let (bytes, spans) = args.parts();
+        self.queued.push(Queued {
+            command,
+            base: self.bytes.len(),
+            spans: self.spans.len()..self.spans.len() + spans.len(),
+        });
+        self.bytes.extend_from_slice(bytes);
+        self.spans.extend_from_slice(spans);
+    }
+
+    pub fn commands(
+        &self,
+    ) -> impl ExactSizeIterator<Item = (&'static Registered, Args<'_>)> + Clone {
+        self.queued.iter().map(|queued| {
+            (
+                queued.command,
+                Args::new(&self.bytes[queued.base..], &self.spans[queued.spans.clone()]),
+            )
+        })
+    }
+
+    /// This counts toward the query buffer limit.
+    pub fn bytes(&self) -> usize {
+        self.bytes.len() + size_of_val(&self.spans[..]) + size_of_val(&self.queued[..])
+    }
+}
+
+#[derive(Default)]
+pub struct Watch {
+    pub flag: WatchFlag,
+    pub keys: HashSet<(DbIndex, Box<[u8]>)>,
+}

@@ -1,0 +1,220 @@
+//! Sends a connection's commands off as a run, and writes the run's replies when it is back.
+
+use shardis_shard::command::{Arg, Args, Flag, Protocol, Reply, Span};
+use shardis_shard::{DbIndex, ShardSet};
+
+use super::Worker;
+use super::staging::Group;
+use crate::clients::{ConnectionKey, Session};
+use crate::clock::Moment;
+use crate::commands::Registered;
+use crate::ordering::{Call, Post, Reach, Replies, Run};
+use crate::stats::Counter;
+use crate::transaction::Transaction;
+
+/// The arguments of a command that a thread issues by itself.
+const NO_ARGS: &[Span] = &[Span { start: 0, end: 0 }];
+
+impl Worker {
+    /// Sends off as many requests as fit in one run. Returns the index of the first that is left.
+    pub(super) fn start_run(
+        &mut self,
+        key: ConnectionKey,
+        group: &Group,
+        input: &[u8],
+        mut requests: std::ops::Range<usize>,
+    ) -> usize {
+        let session = &mut self.connections[key].session;
+        let (mut run, end) = (self.outbox.start_run(&session.client), requests.end);
+        let left = requests.find(|&index| {
+            let staged = &group.requests[index];
+            let (spec, args) = (&staged.call.command.spec, group.args(input, &staged.extent));
+            let reach =
+                staged.owner.map_or_else(|| Reach::of(spec, &args, &self.server.map), Reach::One);
+            let is_added = self.outbox.add(&mut run, staged.call, &args, &reach);
+            session.is_listening |= is_added && spec.has(Flag::Listens);
+            !is_added
+        });
+        self.launch(key, run);
+        left.unwrap_or(end)
+    }
+
+    /// Ends the connection's subscriptions and tracking, as RESET and closing must.
+    pub(super) fn stop_listening(&mut self, key: ConnectionKey) {
+        let session = &self.connections[key].session;
+        let (mut run, args) = (self.outbox.start_run(&session.client), Args::new(b"", NO_ARGS));
+        let call = Call::new(self.server.registry.stop_listening, &args, key, session);
+        self.outbox.add(
+            &mut run,
+            call,
+            &args,
+            &Reach::of(&call.command.spec, &args, &self.server.map),
+        );
+        self.launch(key, run);
+    }
+
+    /// Sends off the commands that MULTI queued. Those that need no shard run when the rest are back.
+    pub(super) fn start_transaction(&mut self, key: ConnectionKey) {
+        let session = &mut self.connections[key].session;
+        let Some(transaction) = &session.transaction else { return };
+        session.is_listening |=
+            transaction.commands().any(|(command, _)| command.spec.has(Flag::Listens));
+        let map = &self.server.map;
+        let watched: ShardSet = session
+            .client
+            .profile()
+            .watch
+            .iter()
+            .flat_map(|watch| &watch.keys)
+            .map(|(_, key)| map.owner(key))
+            .collect();
+        let check = (!watched.is_empty())
+            .then(|| (self.server.registry.check_watches, Args::new(b"", NO_ARGS)));
+
+        let databases = self.config.current(self.server).databases;
+        let mut foreseen = Foreseen {
+            db: session.db,
+            protocol: session.protocol,
+            follows_caching: session.follows_caching,
+        };
+        let mut requests = Vec::with_capacity(transaction.commands().len() + 1);
+        for (command, args) in check.into_iter().chain(transaction.commands()) {
+            if command.needs_shards() {
+                let Foreseen { db, protocol, follows_caching } = foreseen;
+                let call = Call {
+                    db,
+                    protocol,
+                    follows_caching,
+                    is_inner: true,
+                    ..Call::new(command, &args, key, session)
+                };
+                requests.push((call, args, Reach::of(&command.spec, &args, map)));
+            } else {
+                foreseen.apply(command, &args, databases);
+            }
+        }
+        let mut run = self.outbox.start_run(&session.client);
+        self.outbox.add_transaction(&mut run, &requests, watched);
+        if requests.is_empty() { self.finish_run(key, run) } else { self.launch(key, run) }
+    }
+
+    fn launch(&mut self, key: ConnectionKey, run: Box<Run>) {
+        let connection = &mut self.connections[key];
+        connection.run = Some(run);
+        if connection.session.is_listening {
+            connection.run_started_ns = self.now.monotonic_ns;
+            self.pushes.runs.insert((connection.run_started_ns, key));
+        }
+    }
+
+    /// One of the batches that hold the connection's run is back.
+    #[inline]
+    pub(super) fn note_answer(&mut self, key: ConnectionKey) {
+        if let Some(run) = self.connections[key].run.take_if(|run| run.note_answer()) {
+            self.finish_run(key, run);
+        }
+    }
+
+    fn finish_run(&mut self, key: ConnectionKey, run: Box<Run>) {
+        let now = self.moment_here();
+        let connection = self.connections.touch_for_output(key);
+        let (was_listening, output_len) =
+            (connection.session.is_listening, connection.output.len());
+        let mut replies = self.outbox.replies(&run);
+        let mut held_bytes = 0;
+        if let Some(transaction) = connection.session.take_executing_transaction() {
+            let (moment, mut held) = (replies.next_moment().unwrap_or(now), Vec::new());
+            let out = if was_listening { &mut held } else { &mut connection.output };
+            write_exec_reply(
+                &transaction,
+                &mut replies,
+                &mut connection.session,
+                &mut self.post,
+                out,
+            );
+            if was_listening {
+                self.pushes.hold(key, connection, moment, held);
+            }
+            connection.session.follows_caching = false;
+        } else if was_listening {
+            while let Some(moment) = replies.next_moment() {
+                let mut reply = Vec::new();
+                replies.write_next(&mut reply);
+                held_bytes += reply.len();
+                self.pushes.hold(key, connection, moment, reply);
+            }
+        } else {
+            replies.write_rest(&mut connection.output);
+        }
+        connection.fit_window(run.len(), connection.output.len() - output_len + held_bytes);
+        let outcome = self.outbox.finish(run, key);
+        match outcome.waiter {
+            Some(waiter) => self.block(key, waiter, outcome.declared_waiter),
+            None if outcome.declared_waiter => self.forget_declared_waiter(key),
+            None => {}
+        }
+        if was_listening {
+            let connection = &mut self.connections[key];
+            self.pushes.runs.remove(&(connection.run_started_ns, key));
+            connection.session.refresh_listening();
+        }
+        self.mark_ready(key);
+    }
+
+    /// The moment of a command that needs no shard: after all that this thread has run.
+    pub(super) fn moment_here(&self) -> Moment {
+        Moment { stamp: self.now, job: u32::MAX, request: 0 }
+    }
+}
+
+/// The connection's state at some point of a transaction that has yet to run.
+#[derive(Clone, Copy)]
+struct Foreseen {
+    db: DbIndex,
+    protocol: Protocol,
+    follows_caching: bool,
+}
+
+impl Foreseen {
+    fn apply(&mut self, command: &Registered, args: &Args, databases: usize) {
+        let number = args.get(1).and_then(|arg| arg.integer().ok());
+        match (command.spec.name, number) {
+            ("select", Some(number)) => {
+                self.db = DbIndex::new(number, databases).unwrap_or(self.db)
+            }
+            ("hello", Some(2)) => self.protocol = Protocol::Resp2,
+            ("hello", Some(3)) => self.protocol = Protocol::Resp3,
+            ("client|caching", _) => self.follows_caching = true,
+            _ => {}
+        }
+    }
+}
+
+fn write_exec_reply(
+    transaction: &Transaction,
+    replies: &mut Replies,
+    session: &mut Session,
+    post: &mut Post,
+    out: &mut Vec<u8>,
+) {
+    let start = out.len();
+    if replies.starts_with_watch_check() {
+        replies.write_next(out);
+        if out.len() > start {
+            return;
+        }
+    }
+    Reply::new(out, session.protocol, usize::MAX).array(transaction.commands().len());
+    post.counters.add(Counter::Commands, transaction.commands().len());
+    for (command, args) in transaction.commands() {
+        if command.needs_shards() {
+            replies.write_next(out);
+        } else {
+            let mut reply =
+                Reply::new(out, session.protocol, start + post.server.config().client_reply_limit);
+            let result = command.run_on_connection(session, post, &args, &mut reply);
+            post.counters
+                .add(Counter::ErrorReplies, usize::from(!reply.finish(&command.spec, result)));
+        }
+    }
+}
