@@ -241,19 +241,21 @@ pub fn xreadgroup(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult 
                 GroupEdit::open(db, key, group_name).ok().flatten().expect("checked above");
             edit.see_consumer(consumer, now);
             let (log, group) = edit.parts();
-            let is_served = match id.successor() {
-                Some(start) => reader.reread(log, group, key, start, reply),
-                None => reader.take_undelivered(log, group, key, reply),
-            };
-            if is_served {
+            if let Some(start) = id.successor() {
+                // Redis does not count rereading as a change, though delivery counts go up.
+                reader.reread(log, group, key, start, reply);
+                return true;
+            }
+            let took = reader.take_undelivered(log, group, key, reply);
+            if took {
                 edit.stream.changed_quietly();
             }
-            is_served
+            took
         });
     if served > 0 { Ok(()) } else { request.give_up(reply, |wait| wait.wakes_on_loss = true) }
 }
 
-/// A consumer, reading one stream at a time. Each method says whether it added to the reply.
+/// A consumer, reading one stream at a time.
 struct Reader<'a> {
     consumer: &'a [u8],
     count: usize,
@@ -262,6 +264,7 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    /// Returns whether there was anything to reply with.
     fn take_undelivered(
         &self,
         log: &Log,
@@ -294,7 +297,7 @@ impl Reader<'_> {
         key: &[u8],
         start: StreamId,
         reply: &mut Reply,
-    ) -> bool {
+    ) {
         let mut redelivered = Vec::new();
         let pending = group.pending_in(start..=StreamId::MAX, Some(self.consumer));
         reply_key(reply, key);
@@ -310,6 +313,5 @@ impl Reader<'_> {
             }
         });
         redelivered.into_iter().for_each(|id| group.redeliver(id, self.now));
-        true
     }
 }
