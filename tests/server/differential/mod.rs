@@ -20,9 +20,11 @@ mod mutation;
 
 mod bitmaps;
 mod geo;
+mod hashes;
 mod hyperloglogs;
 mod keys;
 mod lists;
+mod sets;
 mod sorted_sets;
 mod sorting;
 mod streams;
