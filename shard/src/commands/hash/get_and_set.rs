@@ -78,6 +78,9 @@ fn hgetex(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
             None if args[2].is("persist") => (Some(None), 3),
             None => (None, 2),
         };
+        if index + 2 > args.len() {
+            return Err(CommandError::WrongArity);
+        }
         let retiming = deadline.map(|deadline| Retiming::new(deadline, None, now));
         Ok((retiming, parse_names(args, index, FieldsMistake::BadCount)?))
     })?;
@@ -110,7 +113,9 @@ impl SetOptions {
             let option = rest.next().ok_or(CommandError::WrongArity)?;
             let form = option.one_of(TimeForm::KEYWORDS);
             if option.is("fields") {
-                let count = at_least(rest.next().unwrap_or_default(), 1, SetMistake::BadCount)?;
+                let count = rest.next().filter(|_| rest.len() >= 2);
+                let count = count.ok_or(CommandError::WrongArity)?;
+                let count = at_least(count, 1, SetMistake::BadCount)?;
                 i32::try_from(count).map_err(|_| SetMistake::BadCount)?;
                 let complete = rest.len() == count * 2;
                 let start = args.len() - rest.len();

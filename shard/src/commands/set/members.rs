@@ -98,29 +98,21 @@ impl<'a> Population for &'a Set {
     }
 }
 
-fn add<'a>(
-    db: &mut Db,
-    key: &[u8],
-    members: impl ExactSizeIterator<Item = &'a [u8]>,
-) -> Result<usize, Mistake> {
+fn add(db: &mut Db, key: &[u8], members: Args) -> Result<usize, Mistake> {
     let limits = db.limits();
     let mut set = db.edit_or_create::<Set>(key)?;
     let target = &mut *set;
-    target.prepare_for(members.len(), &limits);
-    let added = members.filter(|member| target.insert(Text::Bytes(member), &limits)).count();
+    target.prepare_for(Text::Bytes(&members[0]), members.len(), &limits);
+    let added = members.iter().filter(|member| target.insert(Text::Bytes(member), &limits)).count();
     if added > 0 {
         set.changed(Event::SAdd);
     }
     Ok(added)
 }
 
-fn remove<'a>(
-    db: &mut Db,
-    key: &[u8],
-    members: impl Iterator<Item = &'a [u8]>,
-) -> Result<usize, Mistake> {
+fn remove(db: &mut Db, key: &[u8], members: Args) -> Result<usize, Mistake> {
     let Some(mut set) = db.edit_as::<Set>(key)? else { return Ok(0) };
-    let removed = members.filter(|member| set.remove(Text::Bytes(member))).count();
+    let removed = members.iter().filter(|member| set.remove(Text::Bytes(member))).count();
     if removed > 0 {
         set.changed(Event::SRem);
     }
@@ -128,12 +120,12 @@ fn remove<'a>(
 }
 
 fn sadd(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    reply.count(add(db, &args[1], args.from(2))?);
+    reply.count(add(db, &args[1], args.slice(2..))?);
     Ok(())
 }
 
 fn srem(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    reply.count(remove(db, &args[1], args.from(2))?);
+    reply.count(remove(db, &args[1], args.slice(2..))?);
     Ok(())
 }
 
@@ -144,8 +136,8 @@ fn smove(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         db.edit_as::<Set>(destination)?;
     }
     if found == Some(true) && source != destination {
-        remove(db, source, args.from(3))?;
-        add(db, destination, args.from(3))?;
+        remove(db, source, args.slice(3..))?;
+        add(db, destination, args.slice(3..))?;
     }
     reply.flag(found == Some(true));
     Ok(())

@@ -85,12 +85,15 @@ impl Set {
         }
     }
 
-    /// Changes form ahead of adding `count` members at once, as if they were all distinct.
+    /// Changes form ahead of adding `count` members at once, as if they were all distinct and,
+    /// for an empty set, all of a kind with the `first`.
     #[inline]
-    pub fn prepare_for(&mut self, count: usize, limits: &Limits) {
+    pub fn prepare_for(&mut self, first: Text, count: usize, limits: &Limits) {
         let fits_pack = count <= limits.set_max_listpack_entries;
         match &self.0 {
-            Form::Integers(_) if count <= limits.set_max_intset_entries => {}
+            Form::Integers(_)
+                if count <= limits.set_max_intset_entries
+                    && (!self.is_empty() || first.integer().is_some()) => {}
             Form::Integers(_) if fits_pack && self.is_empty() => self.repack(limits),
             Form::Packed(_) if fits_pack => {}
             Form::Table(_) => {}
