@@ -160,6 +160,7 @@ fn stats(report: &mut Report) {
         "instantaneous_output_kbps",
         format!("{:.2}", stats.rate(Counter::OutputBytes) / 1024.0),
     );
+    report.shard_total("expired_subkeys", |stats| stats.expired_subkeys);
     report.shard_total("expired_keys", |stats| stats.expired_keys);
     report.shard_total("keyspace_hits", |stats| stats.keyspace_hits);
     report.shard_total("keyspace_misses", |stats| stats.keyspace_misses);
@@ -198,10 +199,11 @@ fn cluster(report: &mut Report) {
 fn keyspace(report: &mut Report) {
     let mut per_shard: Vec<_> = report.shards.iter().map(|shard| shard.databases()).collect();
     for index in 0..report.server.config().databases {
-        let (mut keys, mut expiring, mut ttl_sum_ms) = (0, 0, 0i128);
+        let (mut keys, mut expiring, mut subexpiry, mut ttl_sum_ms) = (0, 0, 0, 0i128);
         for summary in per_shard.iter_mut().filter_map(Iterator::next) {
             keys += summary.keys;
             expiring += summary.keys_with_deadline;
+            subexpiry += summary.keys_with_expiring_fields;
             let mean_ttl_ms =
                 summary.mean_deadline.map_or(0, |mean| mean.0.saturating_sub(report.now.0).max(0));
             ttl_sum_ms += i128::from(mean_ttl_ms) * summary.keys_with_deadline as i128;
@@ -210,7 +212,9 @@ fn keyspace(report: &mut Report) {
             let mean_ttl_ms = ttl_sum_ms.checked_div(expiring as i128).unwrap_or(0);
             report.field(
                 &format!("db{index}"),
-                format!("keys={keys},expires={expiring},avg_ttl={mean_ttl_ms}"),
+                format!(
+                    "keys={keys},expires={expiring},avg_ttl={mean_ttl_ms},subexpiry={subexpiry}"
+                ),
             );
         }
     }

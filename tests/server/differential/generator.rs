@@ -17,6 +17,8 @@ pub const DURATION_STEP: i64 = 1_000_000;
 const SAMPLES: &[(&str, &str)] = &[
     ("a-string", "SET a-string text"),
     ("an-integer", "SET an-integer 12"),
+    ("a-hash", "HSET a-hash m1 1"),
+    ("a-set", "SADD a-set m1"),
     ("a-list", "RPUSH a-list 3 1 2"),
     ("a-stream", "XADD a-stream 1-1 field value"),
     ("a-zset", "ZADD a-zset 0 m1"),
