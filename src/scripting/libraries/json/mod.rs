@@ -1,0 +1,187 @@
+//! `cjson`: its table, and the functions that configure it.
+//!
+//! Redis has one interpreter, where a setting lasts until restart. Here each thread has its own,
+//! so a setting lasts for one run of a script; otherwise results would depend on the thread.
+
+mod decode;
+mod encode;
+
+use std::cell::Cell;
+use std::ffi::c_int;
+use std::ops::RangeInclusive;
+
+use super::Function::{Buffered, Plain};
+use super::{Fault, Library, Stack, Value, binding};
+
+pub static LIBRARY: Library = Library {
+    name: "cjson",
+    functions: &[
+        (c"encode", Buffered(encode::encode)),
+        (c"decode", Buffered(decode::decode)),
+        (c"encode_sparse_array", Plain(encode_sparse_array)),
+        (c"encode_max_depth", Plain(|stack| integer(stack, DEPTHS, |all| &mut all.encode_depth))),
+        (c"decode_max_depth", Plain(|stack| integer(stack, DEPTHS, |all| &mut all.decode_depth))),
+        (c"encode_number_precision", Plain(|stack| integer(stack, 1..=14, |all| &mut all.digits))),
+        (c"encode_keep_buffer", Plain(|stack| switch(stack, |all| &mut all.keep_buffer))),
+        (c"encode_invalid_numbers", Plain(encode_invalid_numbers)),
+        (c"decode_invalid_numbers", Plain(|stack| switch(stack, |all| &mut all.lax_numbers))),
+        (c"new", Plain(new)),
+    ],
+    constants: &[
+        (c"null", Value::Null),
+        (c"_NAME", Value::String(b"cjson")),
+        (c"_VERSION", Value::String(b"2.1.0")),
+    ],
+};
+
+const DEPTHS: RangeInclusive<i32> = 1..=i32::MAX;
+
+thread_local! {
+    /// Settings made under another number no longer count.
+    static RUN_NUMBER: Cell<u64> = const { Cell::new(0) };
+}
+
+/// Restores the defaults in every interpreter of this thread. Call it before each run of a script.
+#[inline]
+pub fn forget_settings() {
+    RUN_NUMBER.set(RUN_NUMBER.get() + 1);
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Switch {
+    Off,
+    On,
+    /// Only for NaN and the infinities: write `null`.
+    Null,
+}
+
+#[derive(Clone, Copy)]
+pub struct Settings {
+    run_number: u64,
+    /// Whether too sparse an array becomes an object, rather than an error.
+    convert_sparse: Switch,
+    /// An array is too sparse with more positions than this for each value; never, at 0.
+    sparse_ratio: i32,
+    /// An array with no more positions than this is never too sparse.
+    sparse_safe: i32,
+    encode_depth: i32,
+    decode_depth: i32,
+    digits: i32,
+    keep_buffer: Switch,
+    encode_non_finite: Switch,
+    /// Whether to read numbers that C accepts and JSON does not.
+    lax_numbers: Switch,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            run_number: RUN_NUMBER.get(),
+            convert_sparse: Switch::Off,
+            sparse_ratio: 2,
+            sparse_safe: 10,
+            encode_depth: 1000,
+            decode_depth: 1000,
+            digits: 14,
+            keep_buffer: Switch::On,
+            encode_non_finite: Switch::Off,
+            lax_numbers: Switch::On,
+        }
+    }
+}
+
+impl Settings {
+    fn of(stack: &Stack) -> Self {
+        Some(stack.settings.get())
+            .filter(|set| set.run_number == RUN_NUMBER.get())
+            .unwrap_or_default()
+    }
+}
+
+type Field<T> = fn(&mut Settings) -> &mut T;
+
+fn new(stack: &mut Stack) -> Result<(), Fault> {
+    binding::push_table(stack, &LIBRARY);
+    Ok(())
+}
+
+fn encode_sparse_array(stack: &mut Stack) -> Result<(), Fault> {
+    at_most(stack, 3)?;
+    configure_switch(stack, false, |all| &mut all.convert_sparse)?;
+    configure_integer(stack, 2, 0..=i32::MAX, |all| &mut all.sparse_ratio)?;
+    configure_integer(stack, 3, 0..=i32::MAX, |all| &mut all.sparse_safe)
+}
+
+fn encode_invalid_numbers(stack: &mut Stack) -> Result<(), Fault> {
+    at_most(stack, 1)?;
+    configure_switch(stack, true, |all| &mut all.encode_non_finite)
+}
+
+fn integer(stack: &mut Stack, range: RangeInclusive<i32>, field: Field<i32>) -> Result<(), Fault> {
+    at_most(stack, 1)?;
+    configure_integer(stack, 1, range, field)
+}
+
+fn switch(stack: &mut Stack, field: Field<Switch>) -> Result<(), Fault> {
+    at_most(stack, 1)?;
+    configure_switch(stack, false, field)
+}
+
+fn at_most(stack: &Stack, arguments: c_int) -> Result<(), Fault> {
+    if stack.argument_count() > arguments {
+        return Err(Fault::in_argument(arguments + 1, "found too many arguments"));
+    }
+    Ok(())
+}
+
+fn exactly_one_argument(stack: &Stack) -> Result<(), Fault> {
+    if stack.argument_count() != 1 {
+        return Err(Fault::in_argument(1, "expected 1 argument"));
+    }
+    Ok(())
+}
+
+/// Sets `field` unless the argument at `position` is nil, and pushes its value.
+fn configure_integer(
+    stack: &mut Stack,
+    position: c_int,
+    range: RangeInclusive<i32>,
+    field: Field<i32>,
+) -> Result<(), Fault> {
+    let mut settings = Settings::of(stack);
+    let setting = field(&mut settings);
+    *setting = stack.integer_argument(position, Some((*setting).into()))? as i32;
+    if !range.contains(setting) {
+        let message = format!("expected integer between {} and {}", range.start(), range.end());
+        return Err(Fault::in_argument(1, message));
+    }
+    stack.push(Value::Number((*setting).into()));
+    stack.settings.set(settings);
+    Ok(())
+}
+
+/// Sets `field` unless the first argument is nil, and pushes its value.
+fn configure_switch(
+    stack: &mut Stack,
+    takes_null: bool,
+    field: Field<Switch>,
+) -> Result<(), Fault> {
+    let mut settings = Settings::of(stack);
+    let setting = field(&mut settings);
+    *setting = match stack.argument(1) {
+        Value::Nil => *setting,
+        Value::Boolean(true) | Value::String(b"on") => Switch::On,
+        Value::Boolean(false) | Value::String(b"off") => Switch::Off,
+        Value::String(b"null") if takes_null => Switch::Null,
+        _ => {
+            let option = String::from_utf8_lossy(stack.string_argument(1)?);
+            return Err(Fault::in_argument(1, format!("invalid option '{option}'")));
+        }
+    };
+    stack.push(match *setting {
+        Switch::Null => Value::String(b"null"),
+        other => Value::Boolean(other == Switch::On),
+    });
+    stack.settings.set(settings);
+    Ok(())
+}
