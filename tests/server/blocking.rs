@@ -1,5 +1,7 @@
 //! Blocked clients are served in order, once only, and before the next command.
 
+mod sorted_sets;
+
 use std::time::{Duration, Instant};
 
 use crate::support::{Client, Request, Server, Value, in_parallel, key_on_each_shard, wait_until};

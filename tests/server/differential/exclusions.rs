@@ -15,6 +15,7 @@ pub fn is_excluded(request: &Request) -> bool {
         || is_unbalanced_xread(request)
         || may_saturate_the_wrong_way(request)
         || has_truncated_index(request)
+        || has_unusual_score_bound(request)
 }
 
 /// A command to send right after `request`, so that both servers are in one state again.
@@ -56,6 +57,18 @@ fn has_negative_offset(request: &Request) -> bool {
     request.name().starts_with('Z')
         && request.name().contains("RANGE")
         && offset.is_some_and(i64::is_negative)
+}
+
+/// At the end of a score range, 7.4 takes leading space and hexadecimal; 8.2 takes neither.
+fn has_unusual_score_bound(request: &Request) -> bool {
+    let is_unusual = |arg: &Vec<u8>| {
+        let number = arg.strip_prefix(b"(").unwrap_or(arg);
+        number.first().is_some_and(u8::is_ascii_whitespace)
+            || number.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"0x"))
+    };
+    let name = request.name();
+    (name == "ZCOUNT" || name.ends_with("BYSCORE") || request.has("BYSCORE"))
+        && request.0.iter().any(is_unusual)
 }
 
 /// 7.4 prints a coordinate with 17 decimals, and 8.2 with as few digits as identify it. Distances

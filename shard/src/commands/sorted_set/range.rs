@@ -161,9 +161,17 @@ fn read(db: &mut Db, args: &Args, reply: &mut Reply, preset: Preset) -> CommandR
 
 fn zrangestore(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (query, limits) = (Query::parse(args.slice(3..), None, false)?, db.limits());
-    let source = db.read_as::<SortedSet>(&args[2])?;
-    let members = source.into_iter().flat_map(|set| set.members(query.ranks(set), Ascending));
-    let copy = SortedSet::from_sorted(&members.collect::<Vec<_>>(), &limits);
+    let mut copy = SortedSet::default();
+    if let Some(source) = db.read_as::<SortedSet>(&args[2])? {
+        // It grows as Redis's does, which shows: a score of -0 that passes through a listpack is 0.
+        let ranks = query.ranks(source);
+        if let Selection::Indexes(..) = query.selection {
+            copy.prepare_for(ranks.len(), &limits);
+        }
+        for member in source.members(ranks, query.order) {
+            copy.update(&member.name.bytes(), &limits, |_| Some(member.score));
+        }
+    }
     store(db, &args[1], copy, Event::ZRangeStore, reply);
     Ok(())
 }

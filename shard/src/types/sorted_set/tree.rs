@@ -128,7 +128,7 @@ impl Node {
         match self {
             Self::Leaf(records) => {
                 let upper = records.split_off(at);
-                refit(records);
+                refit(records, 0);
                 Self::Leaf(upper)
             }
             Self::Branch(children) => {
@@ -156,7 +156,7 @@ impl Node {
             Self::Leaf(records) => {
                 let place = place_in_leaf(records, cut);
                 if records.len() == records.capacity() {
-                    refit(records);
+                    refit(records, 1);
                 }
                 records.insert(place, record);
             }
@@ -181,7 +181,7 @@ impl Node {
                 records[ranks.clone()].iter().for_each(Record::prefetch);
                 records.drain(ranks.clone()).for_each(take);
                 if records.capacity() > records.len() + 2 * RECORDS_PER_LINE {
-                    refit(records);
+                    refit(records, 0);
                 }
                 ranks.len()
             }
@@ -202,10 +202,10 @@ impl Node {
     }
 }
 
-/// Moves a leaf to the fewest cache lines that have room for one more record. An allocator asked
+/// Moves a leaf to the fewest cache lines that have room for `spare` more records. An allocator asked
 /// to shrink a block by half or less may keep all of it.
-fn refit(records: &mut Vec<Record>) {
-    let mut fitted = Vec::with_capacity((records.len() + 1).next_multiple_of(RECORDS_PER_LINE));
+fn refit(records: &mut Vec<Record>, spare: usize) {
+    let mut fitted = Vec::with_capacity((records.len() + spare).next_multiple_of(RECORDS_PER_LINE));
     fitted.append(records);
     *records = fitted;
 }
