@@ -20,6 +20,7 @@ Usage: shardis-bench load [OPTIONS]      drive a running server
 Options of load:
   --address HOST:PORT     server (127.0.0.1:6379)
   --connections N         connections over all threads (50)
+  --subscribers N         more connections, which await each request on the channel `news` (0)
   --threads N             generator threads (1)
   --pipeline N            requests in flight on a connection (1)
   --command [WEIGHT:]TEXT a template; repeat it for a mix (1 SET to 10 GET)
@@ -74,6 +75,7 @@ fn parse_load(parser: &mut Parser) -> Result<Invocation> {
         match argument {
             Long("address") => load.address = address(parser.value()?)?,
             Long("connections") => load.connections = value::<NonZero<_>>(parser)?.get(),
+            Long("subscribers") => load.subscribers = value(parser)?,
             Long("threads") => load.threads = value::<NonZero<_>>(parser)?.get(),
             Long("pipeline") => load.pipeline = value::<NonZero<_>>(parser)?.get(),
             Long("command") => mix.push(weighted(&parser.value()?.string()?)),

@@ -7,6 +7,8 @@ pub enum Target {
     AtLeast(f64),
     AtMost(f64),
     Under(f64),
+    /// A figure worth knowing, which has no target.
+    ReportOnly,
 }
 
 pub struct Verdict {
@@ -22,6 +24,7 @@ impl Verdict {
                 Target::AtLeast(bound) => self.value >= bound,
                 Target::AtMost(bound) => self.value <= bound,
                 Target::Under(bound) => self.value < bound,
+                Target::ReportOnly => true,
             }
     }
 }
@@ -32,6 +35,9 @@ impl fmt::Display for Verdict {
             Target::AtLeast(bound) => ("at least", bound),
             Target::AtMost(bound) => ("at most", bound),
             Target::Under(bound) => ("under", bound),
+            Target::ReportOnly => {
+                return write!(f, "{:<8}{}: {} (no target)", "-", self.what, figure(self.value));
+            }
         };
         let status = if self.is_met() { "met" } else { "MISSED" };
         write!(f, "{status:<8}{}: {} (target: {relation} {bound})", self.what, figure(self.value))

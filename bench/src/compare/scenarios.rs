@@ -6,7 +6,7 @@
 use anyhow::{Result, ensure};
 
 use self::Data::{Rebuilt, Steady};
-use super::report::Target::{self, AtLeast, AtMost, Under};
+use super::report::Target::{self, AtLeast, AtMost, ReportOnly, Under};
 use super::setup::{Fill, Layout, Program};
 use crate::load::{ONE_SET_TO_TEN_GETS, Shape};
 
@@ -59,10 +59,23 @@ pub struct Throughput {
     pub layout: Layout,
     pub data: Data,
     pub mix: Mix,
+    pub needs: Needs,
     pub pipeline: u64,
     pub basis: Basis,
     /// For Shardis's rate over the peer's.
     pub target: Target,
+}
+
+/// What a mix needs besides its data.
+#[derive(Clone, Copy)]
+pub enum Needs {
+    Nothing,
+    /// One line without double quotes. It is loaded first, and the mix calls it as `<digest>`.
+    Script(&'static str),
+    /// The messages that they receive are counted in place of requests.
+    Subscribers(usize),
+    /// Sequential keys, so that no two connections work on the same one at once.
+    KeysInTurn,
 }
 
 /// How both servers come to work on equal data in every round.
@@ -115,6 +128,10 @@ const SORTED_SETS: Fill =
     Fill { template: "ZADD <key> <score> <member>", keys: 1000, members: 1000 };
 const STREAMS: Fill =
     Fill { template: "XADD <key> MAXLEN ~ 1000 * field <value>", keys: 1000, members: 1000 };
+const LOCKS: Fill = Fill { template: "SET <key> <value> PX 3600000", keys: 100_000, members: 1 };
+const COUNTERS: Fill = Fill { template: "SET <key> 0 EX 3600", ..LOCKS };
+/// With two shards, the tags `{a}` and `{b}` belong to different ones.
+const TAGGED: Fill = Fill { template: "SET {a}<key> <value>", ..LOCKS };
 const MGET_OF_TEN: &str = "MGET <key> <key> <key> <key> <key> <key> <key> <key> <key> <key>";
 
 /// The collections of the scaling scenarios.
@@ -138,7 +155,8 @@ const fn throughput(layout: Layout, data: Data, mix: Mix, pipeline: u64, ratio: 
         Layout::OneShard => Basis::Second,
         Layout::TwoShards => Basis::CpuSecond,
     };
-    Measure::Throughput(Throughput { layout, data, mix, pipeline, basis, target: AtLeast(ratio) })
+    let (needs, target) = (Needs::Nothing, AtLeast(ratio));
+    Measure::Throughput(Throughput { layout, data, mix, needs, pipeline, basis, target })
 }
 
 const fn one_shard(fill: Fill, mix: Mix, pipeline: u64, ratio: f64) -> Measure {
@@ -153,6 +171,12 @@ const fn collection(data: Data, mix: Mix) -> Measure {
     throughput(Layout::OneShard, data, mix, 32, 1.5)
 }
 
+/// Two shards, and one template in flight on each connection.
+const fn feature(fill: Fill, needs: Needs, mix: Mix, target: Target) -> Measure {
+    let (layout, data, basis) = (Layout::TwoShards, Steady(fill), Basis::CpuSecond);
+    Measure::Throughput(Throughput { layout, data, mix, needs, pipeline: 1, basis, target })
+}
+
 const fn leanest(fill: Fill) -> Measure {
     Measure::Memory { fill, peers: &[Program::Peer, Program::Redis], target: AtMost(1.0) }
 }
@@ -162,8 +186,11 @@ const fn sublinear(template: &'static str) -> Measure {
     Measure::Scaling { template, target: AtMost(4.0) }
 }
 
-pub const GROUPS: &[Group] =
-    &[Group { name: "engine", scenarios: ENGINE }, Group { name: "types", scenarios: TYPES }];
+pub const GROUPS: &[Group] = &[
+    Group { name: "engine", scenarios: ENGINE },
+    Group { name: "types", scenarios: TYPES },
+    Group { name: "features", scenarios: FEATURES },
+];
 
 const ENGINE: &[Scenario] = &[
     Scenario {
@@ -323,6 +350,63 @@ const TYPES: &[Scenario] = &[
         name: "scaling-spop",
         about: "SPOP then SADD, at 100k and 1M members",
         measure: sublinear("SPOP set ; SADD set <key>"),
+    },
+];
+
+const EXTEND_LOCK: &str = "if redis.call('GET', KEYS[1]) == ARGV[1] then \
+                           return redis.call('PEXPIRE', KEYS[1], ARGV[2]) end";
+const TRANSFER: &str = "redis.call('DECR', ARGV[1]) return redis.call('INCR', ARGV[2])";
+
+const FEATURES: &[Scenario] = &[
+    Scenario {
+        name: "lock-script",
+        about: "two shards, a script that checks and extends a one-key lock",
+        measure: feature(
+            LOCKS,
+            Needs::Script(EXTEND_LOCK),
+            &[(1, "EVALSHA <digest> 1 <key> <value> 3600000")],
+            AtLeast(1.0),
+        ),
+    },
+    Scenario {
+        name: "multi",
+        about: "two shards, MULTI of INCR and EXPIRE on one key",
+        measure: feature(
+            COUNTERS,
+            Needs::Nothing,
+            &[(1, "MULTI ; INCR <key> ; EXPIRE <same-key> 3600 ; EXEC")],
+            AtLeast(1.0),
+        ),
+    },
+    Scenario {
+        name: "publish",
+        about: "two shards, PUBLISH to 100 subscribers, counting delivered messages",
+        measure: feature(
+            COUNTERS,
+            Needs::Subscribers(100),
+            &[(1, "PUBLISH news <value>")],
+            AtLeast(1.0),
+        ),
+    },
+    Scenario {
+        name: "undeclared-script",
+        about: "two shards, a script that changes two keys which it did not declare",
+        measure: feature(
+            COUNTERS,
+            Needs::Script(TRANSFER),
+            &[(1, "EVALSHA <digest> 0 <key> <key>")],
+            AtLeast(0.5),
+        ),
+    },
+    Scenario {
+        name: "joint-rename",
+        about: "two shards, RENAME to the other shard and back",
+        measure: feature(
+            TAGGED,
+            Needs::KeysInTurn,
+            &[(1, "RENAME {a}<key> {b}<same-key> ; RENAME {b}<same-key> {a}<same-key>")],
+            ReportOnly,
+        ),
     },
 ];
 

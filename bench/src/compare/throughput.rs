@@ -8,10 +8,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::report::{Target, Verdict, median, print_table};
-use super::scenarios::{self, Basis, Throughput};
+use super::scenarios::{self, Basis, Needs, Throughput};
 use super::server::Server;
 use super::setup::{Lab, Layout, Program, Setup};
-use crate::load::{Length, Load, Shape, owned_mix};
+use crate::load::{Distribution, Length, Load, Shape, owned_mix};
 
 const WARM_UP: Duration = Duration::from_millis(300);
 
@@ -45,9 +45,11 @@ impl Figures {
     fn of_load(server: &Server, load: &Load) -> Result<Self> {
         Self::of(server, || {
             let outcome = load.run()?;
+            let counted =
+                if load.subscribers > 0 { outcome.deliveries } else { outcome.requests() };
             Ok(Round {
-                requests: outcome.requests() as f64,
-                per_second: outcome.per_second(),
+                requests: counted as f64,
+                per_second: counted as f64 / outcome.elapsed.as_secs_f64(),
                 latency_us: [50.0, 99.0, 99.9].map(|percentile| outcome.latency_us(percentile)),
                 misses: outcome.misses as f64,
                 generator_percent: outcome.work_percent(),
@@ -96,17 +98,33 @@ fn timed_round(server: &Server, load: Load, round: u64) -> Result<Figures> {
     Figures::of_load(server, &Load { seed: round + 1, ..load })
 }
 
+fn provide(needs: Needs, server: &Server, load: &mut Load) -> Result<()> {
+    match needs {
+        Needs::Nothing => {}
+        Needs::Script(source) => {
+            let digest = server.call(&format!("SCRIPT LOAD \"{source}\""))?;
+            for (_, template) in &mut load.mix {
+                *template = template.replace("<digest>", &digest);
+            }
+        }
+        Needs::Subscribers(count) => load.subscribers = count,
+        Needs::KeysInTurn => load.distribution = Distribution::Sequential,
+    }
+    Ok(())
+}
+
 pub fn against_peer(lab: &mut Lab, row: &Throughput) -> Result<Verdict> {
     lab.prepare(&Setup::pair(row.layout, row.data.fills()))?;
     let servers = lab.servers();
     let value = interleave(lab, [&servers[0].name, &servers[1].name], row.basis, |side, round| {
         let server = servers[side];
-        let load = Load {
+        let mut load = Load {
             pipeline: row.pipeline,
             mix: owned_mix(row.mix),
             shape: row.data.shape(),
             ..lab.load(server, row.layout)
         };
+        provide(row.needs, server, &mut load)?;
         match row.data {
             scenarios::Data::Steady(_) => timed_round(server, load, round),
             scenarios::Data::Rebuilt { requests, .. } => {

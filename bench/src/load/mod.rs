@@ -7,6 +7,7 @@
 mod draws;
 mod ring;
 mod scanner;
+mod subscribers;
 mod template;
 mod worker;
 
@@ -14,7 +15,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
 
 pub use draws::Distribution;
@@ -42,6 +43,9 @@ pub enum Wait {
 pub struct Load {
     pub address: SocketAddr,
     pub connections: usize,
+    /// Further connections, which listen on the channel `news`. With any, every request must publish one
+    /// message there, and there must be one thread.
+    pub subscribers: usize,
     pub threads: usize,
     pub pipeline: u64,
     /// Weights and templates.
@@ -62,6 +66,7 @@ impl Default for Load {
         Self {
             address: (Ipv4Addr::LOCALHOST, 6379).into(),
             connections: 50,
+            subscribers: 0,
             threads: 1,
             pipeline: 1,
             mix: owned_mix(ONE_SET_TO_TEN_GETS),
@@ -87,10 +92,11 @@ impl Load {
         let mix = Mix::compile(&self.mix, self.shape)?;
         let mut sockets: Vec<Vec<TcpStream>> = (0..self.threads).map(|_| Vec::new()).collect();
         for index in 0..self.connections {
-            let socket = TcpStream::connect(self.address)
-                .with_context(|| format!("connecting to {}", self.address))?;
-            socket.set_nodelay(true)?;
-            sockets[index % self.threads].push(socket);
+            sockets[index % self.threads].push(self.connect()?);
+        }
+        ensure!(self.subscribers == 0 || self.threads == 1, "subscribers need a single thread");
+        for _ in 0..self.subscribers {
+            sockets[0].push(subscribers::subscribe(self.connect()?)?);
         }
         let shared = worker::Shared::new(self, &mix, Instant::now());
         thread::scope(|scope| {
@@ -104,9 +110,18 @@ impl Load {
             })
         })
     }
+
+    fn connect(&self) -> Result<TcpStream> {
+        let socket = TcpStream::connect(self.address)
+            .with_context(|| format!("connecting to {}", self.address))?;
+        socket.set_nodelay(true)?;
+        Ok(socket)
+    }
 }
 
 pub struct Outcome {
+    /// Messages that subscribers received.
+    pub deliveries: u64,
     /// Null replies, those inside arrays included.
     pub misses: u64,
     pub elapsed: Duration,
@@ -120,10 +135,11 @@ impl Outcome {
     fn new() -> Self {
         let hour_ns = 3_600_000_000_000;
         let latency_ns = Histogram::new_with_max(hour_ns, 3).expect("the bounds are valid");
-        Self { misses: 0, elapsed: Duration::ZERO, work: Duration::ZERO, latency_ns }
+        Self { deliveries: 0, misses: 0, elapsed: Duration::ZERO, work: Duration::ZERO, latency_ns }
     }
 
     fn merge(mut self, other: &Self) -> Result<Self> {
+        self.deliveries += other.deliveries;
         self.misses += other.misses;
         self.elapsed = self.elapsed.max(other.elapsed);
         self.work += other.work;
@@ -153,6 +169,10 @@ impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(f, "requests    {} in {:.2?}", self.requests(), self.elapsed)?;
         writeln!(f, "throughput  {:.0} a second", self.per_second())?;
+        if self.deliveries > 0 {
+            let per_second = self.deliveries as f64 / self.elapsed.as_secs_f64();
+            writeln!(f, "delivered   {}, {per_second:.0} a second", self.deliveries)?;
+        }
         writeln!(f, "misses      {}", self.misses)?;
         write!(f, "latency µs")?;
         for percentile in [50.0, 90.0, 99.0, 99.9] {

@@ -14,12 +14,13 @@ use anyhow::{Context, Result, bail, ensure};
 use super::draws::Draws;
 use super::ring::Ring;
 use super::scanner::{Scanner, Tally};
+use super::subscribers::Subscribers;
 use super::template::Mix;
 use super::{Length, Load, Outcome, Wait};
 use crate::os;
 
 const SECOND_NS: u64 = 1_000_000_000;
-const STALL_SECONDS: u64 = 30;
+pub const STALL_SECONDS: u64 = 30;
 const SLEEP_NS_MAX: u64 = SECOND_NS / 10;
 
 /// What the threads of one run have in common.
@@ -56,6 +57,8 @@ struct Worker<'a> {
     ring: Ring,
     draws: Draws,
     connections: Vec<Connection>,
+    /// Their links in the ring follow those of `connections`.
+    subscribers: Subscribers,
     /// Connections with fewer than `window` requests unanswered.
     ready: VecDeque<usize>,
     window: u64,
@@ -71,12 +74,14 @@ pub fn run(shared: &Shared, index: u64, sockets: Vec<TcpStream>) -> Result<Outco
         os::confine_thread(cores).with_context(|| format!("moving to cores {cores:?}"))?;
     }
     let threads = load.threads as u64;
+    let senders = sockets.len() - load.subscribers;
     let worker = Worker {
         shared,
         index,
         draws: Draws::new(load.distribution, load.shape, load.seed, index, threads),
-        connections: sockets.iter().map(|_| Connection::default()).collect(),
-        ready: (0..sockets.len()).collect(),
+        connections: (0..senders).map(|_| Connection::default()).collect(),
+        subscribers: Subscribers::new(load.subscribers),
+        ready: (0..senders).collect(),
         window: if load.rate.is_some() { load.pipeline } else { 1 },
         ring: Ring::new(sockets)?,
         sent: 0,
@@ -104,7 +109,7 @@ impl Worker<'_> {
             }
             self.send(now_ns, began_ns)?;
             let answered = self.outcome.requests();
-            if answered == self.sent {
+            if answered == self.sent && self.subscribers.have_received(self.sent) {
                 if self.sent >= self.quota {
                     break;
                 }
@@ -130,7 +135,8 @@ impl Worker<'_> {
         // Spinning is timed by the wall clock, which also runs while the thread is preempted.
         let spun = (spun_ns as f64 / elapsed.as_nanos().max(1) as f64).min(1.0);
         let work = cpu.mul_f64(1.0 - spun);
-        Ok(Outcome { misses: self.tally.misses, elapsed, work, ..self.outcome })
+        let deliveries = self.subscribers.deliveries();
+        Ok(Outcome { deliveries, misses: self.tally.misses, elapsed, work, ..self.outcome })
     }
 
     /// At a fixed rate, how long after the thread's start its next request is due.
@@ -175,6 +181,9 @@ impl Worker<'_> {
 
     fn receive(&mut self, now_ns: u64) -> Result<()> {
         let drained = self.ring.drain(|link, bytes| {
+            if let Some(subscriber) = link.checked_sub(self.connections.len()) {
+                return self.subscribers.receive(subscriber, bytes, self.sent, &mut self.tally);
+            }
             let connection = &mut self.connections[link];
             let was_full = connection.unanswered >= self.window;
             let replies = connection.scanner.scan(bytes, &mut self.tally)?;
