@@ -2,9 +2,10 @@
 //! BUSY before routing, so that clients can tell why the server is stuck and can end the script.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::time::Instant;
 
-use shardis_shard::command::CommandError;
+use shardis_shard::command::{CommandError, CommandResult, OwnedArgs};
 use shardis_shard::mistakes;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,6 +18,8 @@ mistakes! {
     enum BusyMistake {
         Eval => "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
         Function => "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE.",
+        NotBusy => "NOTBUSY No scripts in execution right now.",
+        Unkillable => "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
     }
 }
 
@@ -26,20 +29,98 @@ impl ScriptKind {
     }
 }
 
+pub struct BusyScript {
+    pub kind: ScriptKind,
+    pub name: Box<[u8]>,
+    pub command: OwnedArgs,
+    pub started: Instant,
+}
+
+/// A script is killed or it writes, never both.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Killed,
+    HasWritten,
+}
+
+struct Listed {
+    script: Arc<BusyScript>,
+    fate: Arc<OnceLock<Fate>>,
+}
+
 #[derive(Default)]
 pub struct Busy {
     is_busy: AtomicBool,
-    scripts: Mutex<Vec<Arc<ScriptKind>>>,
+    /// Busy longest first.
+    scripts: Mutex<Vec<Listed>>,
 }
 
 impl Busy {
-    fn scripts(&self) -> MutexGuard<'_, Vec<Arc<ScriptKind>>> {
+    fn scripts(&self) -> MutexGuard<'_, Vec<Listed>> {
         self.scripts.lock().expect("a panic ends the process")
     }
 
-    /// The kind of the script that has been busy longest, if there is one.
+    /// The script that has been busy longest, if there is one.
+    #[inline]
+    pub fn running(&self) -> Option<Arc<BusyScript>> {
+        self.is_busy
+            .load(SeqCst)
+            .then(|| self.scripts().first().map(|listed| listed.script.clone()))?
+    }
+
     #[inline]
     pub fn kind(&self) -> Option<ScriptKind> {
-        self.is_busy.load(SeqCst).then(|| self.scripts().first().map(|kind| **kind))?
+        self.running().map(|script| script.kind)
+    }
+
+    /// The server is busy until the guard is dropped.
+    pub fn enter(&'static self, script: BusyScript, has_written: bool) -> BusyGuard {
+        let fate = Arc::new(if has_written { Fate::HasWritten.into() } else { OnceLock::new() });
+        let mut scripts = self.scripts();
+        scripts.push(Listed { script: Arc::new(script), fate: fate.clone() });
+        self.is_busy.store(true, SeqCst);
+        BusyGuard { busy: self, fate }
+    }
+
+    /// Kills every busy script of this kind that has not written, and fails if there is none.
+    pub fn kill(&self, kind: ScriptKind) -> CommandResult {
+        let scripts = self.scripts();
+        let oldest = scripts.first().ok_or(BusyMistake::NotBusy)?;
+        let of_kind = scripts.iter().filter(|listed| listed.script.kind == kind);
+        if of_kind
+            .filter(|listed| *listed.fate.get_or_init(|| Fate::Killed) == Fate::Killed)
+            .count()
+            > 0
+        {
+            Ok(())
+        } else if oldest.fate.get() == Some(&Fate::HasWritten) {
+            Err(BusyMistake::Unkillable.into())
+        } else {
+            Err(oldest.script.kind.busy_error())
+        }
+    }
+}
+
+pub struct BusyGuard {
+    busy: &'static Busy,
+    fate: Arc<OnceLock<Fate>>,
+}
+
+impl BusyGuard {
+    /// Makes the script unkillable. Returns false if it is too late: then it must not write.
+    pub fn note_write(&self) -> bool {
+        *self.fate.get_or_init(|| Fate::HasWritten) == Fate::HasWritten
+    }
+
+    pub fn is_killed(&self) -> bool {
+        self.fate.get() == Some(&Fate::Killed)
+    }
+}
+
+impl Drop for BusyGuard {
+    fn drop(&mut self) {
+        let mut scripts = self.busy.scripts();
+        scripts.retain(|listed| !Arc::ptr_eq(&listed.fate, &self.fate));
+        self.busy.is_busy.store(!scripts.is_empty(), SeqCst);
     }
 }

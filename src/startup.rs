@@ -15,6 +15,9 @@ use crate::server::{REDIS_VERSION, Server, VERSION};
 use crate::worker::Worker;
 use crate::{allocator, logging, os};
 
+/// Lua nests up to 200 native calls, each of which may hold a buffer or be matching a pattern.
+const STACK_BYTES: usize = 16 << 20;
+
 /// Returns only if the server could not start.
 pub fn serve(mut config: Config) -> Result<Infallible, String> {
     abort_on_panic();
@@ -94,7 +97,10 @@ fn start_shard_threads(server: &'static Server, inboxes: Vec<Inbox>) -> Result<(
                 Err(error) => _ = report.send(Err(error)),
             }
         };
-        let spawned = thread::Builder::new().name(format!("shard-{index}")).spawn(body);
+        let spawned = thread::Builder::new()
+            .name(format!("shard-{index}"))
+            .stack_size(STACK_BYTES)
+            .spawn(body);
         spawned.map_err(|error| {
             format!("cannot start a thread: {error}. Lower `shards`, or raise the limit on tasks.")
         })?;

@@ -30,6 +30,7 @@ counters! {
     Writes = "total_writes_processed",
     QueryBufferDisconnections = "client_query_buffer_limit_disconnections",
     OutputBufferDisconnections = "client_output_buffer_limit_disconnections",
+    EvictedScripts = "evicted_scripts",
     Turns = "eventloop_cycles",
     Migrations = "connection_migrations",
     Tickets = "shard_tickets",

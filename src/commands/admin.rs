@@ -46,6 +46,9 @@ fn shutdown(_: &mut Session, post: &mut Post, args: &Args, _: &mut Reply) -> Com
     if abort {
         return Err(ShutdownMistake::NothingToAbort.into());
     }
+    if let Some(kind) = post.server.busy.kind().filter(|_| !no_save) {
+        return Err(kind.busy_error());
+    }
     if save && !force {
         log::warn!("SHUTDOWN SAVE is refused: Shardis has no snapshots");
         return Err(ShutdownMistake::Failed.into());

@@ -9,6 +9,7 @@ use shardis_shard::{Shard, UnixMs, dict};
 
 use super::prelude::*;
 use crate::pubsub::{Companion, Hub, Topic};
+use crate::scripting::{Dialect, cache, functions};
 use crate::server::{REDIS_VERSION, Server, VERSION};
 use crate::stats::Counter;
 use crate::{allocator, clock, os};
@@ -132,9 +133,25 @@ fn memory(report: &mut Report) {
     if let Some(total) = os::proc_bytes("/proc/meminfo", "MemTotal") {
         report.size("total_system_memory", total);
     }
+    scripting_memory(report);
     report.size("maxmemory", 0);
     report.field("maxmemory_policy", "noeviction");
     report.field("mem_allocator", "mimalloc");
+}
+
+fn scripting_memory(report: &mut Report) {
+    let [eval_bytes, function_bytes] = [Dialect::Eval, Dialect::Function].map(Dialect::used_bytes);
+    let ((script_count, script_bytes), catalogue) = (cache::size(), functions::catalogue());
+    report.size("used_memory_lua", eval_bytes);
+    report.field("used_memory_vm_eval", eval_bytes);
+    report.field("used_memory_scripts_eval", script_bytes);
+    report.field("number_of_cached_scripts", script_count);
+    report.field("number_of_functions", catalogue.function_count());
+    report.field("number_of_libraries", catalogue.libraries.len());
+    report.field("used_memory_vm_functions", function_bytes);
+    report.size("used_memory_vm_total", eval_bytes + function_bytes);
+    report.field("used_memory_functions", catalogue.source_bytes());
+    report.size("used_memory_scripts", script_bytes + catalogue.source_bytes());
 }
 
 fn persistence(report: &mut Report) {

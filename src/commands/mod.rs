@@ -6,10 +6,12 @@ mod client;
 mod client_list;
 mod config;
 mod connection;
+mod function;
 mod info;
 mod introspection;
 mod pubsub;
 mod registry;
+mod script;
 mod tracking;
 mod transaction;
 
@@ -45,7 +47,9 @@ const CONNECTION_FAMILIES: &[&[ConnectionCommand]] = &[
     client_list::COMMANDS,
     config::CONNECTION_COMMANDS,
     connection::COMMANDS,
+    function::CONNECTION_COMMANDS,
     introspection::COMMANDS,
+    script::CONNECTION_COMMANDS,
     tracking::CONNECTION_COMMANDS,
     transaction::CONNECTION_COMMANDS,
 ];
@@ -54,8 +58,10 @@ const SERVER_FAMILIES: &[&[ServerCommand]] = &[
     admin::SERVER_COMMANDS,
     client::SERVER_COMMANDS,
     config::SERVER_COMMANDS,
+    function::SERVER_COMMANDS,
     info::COMMANDS,
     pubsub::COMMANDS,
+    script::SERVER_COMMANDS,
     tracking::SERVER_COMMANDS,
     transaction::SERVER_COMMANDS,
 ];

@@ -119,6 +119,8 @@ settings! {
     tracking_table_max_keys: usize = 1_000_000, ["tracking-table-max-keys"], Live, ANY_COUNT;
     /// Milliseconds that a script may run before clients are answered BUSY; 0 for never.
     busy_reply_threshold_ms: u64 = 5000, ["busy-reply-threshold", "lua-time-limit"], Live, ANY_COUNT;
+    /// The most memory for one Lua state: a thread's scripts, or all functions.
+    lua_memory_limit: usize = 1 << 30, ["lua-memory-limit"], Live, AT_LEAST_1_MB;
     /// How many databases SELECT can choose from.
     databases: usize = 16, ["databases"], AtStart, Integer(1..=DbIndex::LIMIT as i64);
     /// The working folder.

@@ -18,6 +18,7 @@ mod ordering;
 mod protocol;
 mod sampling;
 mod scanning;
+mod scripting;
 mod sorted_sets;
 mod startup;
 mod status;

@@ -24,6 +24,8 @@ pub struct Db<'a> {
     pub(super) effects: Effects,
     index: DbIndex,
     now: UnixMs,
+    /// A script is calling, which must not see an order that is an accident.
+    pub is_scripted: bool,
 }
 
 impl<'a> Db<'a> {
@@ -31,7 +33,13 @@ impl<'a> Db<'a> {
     #[inline]
     pub fn new(shards: &'a mut [Box<Shard>], now: UnixMs) -> Self {
         debug_assert!(!shards.is_empty() && shards.is_sorted_by_key(|shard| shard.id));
-        Self { shards, effects: Effects::default(), index: DbIndex::default(), now }
+        Self {
+            shards,
+            effects: Effects::default(),
+            index: DbIndex::default(),
+            now,
+            is_scripted: false,
+        }
     }
 
     #[inline]

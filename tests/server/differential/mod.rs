@@ -24,6 +24,7 @@ mod hashes;
 mod hyperloglogs;
 mod keys;
 mod lists;
+mod scripts;
 mod sets;
 mod sorted_sets;
 mod sorting;

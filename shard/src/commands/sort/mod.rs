@@ -89,6 +89,7 @@ fn sort(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 /// All the elements; or, if nothing is to be sorted, only the page, in its final order.
 fn read_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<Elements, Mistake> {
+    let is_scripted = db.is_scripted;
     let Some(entry) = db.read(key) else { return Ok(Vec::new()) };
     let is_unsorted = matches!(options.by, SortBy::Nothing);
     let wanted = |len| if is_unsorted { options.page(len) } else { 0..len };
@@ -106,7 +107,7 @@ fn read_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<Elements,
             let set = entry.object::<Set>()?;
             elements.extend(set.iter().map(copy));
             // A set's own order is an accident, which must not decide what is stored.
-            if options.store.is_some() {
+            if options.store.is_some() || is_scripted {
                 elements.sort_unstable_by(|a, b| directed(a[..].cmp(b), order));
             }
             let wanted = wanted(set.len());

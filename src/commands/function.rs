@@ -1,0 +1,192 @@
+//! FCALL and FUNCTION. Whatever calls or changes a library borrows every shard.
+
+use shardis_shard::text::glob::{self, Case};
+
+use super::prelude::*;
+use super::script::{self, UNTIL_ONE_SUCCEEDS, running};
+use crate::busy::ScriptKind;
+use crate::scripting::Access;
+use crate::scripting::functions::{self, Declaration};
+
+const ENGINE: &[u8] = b"LUA";
+const TO_ALL_SHARDS: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
+
+pub const SERVER_COMMANDS: &[ServerCommand] = &[
+    running(ServerCommand::new("fcall", AtLeast(3), fcall::<false>), Access::ReadWrite)
+        .about(Group::Scripting, "7.0.0", "Calls a library's function as one atomic step.")
+        .syntax("function numkeys [key ...] [arg ...]")
+        .route(Route::AllShards),
+    running(ServerCommand::new("fcall_ro", AtLeast(3), fcall::<true>), Access::ReadOnly)
+        .about(Group::Scripting, "7.0.0", "Calls a function that is flagged no-writes.")
+        .syntax("function numkeys [key ...] [arg ...]")
+        .route(Route::AllShards),
+    ServerCommand::new("function|load", AtLeast(3), load)
+        .about(Group::Scripting, "7.0.0", "Adds or replaces a library.")
+        .syntax("[REPLACE] function-code")
+        .flags(&[Write, DenyOom, NoScript])
+        .route(Route::AllShards)
+        .tips(TO_ALL_SHARDS),
+    ServerCommand::new("function|delete", Exactly(3), delete)
+        .about(Group::Scripting, "7.0.0", "Removes a library with its functions.")
+        .syntax("library-name")
+        .flags(&[Write, NoScript])
+        .route(Route::AllShards)
+        .tips(TO_ALL_SHARDS),
+    ServerCommand::new("function|flush", AtLeast(2), flush)
+        .about(Group::Scripting, "7.0.0", "Removes every library.")
+        .syntax("[ASYNC | SYNC]")
+        .flags(&[Write, NoScript])
+        .route(Route::AllShards)
+        .tips(TO_ALL_SHARDS),
+    ServerCommand::new("function|list", AtLeast(2), list)
+        .about(Group::Scripting, "7.0.0", "Describes the libraries and their functions.")
+        .syntax("[LIBRARYNAME pattern] [WITHCODE]")
+        .flags(&[NoScript])
+        .route(Route::AllShards)
+        .tips(&["nondeterministic_output_order"]),
+];
+
+pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
+    ConnectionCommand::container("function").about(
+        Group::Scripting,
+        "7.0.0",
+        "Manages libraries of Lua functions.",
+    ),
+    ConnectionCommand::new("function|stats", Exactly(2), stats)
+        .about(Group::Scripting, "7.0.0", "Shows the busy function, and counts the libraries.")
+        .flags(&[NoScript, AllowBusy])
+        .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"]),
+    ConnectionCommand::new("function|kill", Exactly(2), kill)
+        .about(Group::Scripting, "7.0.0", "Stops the busy function, unless it has written.")
+        .flags(&[NoScript, AllowBusy])
+        .tips(UNTIL_ONE_SUCCEEDS),
+];
+
+mistakes! {
+    enum FunctionMistake {
+        UnknownFunction => "ERR Function not found",
+        UnknownLibrary => "ERR Library not found",
+        BadKeyCount => "ERR Bad number of keys provided",
+        NoPattern => "ERR library name argument was not given",
+        FlushOption => "ERR FUNCTION FLUSH only supports SYNC|ASYNC option",
+    }
+}
+
+fn fcall<const READ_ONLY: bool>(
+    runner: &mut Runner,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let catalogue = functions::catalogue();
+    let function = catalogue.function(&args[1]).ok_or(FunctionMistake::UnknownFunction)?;
+    let key_count = args[2].integer().map_err(|_| FunctionMistake::BadKeyCount)?;
+    functions::call(function, &script::request(args, key_count, READ_ONLY)?, runner, reply)
+}
+
+fn load(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
+    let (options, source) = (args.slice(2..args.len() - 1), &args[args.len() - 1]);
+    if let Some(unknown) = options.iter().find(|option| !option.is("replace")) {
+        return Err(CommandError::worded(&[
+            b"ERR Unknown option given: ",
+            quoted(unknown, usize::MAX),
+        ]));
+    }
+    reply.bulk(&functions::load(runner.post.server, source, !options.is_empty())?);
+    Ok(())
+}
+
+fn delete(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
+    if !functions::delete(&args[2]) {
+        return Err(FunctionMistake::UnknownLibrary.into());
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn flush(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
+    if args.len() > 3 {
+        return Err(CommandError::subcommand_syntax(args));
+    }
+    if !args.from(2).all(script::is_flush_mode) {
+        return Err(FunctionMistake::FlushOption.into());
+    }
+    functions::flush();
+    reply.ok();
+    Ok(())
+}
+
+fn list(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
+    let (mut with_code, mut pattern, mut options) = (false, None, args.from(2));
+    while let Some(option) = options.next() {
+        if option.is("withcode") && !with_code {
+            with_code = true;
+        } else if option.is("libraryname") && pattern.is_none() {
+            pattern = Some(options.next().ok_or(FunctionMistake::NoPattern)?);
+        } else {
+            return Err(CommandError::worded(&[
+                b"ERR Unknown argument ",
+                quoted(option, usize::MAX),
+            ]));
+        }
+    }
+    let is_listed =
+        |name: &[u8]| pattern.is_none_or(|pattern| glob::matches(pattern, name, Case::Ignored));
+    let catalogue = functions::catalogue();
+    let listed: Vec<_> = catalogue.libraries.iter().filter(|(name, _)| is_listed(name)).collect();
+    reply.array(listed.len());
+    for (name, library) in listed {
+        reply.map(3 + usize::from(with_code));
+        [b"library_name", &name[..], b"engine", ENGINE, b"functions"]
+            .iter()
+            .for_each(|text| reply.bulk(text));
+        reply.array(library.functions().len());
+        library.functions().for_each(|function| describe(function, reply));
+        if with_code {
+            reply.bulk(b"library_code");
+            reply.bulk(&library.source);
+        }
+    }
+    Ok(())
+}
+
+fn describe(function: &Declaration, reply: &mut Reply) {
+    reply.map(3);
+    [b"name", &function.name[..], b"description"].iter().for_each(|text| reply.bulk(text));
+    match &function.description {
+        Some(description) => reply.bulk(description),
+        None => reply.null(),
+    }
+    reply.bulk(b"flags");
+    reply.set(function.flags.names().count());
+    function.flags.names().for_each(|name| reply.simple(name));
+}
+
+fn stats(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+    reply.map(2);
+    reply.bulk(b"running_script");
+    match post.server.busy.running().as_deref() {
+        None => reply.null(),
+        Some(script) if script.kind == ScriptKind::Eval => return Err(script.kind.busy_error()),
+        Some(script) => {
+            reply.map(3);
+            [b"name", &script.name[..], b"command"].iter().for_each(|text| reply.bulk(text));
+            reply.bulks(&script.command.args().iter().collect::<Vec<_>>());
+            reply.bulk(b"duration_ms");
+            reply.count(script.started.elapsed().as_millis() as usize);
+        }
+    }
+    let catalogue = functions::catalogue();
+    reply.bulk(b"engines");
+    reply.map(1);
+    reply.bulk(ENGINE);
+    reply.map(2);
+    reply.bulk(b"libraries_count");
+    reply.count(catalogue.libraries.len());
+    reply.bulk(b"functions_count");
+    reply.count(catalogue.function_count());
+    Ok(())
+}
+
+fn kill(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+    post.server.busy.kill(ScriptKind::Function).map(|()| reply.ok())
+}

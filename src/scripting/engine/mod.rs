@@ -1,0 +1,299 @@
+//! One sandboxed Lua state: it compiles scripts, loads libraries and runs either against a
+//! [`Host`]. It knows nothing of shards, caches or connections.
+
+pub mod api;
+mod registration;
+pub mod run;
+pub mod stack;
+mod values;
+
+use std::ffi::CStr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use mlua::Lua;
+pub use registration::{Declaration, Registration};
+pub use run::Host;
+use run::{Buffers, Purpose, Run};
+use shardis_shard::command::{Args, CommandError, CommandResult, Reply};
+pub use stack::Kept;
+use stack::{Anchor, Failed, Kind, Stack};
+pub use values::until_nul;
+
+use super::{libraries, sandbox};
+
+/// Garbage beyond this is collected when a run ends, since the next run may be far off.
+const IDLE_GARBAGE_BYTES_MAX: usize = 4 << 20;
+const IDLE_BUFFER_BYTES_MAX: usize = 64 << 10;
+/// The memory in use is published when it has moved by this much, which a steady load seldom does.
+const REPORT_STEP_BYTES: usize = 128 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    /// Keys and arguments are the globals `KEYS` and `ARGV`.
+    Eval,
+    /// Keys and arguments are parameters.
+    Function,
+}
+
+impl Dialect {
+    fn gauge(self) -> &'static AtomicUsize {
+        static GAUGES: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+        &GAUGES[self as usize]
+    }
+
+    /// The memory of all the states of this dialect.
+    pub fn used_bytes(self) -> usize {
+        self.gauge().load(Relaxed)
+    }
+}
+
+pub struct Invocation<'a> {
+    /// What errors call the script.
+    pub name: &'a [u8],
+    pub keys: Args<'a>,
+    pub arguments: Args<'a>,
+}
+
+pub struct Engine {
+    lua: Lua,
+    stack: Stack,
+    dialect: Dialect,
+    buffers: Buffers,
+    memory_limit_bytes: usize,
+    /// The memory in use after the last full collection.
+    live_bytes: usize,
+    reported_bytes: usize,
+}
+
+// SAFETY: A Lua state is tied to no thread, and every handle to this one is inside the engine or
+// inside the state itself, so they all move together.
+#[allow(unsafe_code)]
+unsafe impl Send for Engine {}
+
+impl Engine {
+    pub fn new(dialect: Dialect) -> Self {
+        let (lua, stack) = sandbox::build(dialect).expect("no memory limit is set yet");
+        stack.push_closure(handle_error, 0);
+        stack.anchor(Anchor::ErrorHandler);
+        stack.hook_every(run::STEPS_PER_CHECK as i32);
+        let buffers = Buffers::default();
+        let mut engine = Self {
+            lua,
+            stack,
+            dialect,
+            buffers,
+            memory_limit_bytes: 0,
+            live_bytes: 0,
+            reported_bytes: 0,
+        };
+        engine.report(stack.used_bytes());
+        engine
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        self.dialect
+    }
+
+    pub fn limit_memory(&mut self, bytes: usize) {
+        if std::mem::replace(&mut self.memory_limit_bytes, bytes) != bytes {
+            self.apply_limit(bytes);
+        }
+    }
+
+    fn apply_limit(&self, bytes: usize) {
+        self.lua.set_memory_limit(bytes).expect("the state has mlua's allocator");
+    }
+
+    /// For housekeeping that allocates a little and must not fail.
+    fn without_limit(&self, body: impl FnOnce(Stack)) {
+        self.apply_limit(0);
+        body(self.stack);
+        self.apply_limit(self.memory_limit_bytes);
+    }
+
+    /// Whether what outlives runs leaves them less than half of the memory.
+    pub fn is_crowded(&self) -> bool {
+        self.live_bytes > self.memory_limit_bytes / 2
+    }
+
+    /// On failure, returns Lua's message.
+    pub fn compile(&mut self, source: &[u8], name: &CStr) -> Result<Kept, Vec<u8>> {
+        let mut kept = None;
+        let outcome = self.stack.protect(|stack| {
+            reset_globals(stack);
+            // Lua would let the parser's garbage grow as large as all that is kept.
+            stack.step_collector();
+            stack.compile(source, name).unwrap_or_else(|_| stack.throw());
+            kept = Some(stack.keep());
+        });
+        let result = kept.ok_or_else(|| self.stack.string(-1).unwrap_or_default().to_vec());
+        self.tidy(outcome);
+        result
+    }
+
+    pub fn release(&mut self, function: &Kept) {
+        self.without_limit(|stack| stack.release(function));
+    }
+
+    /// Runs a library's top level. On failure, returns the error's wording.
+    pub fn load_library(&mut self, chunk: &Kept) -> Result<Vec<Registration>, Vec<u8>> {
+        let mut registered = Vec::new();
+        self.without_limit(|stack| sandbox::show_globals(stack, Anchor::LoadingGlobals));
+        let result = self.enter(Purpose::Loading(&mut registered), |stack| {
+            stack.push_kept(chunk);
+            stack.call(0, 0);
+        });
+        self.without_limit(|stack| sandbox::show_globals(stack, Anchor::Globals));
+        if let Err(failure) = result {
+            registered.iter().for_each(|function| self.release(&function.callback));
+            return Err(failure.wording);
+        }
+        Ok(registered)
+    }
+
+    pub fn run(
+        &mut self,
+        function: &Kept,
+        invocation: &Invocation,
+        host: &mut dyn Host,
+        reply: &mut Reply,
+    ) -> CommandResult {
+        let dialect = self.dialect;
+        let result = self.enter(Purpose::Script(host), |stack| {
+            stack.push_kept(function);
+            if dialect == Dialect::Eval {
+                // An earlier run may have used `setfenv`.
+                stack.push_anchored(Anchor::Environment);
+                stack.set_environment(1);
+                stack.push_anchored(Anchor::Globals);
+                for (name, list) in [("KEYS", &invocation.keys), ("ARGV", &invocation.arguments)] {
+                    push_list(stack, list);
+                    stack.set_field(name);
+                }
+                stack.pop(1);
+            } else {
+                push_list(stack, &invocation.keys);
+                push_list(stack, &invocation.arguments);
+            }
+            stack.call(stack.len() - 1, 1);
+            // The script may have caught the error that stops it just before its end.
+            run::spend(stack, 0);
+            let script_protocol = run::with(|run| run.protocol);
+            values::Writer { stack, reply, script_protocol }.write(0);
+        });
+        let Err(Failure { wording, place }) = result else { return Ok(reply.ensure_room(0)?) };
+        let Some((source, line)) = place else { return Err(CommandError::worded(&[&wording])) };
+        let line = format!(":{line}.");
+        let parts =
+            [&wording, &b" script: "[..], invocation.name, b", on ", &source, line.as_bytes()];
+        Err(CommandError::worded(&parts))
+    }
+
+    fn enter(&mut self, purpose: Purpose, mut body: impl FnMut(Stack)) -> Result<(), Failure> {
+        let stack = self.stack;
+        let command_bytes_max = self.memory_limit_bytes.min(i32::MAX as usize);
+        let mut run = Run::new(purpose, std::mem::take(&mut self.buffers), command_bytes_max);
+        libraries::forget_settings();
+        stack.push_anchored(Anchor::ErrorHandler);
+        let outcome = run.enter(|| {
+            stack.protect_with(1, |stack| {
+                reset_globals(stack);
+                body(stack);
+            })
+        });
+        if run.has_tuned_collector {
+            stack.reset_collector();
+        }
+        if run.stop.is_some() {
+            stack.hook_every(run::STEPS_PER_CHECK as i32);
+        }
+        let result = outcome.map_err(|failed| {
+            let wording = match (run.stop, failed, stack.string(-1)) {
+                (Some(wording), ..) => wording.as_bytes(),
+                (_, Failed::OutOfMemory, _) => b"ERR not enough memory",
+                // The handler, which gives every error a code, failed in its turn.
+                (.., Some(b"error in error handling") | None) => b"ERR error in error handling",
+                (.., Some(wording)) => until_nul(wording),
+            };
+            Failure { wording: wording.to_vec(), place: run.error_place.take() }
+        });
+        if run.buffers.bytes.capacity() + run.buffers.reply.capacity() <= IDLE_BUFFER_BYTES_MAX {
+            self.buffers = run.buffers;
+        }
+        self.tidy(outcome);
+        result
+    }
+
+    fn tidy(&mut self, outcome: Result<(), Failed>) {
+        let stack = self.stack;
+        stack.set_len(0);
+        let mut used_bytes = stack.used_bytes();
+        // Lua 5.1 does not collect when an allocation fails, so garbage must not near the limit.
+        let room_bytes = self.memory_limit_bytes.saturating_sub(self.live_bytes);
+        let garbage_bytes_max = IDLE_GARBAGE_BYTES_MAX.max(self.live_bytes).min(room_bytes / 2);
+        if outcome == Err(Failed::OutOfMemory) || used_bytes > self.live_bytes + garbage_bytes_max {
+            self.without_limit(|stack| {
+                sandbox::forget_arguments(stack);
+                stack.collect_garbage();
+            });
+            used_bytes = stack.used_bytes();
+            self.live_bytes = used_bytes;
+        }
+        if used_bytes.abs_diff(self.reported_bytes) >= REPORT_STEP_BYTES {
+            self.report(used_bytes);
+        }
+    }
+
+    fn report(&mut self, used_bytes: usize) {
+        let earlier = std::mem::replace(&mut self.reported_bytes, used_bytes);
+        self.dialect.gauge().fetch_add(used_bytes.wrapping_sub(earlier), Relaxed);
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.report(0);
+    }
+}
+
+struct Failure {
+    wording: Vec<u8>,
+    place: Option<(Vec<u8>, i32)>,
+}
+
+/// Undoes `setfenv(0, ...)`.
+fn reset_globals(stack: Stack) {
+    stack.push_anchored(Anchor::Environment);
+    stack.set_globals();
+}
+
+fn push_list(stack: Stack, items: &Args) {
+    stack.push_table(items.len(), 0);
+    for (position, item) in (1..).zip(items.iter()) {
+        stack.push_bytes(item);
+        stack.set_item(-2, position);
+    }
+}
+
+/// Notes where an uncaught error was raised, and turns it into its wording.
+fn handle_error(stack: Stack) -> i32 {
+    let frame = stack.frame(1).filter(|&(.., is_native)| !is_native).or_else(|| stack.frame(2));
+    let is_stopped = run::with(|run| {
+        run.error_place = frame.map(|(source, line, _)| (source.to_vec(), line));
+        run.stop.is_some()
+    });
+    // An error from the hook is handled with the hook off, so no `__tostring` may run then.
+    if is_stopped {
+        return 1;
+    }
+    if stack.kind(1) != Kind::Table {
+        stack.push_description(1);
+        stack.push_joined(&[b"ERR ", stack.bytes(-1).unwrap_or_default()]);
+    } else {
+        stack.push_field(1, "err");
+        if stack.string(-1).is_none() {
+            stack.push_bytes(b"ERR unknown error");
+        }
+    }
+    1
+}

@@ -1,0 +1,509 @@
+//! Lua's C interface. A call through `mlua`'s checked interface costs several protected calls and
+//! references, which is as much as a short script's whole work.
+//!
+//! What Lua asks of C code it asks of every user of a [`Stack`], and Rust cannot check it:
+//!
+//! - An index names a value that exists, of the type that the method states.
+//! - A native function has room for 20 more values, unless it asks for more.
+//! - Bytes that are read from a value last only while that value is on the stack.
+//! - Whatever allocates or calls may raise an error, which is a `longjmp`. Between it and the
+//!   nearest [`Stack::protect`], no frame holds anything that needs dropping.
+//!
+//! Debug builds compile Lua with its own checks of the first two.
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, c_int, c_void};
+use std::mem::MaybeUninit;
+use std::slice;
+
+use mlua::{Lua, ffi};
+
+pub type Index = c_int;
+/// A function that Lua can call. It returns the number of its results.
+pub type Native = fn(Stack) -> c_int;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Nil, or no value at all.
+    Nil,
+    Boolean,
+    Number,
+    String,
+    Table,
+    Function,
+    Other,
+}
+
+/// The values that are kept in the registry under fixed keys.
+#[derive(Clone, Copy)]
+pub enum Anchor {
+    Trampoline = 1,
+    ErrorHandler,
+    /// `_G`, as scripts see it.
+    Environment,
+    /// The table that holds the globals.
+    Globals,
+    /// The table that holds the globals of a library that is loading.
+    LoadingGlobals,
+    /// For each read-only view, the table behind it.
+    Viewed,
+    /// What `getmetatable` gives for a view.
+    Seal,
+    /// `next`, as scripts see it.
+    Next,
+}
+
+/// A value that the registry keeps until it is released.
+pub struct Kept(c_int);
+
+/// How a protected call failed. The error is on top of the stack.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Failed {
+    Raised,
+    OutOfMemory,
+}
+
+#[derive(Clone, Copy)]
+pub struct Stack(*mut ffi::lua_State);
+
+/// Calls a function of the C interface on a [`Stack`].
+macro_rules! api {
+    ($stack:expr, $function:ident $(, $arg:expr)*) => {
+        // SAFETY: The state is alive, and the caller keeps the rules at the top of this file.
+        unsafe { ffi::$function($stack.0 $(, $arg)*) }
+    };
+}
+
+unsafe extern "C-unwind" fn call_native(state: *mut ffi::lua_State) -> c_int {
+    let address = api!(Stack(state), lua_touserdata, ffi::lua_upvalueindex(1));
+    // SAFETY: `push_closure` put a `Native` there, and scripts cannot reach upvalues.
+    let native = unsafe { std::mem::transmute::<*mut c_void, Native>(address) };
+    native(Stack(state))
+}
+
+unsafe extern "C-unwind" fn call_protected(state: *mut ffi::lua_State) -> c_int {
+    let stack = Stack(state);
+    let body = api!(stack, lua_touserdata, 1).cast::<&mut dyn FnMut(Stack)>();
+    stack.pop(1);
+    // SAFETY: Only `protect_with` calls this, with the address of a body that outlives the call.
+    unsafe { (*body)(stack) };
+    stack.len()
+}
+
+unsafe extern "C-unwind" fn call_hook(state: *mut ffi::lua_State, _: *mut ffi::lua_Debug) {
+    super::run::on_hook(Stack(state));
+}
+
+fn outcome(status: c_int) -> Result<(), Failed> {
+    match status {
+        ffi::LUA_OK => Ok(()),
+        ffi::LUA_ERRMEM => Err(Failed::OutOfMemory),
+        _ => Err(Failed::Raised),
+    }
+}
+
+/// Reading.
+impl Stack {
+    /// The stack of the main coroutine, valid for as long as `lua` is.
+    pub fn of(lua: &Lua) -> mlua::Result<Self> {
+        let mut main = Self(std::ptr::null_mut());
+        let prepare = |state| {
+            main = Self(state);
+            api!(main, lua_pushcfunction, call_protected);
+            main.anchor(Anchor::Trampoline);
+        };
+        // SAFETY: `prepare` leaves the stack as it found it, and holds nothing to drop.
+        unsafe { lua.exec_raw::<()>((), prepare) }?;
+        Ok(main)
+    }
+
+    /// Where a native function finds the value that it captured at `position`, from 1.
+    pub const fn captured(position: c_int) -> Index {
+        ffi::lua_upvalueindex(position + 1)
+    }
+
+    pub fn len(self) -> c_int {
+        api!(self, lua_gettop)
+    }
+
+    pub fn kind(self, index: Index) -> Kind {
+        match api!(self, lua_type, index) {
+            ffi::LUA_TNONE | ffi::LUA_TNIL => Kind::Nil,
+            ffi::LUA_TBOOLEAN => Kind::Boolean,
+            ffi::LUA_TNUMBER => Kind::Number,
+            ffi::LUA_TSTRING => Kind::String,
+            ffi::LUA_TTABLE => Kind::Table,
+            ffi::LUA_TFUNCTION => Kind::Function,
+            _ => Kind::Other,
+        }
+    }
+
+    pub fn type_name(self, index: Index) -> &'static [u8] {
+        let name = api!(self, luaL_typename, index);
+        // SAFETY: The names of types are C string constants.
+        unsafe { CStr::from_ptr(name) }.to_bytes()
+    }
+
+    pub fn is_native(self, index: Index) -> bool {
+        api!(self, lua_iscfunction, index) != 0
+    }
+
+    pub fn is_true(self, index: Index) -> bool {
+        api!(self, lua_toboolean, index) != 0
+    }
+
+    /// A number, or a string that spells one.
+    pub fn number(self, index: Index) -> Option<f64> {
+        let number = api!(self, lua_tonumber, index);
+        (number != 0.0 || api!(self, lua_isnumber, index) != 0).then_some(number)
+    }
+
+    /// A string; or a number, which is turned into one in place.
+    pub fn bytes<'a>(self, index: Index) -> Option<&'a [u8]> {
+        let mut len = 0;
+        let start = api!(self, lua_tolstring, index, &mut len);
+        // SAFETY: Lua's strings are immutable and never move.
+        (!start.is_null()).then(|| unsafe { slice::from_raw_parts(start.cast(), len) })
+    }
+
+    /// A string, and nothing else. It never raises.
+    pub fn string<'a>(self, index: Index) -> Option<&'a [u8]> {
+        if self.kind(index) == Kind::String { self.bytes(index) } else { None }
+    }
+
+    /// What `#` gives for a table.
+    pub fn border(self, table: Index) -> usize {
+        api!(self, lua_objlen, table)
+    }
+
+    pub fn is_less(self, left: Index, right: Index) -> bool {
+        api!(self, lua_lessthan, left, right) != 0
+    }
+
+    /// The source and line of the function `level` calls up, and whether it is native.
+    pub fn frame<'a>(self, level: c_int) -> Option<(&'a [u8], c_int, bool)> {
+        let mut record = MaybeUninit::<ffi::lua_Debug>::zeroed();
+        if api!(self, lua_getstack, level, record.as_mut_ptr()) == 0 {
+            return None;
+        }
+        api!(self, lua_getinfo, c"Sl".as_ptr(), record.as_mut_ptr());
+        // SAFETY: Zeroes are a valid record, and "S" points both fields at C strings.
+        unsafe {
+            let record = record.assume_init_ref();
+            let is_native = CStr::from_ptr(record.what) == c"C";
+            Some((CStr::from_ptr(record.source).to_bytes(), record.currentline, is_native))
+        }
+    }
+}
+
+/// A native function's arguments. A wrong one raises Lua's usual error.
+impl Stack {
+    pub fn expect(self, arg: Index, kind: Kind) {
+        let wanted = if kind == Kind::Table { ffi::LUA_TTABLE } else { ffi::LUA_TFUNCTION };
+        debug_assert!(matches!(kind, Kind::Table | Kind::Function));
+        api!(self, luaL_checktype, arg, wanted);
+    }
+
+    pub fn expect_any(self, arg: Index) {
+        api!(self, luaL_checkany, arg);
+    }
+
+    pub fn bytes_arg<'a>(self, arg: Index) -> &'a [u8] {
+        api!(self, luaL_checkstring, arg);
+        self.bytes(arg).unwrap_or_default()
+    }
+
+    pub fn c_string_arg_or(self, arg: Index, default: &CStr) -> &CStr {
+        let start = api!(self, luaL_optstring, arg, default.as_ptr());
+        // SAFETY: Lua ends every string with a NUL.
+        unsafe { CStr::from_ptr(start) }
+    }
+
+    pub fn integer_arg(self, arg: Index) -> i64 {
+        api!(self, luaL_checkinteger, arg)
+    }
+
+    pub fn integer_arg_or(self, arg: Index, default: i64) -> i64 {
+        api!(self, luaL_optinteger, arg, default)
+    }
+
+    pub fn refuse_arg(self, arg: Index, reason: &CStr) -> ! {
+        api!(self, luaL_argerror, arg, reason.as_ptr());
+        unreachable!("luaL_argerror does not return")
+    }
+}
+
+/// Pushing and arranging.
+impl Stack {
+    #[must_use]
+    pub fn make_room(self, values: c_int) -> bool {
+        api!(self, lua_checkstack, values) != 0
+    }
+
+    pub fn set_len(self, len: c_int) {
+        api!(self, lua_settop, len);
+    }
+
+    pub fn pop(self, values: c_int) {
+        api!(self, lua_pop, values);
+    }
+
+    pub fn push_copy(self, index: Index) {
+        api!(self, lua_pushvalue, index);
+    }
+
+    /// Moves the top value down to `index`.
+    pub fn insert(self, index: Index) {
+        api!(self, lua_insert, index);
+    }
+
+    /// Pops a value over the one at `index`.
+    pub fn replace(self, index: Index) {
+        api!(self, lua_replace, index);
+    }
+
+    pub fn push_nil(self) {
+        api!(self, lua_pushnil);
+    }
+
+    pub fn push_boolean(self, value: bool) {
+        api!(self, lua_pushboolean, value.into());
+    }
+
+    pub fn push_number(self, number: f64) {
+        api!(self, lua_pushnumber, number);
+    }
+
+    pub fn push_bytes(self, bytes: &[u8]) {
+        api!(self, lua_pushlstring, bytes.as_ptr().cast(), bytes.len());
+    }
+
+    pub fn push_joined(self, parts: &[&[u8]]) {
+        parts.iter().for_each(|part| self.push_bytes(part));
+        api!(self, lua_concat, parts.len() as c_int);
+    }
+
+    /// Pushes the string that `write` makes. It may use the stack, but leaves it level between its
+    /// calls on the builder.
+    pub fn push_built(self, write: impl FnOnce(&mut Builder)) {
+        let mut buffer = MaybeUninit::<ffi::luaL_Buffer>::uninit();
+        api!(self, luaL_buffinit, buffer.as_mut_ptr());
+        write(&mut Builder(buffer.as_mut_ptr()));
+        // SAFETY: The buffer was initialised above and has not moved.
+        unsafe { ffi::luaL_pushresult(buffer.as_mut_ptr()) };
+    }
+
+    pub fn push_table(self, items: usize, fields: usize) {
+        let hint = |count| c_int::try_from(count).unwrap_or(0);
+        api!(self, lua_createtable, hint(items), hint(fields));
+    }
+
+    /// Pops `captures` values into a new function.
+    pub fn push_closure(self, native: Native, captures: c_int) {
+        api!(self, lua_pushlightuserdata, native as *mut c_void);
+        self.insert(-captures - 1);
+        api!(self, lua_pushcclosure, call_native, captures + 1);
+    }
+
+    pub fn push_anchored(self, anchor: Anchor) {
+        self.push_item(ffi::LUA_REGISTRYINDEX, -(anchor as c_int));
+    }
+
+    /// Pops a value into the registry. Negative keys are apart from those of [`Kept`] and `mlua`.
+    pub fn anchor(self, anchor: Anchor) {
+        self.set_item(ffi::LUA_REGISTRYINDEX, -(anchor as c_int));
+    }
+
+    /// Pops a value into the registry.
+    pub fn keep(self) -> Kept {
+        Kept(api!(self, luaL_ref, ffi::LUA_REGISTRYINDEX))
+    }
+
+    pub fn push_kept(self, kept: &Kept) {
+        self.push_item(ffi::LUA_REGISTRYINDEX, kept.0);
+    }
+
+    pub fn release(self, kept: &Kept) {
+        api!(self, luaL_unref, ffi::LUA_REGISTRYINDEX, kept.0);
+    }
+}
+
+/// Tables. Only [`Stack::push_indexed`] heeds a metatable.
+impl Stack {
+    pub fn push_item(self, table: Index, position: c_int) {
+        api!(self, lua_rawgeti_, table, position);
+    }
+
+    /// Pops a value into a table.
+    pub fn set_item(self, table: Index, position: c_int) {
+        api!(self, lua_rawseti_, table, position);
+    }
+
+    /// Replaces the key on top with its value.
+    pub fn look_up(self, table: Index) {
+        api!(self, lua_rawget_, table);
+    }
+
+    /// Replaces the key on top with what indexing gives.
+    pub fn push_indexed(self, table: Index) {
+        api!(self, lua_gettable_, table);
+    }
+
+    /// Pops a key and a value into a table.
+    pub fn store(self, table: Index) {
+        api!(self, lua_rawset, table);
+    }
+
+    pub fn push_field(self, table: Index, name: &str) -> Kind {
+        self.push_bytes(name.as_bytes());
+        self.look_up(if table < 0 { table - 1 } else { table });
+        self.kind(-1)
+    }
+
+    /// Pops a value into the table beneath it.
+    pub fn set_field(self, name: &str) {
+        self.push_bytes(name.as_bytes());
+        self.insert(-2);
+        self.store(-3);
+    }
+
+    /// Replaces the key on top with the next key and its value, or pops it at the end.
+    pub fn next(self, table: Index) -> bool {
+        api!(self, lua_next, table) != 0
+    }
+
+    /// Pushes nothing if there is none.
+    pub fn push_metatable(self, index: Index) -> bool {
+        api!(self, lua_getmetatable, index) != 0
+    }
+
+    /// Pops a table, to be the metatable of the value at `index`.
+    pub fn set_metatable(self, index: Index) {
+        api!(self, lua_setmetatable, index);
+    }
+
+    pub fn push_globals(self) {
+        self.push_copy(ffi::LUA_GLOBALSINDEX);
+    }
+
+    /// Pops a table, to be the globals of what this coroutine compiles.
+    pub fn set_globals(self) {
+        self.replace(ffi::LUA_GLOBALSINDEX);
+    }
+
+    /// Pops a table, to be the globals of a function.
+    pub fn set_environment(self, function: Index) {
+        api!(self, lua_setfenv, function);
+    }
+}
+
+/// Calls and errors.
+impl Stack {
+    pub const ALL_RESULTS: c_int = ffi::LUA_MULTRET;
+
+    /// Pushes the function that `source` compiles to, or an error. Bytecode is never loaded.
+    pub fn compile(self, source: &[u8], name: &CStr) -> Result<(), Failed> {
+        // The lexer counts the `=` of a long bracket in an `int`, and doubles the count.
+        const LEN_MAX: usize = 1 << 29;
+        if source.len() > LEN_MAX {
+            self.push_bytes(b"the source is too long");
+            return Err(Failed::Raised);
+        }
+        // Behind a space, the first byte of bytecode is a syntax error like any other.
+        let source = if source.starts_with(b"\x1b") { b" \x1b" } else { source };
+        outcome(api!(self, luaL_loadbuffer, source.as_ptr().cast(), source.len(), name.as_ptr()))
+    }
+
+    pub fn call(self, args: c_int, results: c_int) {
+        api!(self, lua_call, args, results);
+    }
+
+    /// `handler` is the index of an error handler, or 0.
+    pub fn try_call(self, args: c_int, results: c_int, handler: Index) -> Result<(), Failed> {
+        outcome(api!(self, lua_pcall, args, results, handler))
+    }
+
+    /// Runs the C function that the running native captured first, as if in its place: on the same
+    /// arguments, and under the same name in errors. That function has no upvalues.
+    pub fn delegate(self) -> c_int {
+        let original = api!(self, lua_tocfunction, Self::captured(1));
+        // SAFETY: Lua would call it with this very frame.
+        unsafe { original.expect("a guard captures a C function")(self.0) }
+    }
+
+    /// Runs `body` on an empty stack and keeps what it leaves there. It never raises.
+    pub fn protect(self, body: impl FnMut(Stack)) -> Result<(), Failed> {
+        self.protect_with(0, body)
+    }
+
+    pub fn protect_with(self, handler: Index, mut body: impl FnMut(Stack)) -> Result<(), Failed> {
+        let mut body: &mut dyn FnMut(Stack) = &mut body;
+        self.push_anchored(Anchor::Trampoline);
+        api!(self, lua_pushlightuserdata, (&raw mut body).cast());
+        self.try_call(1, Self::ALL_RESULTS, handler)
+    }
+
+    /// Raises the value on top.
+    pub fn throw(self) -> ! {
+        api!(self, lua_error)
+    }
+
+    /// Raises a message, behind the position of the native function's caller.
+    pub fn raise(self, parts: &[&[u8]]) -> ! {
+        api!(self, luaL_where, 1);
+        self.push_joined(parts);
+        api!(self, lua_concat, 2);
+        self.throw()
+    }
+
+    /// Pushes what `tostring` gives.
+    pub fn push_description(self, index: Index) {
+        api!(self, luaL_tolstring, index, std::ptr::null_mut());
+    }
+
+    /// Has the hook called after every so many instructions, here and in new coroutines.
+    pub fn hook_every(self, instructions: c_int) {
+        api!(self, lua_sethook, Some(call_hook), ffi::LUA_MASKCOUNT, instructions);
+    }
+}
+
+/// The garbage collector.
+impl Stack {
+    /// To the kibibyte below.
+    pub fn used_bytes(self) -> usize {
+        api!(self, lua_gc, ffi::LUA_GCCOUNT, 0) as usize * 1024
+    }
+
+    pub fn collect_garbage(self) {
+        api!(self, lua_gc, ffi::LUA_GCCOLLECT, 0);
+    }
+
+    pub fn step_collector(self) {
+        const STEP_KIB: c_int = 2;
+        api!(self, lua_gc, ffi::LUA_GCSTEP, STEP_KIB);
+    }
+
+    /// Undoes whatever `collectgarbage` can change.
+    pub fn reset_collector(self) {
+        const DEFAULT_PERCENT: c_int = 200;
+        api!(self, lua_gc, ffi::LUA_GCSETPAUSE, DEFAULT_PERCENT);
+        api!(self, lua_gc, ffi::LUA_GCSETSTEPMUL, DEFAULT_PERCENT);
+        api!(self, lua_gc, ffi::LUA_GCRESTART, 0);
+    }
+}
+
+/// A string in the making, whose memory is Lua's.
+pub struct Builder(*mut ffi::luaL_Buffer);
+
+impl Builder {
+    pub fn add(&mut self, bytes: &[u8]) {
+        // SAFETY: The buffer outlives its builder.
+        unsafe { ffi::luaL_addlstring(self.0, bytes.as_ptr().cast(), bytes.len()) };
+    }
+
+    /// Pops a string or a number, and adds it.
+    pub fn add_top(&mut self) {
+        // SAFETY: The buffer outlives its builder.
+        unsafe { ffi::luaL_addvalue(self.0) };
+    }
+}

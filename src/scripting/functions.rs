@@ -1,0 +1,154 @@
+//! Libraries of functions.
+//!
+//! A library's local variables outlive a call, so copies of it on several threads would drift
+//! apart. All libraries live in one engine instead. Whoever calls or changes them holds every
+//! shard, so no thread ever waits for that engine, or to read the catalogue during a call.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{LazyLock, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use shardis_shard::command::{CommandError, CommandResult, Reply};
+
+pub use super::engine::Declaration;
+use super::engine::{Dialect, Engine, Registration};
+use super::host::{self, Program, Request};
+use super::shebang;
+use crate::ordering::Runner;
+use crate::server::Server;
+
+pub struct Library {
+    pub source: Box<[u8]>,
+    functions: Vec<Registration>,
+}
+
+impl Library {
+    pub fn functions(&self) -> impl ExactSizeIterator<Item = &Declaration> {
+        self.functions.iter().map(|function| &function.declaration)
+    }
+}
+
+#[derive(Default)]
+pub struct Catalogue {
+    pub libraries: BTreeMap<Box<[u8]>, Library>,
+    /// For each function's name in lower case, its library and its place there.
+    places: HashMap<Vec<u8>, (Box<[u8]>, usize)>,
+}
+
+static CATALOGUE: LazyLock<RwLock<Catalogue>> = LazyLock::new(RwLock::default);
+static ENGINE: Mutex<Option<Engine>> = Mutex::new(None);
+
+pub fn catalogue() -> RwLockReadGuard<'static, Catalogue> {
+    CATALOGUE.read().expect("a panic ends the process")
+}
+
+fn catalogue_mut() -> RwLockWriteGuard<'static, Catalogue> {
+    CATALOGUE.write().expect("a panic ends the process")
+}
+
+fn engine_slot() -> MutexGuard<'static, Option<Engine>> {
+    ENGINE.lock().expect("a panic ends the process")
+}
+
+fn with_engine<T>(server: &Server, body: impl FnOnce(&mut Engine) -> T) -> T {
+    body(host::limited(engine_slot().get_or_insert_with(|| Engine::new(Dialect::Function)), server))
+}
+
+impl Catalogue {
+    pub fn function_count(&self) -> usize {
+        self.places.len()
+    }
+
+    pub fn source_bytes(&self) -> usize {
+        self.libraries.values().map(|library| library.source.len()).sum()
+    }
+
+    pub fn function(&self, name: &[u8]) -> Option<&Registration> {
+        let (library, place) = self.places.get(&name.to_ascii_lowercase())?;
+        Some(&self.libraries[library].functions[*place])
+    }
+
+    /// Refuses a library that would take a name from another.
+    fn check(&self, name: &[u8], library: &Library) -> CommandResult {
+        if library.functions.is_empty() {
+            return Err(CommandError::Fixed("ERR No functions registered"));
+        }
+        let is_taken = |function: &&Declaration| {
+            self.places
+                .get(&function.name.to_ascii_lowercase())
+                .is_some_and(|(owner, _)| **owner != *name)
+        };
+        match library.functions().find(is_taken) {
+            Some(taken) => {
+                Err(CommandError::worded(&[b"ERR Function ", &taken.name, b" already exists"]))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn insert(&mut self, name: &[u8], library: Library) {
+        for (place, function) in library.functions().enumerate() {
+            self.places.insert(function.name.to_ascii_lowercase(), (name.into(), place));
+        }
+        self.libraries.insert(name.into(), library);
+    }
+
+    fn remove(&mut self, name: &[u8], engine: &mut Engine) -> bool {
+        let Some(library) = self.libraries.remove(name) else { return false };
+        for function in library.functions() {
+            self.places.remove(&function.name.to_ascii_lowercase());
+        }
+        release(&library, engine);
+        true
+    }
+}
+
+fn release(library: &Library, engine: &mut Engine) {
+    library.functions.iter().for_each(|function| engine.release(&function.callback));
+}
+
+/// Returns the library's name. If it fails, the library that it would replace stays.
+pub fn load(server: &Server, source: &[u8], may_replace: bool) -> CommandResult<Box<[u8]>> {
+    let name = shebang::library_name(source)?;
+    if !may_replace && catalogue().libraries.contains_key(&name) {
+        return Err(CommandError::worded(&[b"ERR Library '", &name, b"' already exists"]));
+    }
+    with_engine(server, |engine| {
+        let chunk =
+            engine.compile(shebang::body(source), c"@user_function").map_err(|message| {
+                CommandError::worded(&[b"ERR Error compiling function: ", &message])
+            })?;
+        let functions = engine.load_library(&chunk);
+        engine.release(&chunk);
+        let functions = functions.map_err(|wording| {
+            CommandError::worded(&[b"ERR Error registering functions: ", &wording])
+        })?;
+        let library = Library { source: source.into(), functions };
+        let mut catalogue = catalogue_mut();
+        catalogue.check(&name, &library).inspect_err(|_| release(&library, engine))?;
+        catalogue.remove(&name, engine);
+        catalogue.insert(&name, library);
+        Ok(name)
+    })
+}
+
+/// Returns whether there was such a library.
+pub fn delete(name: &[u8]) -> bool {
+    engine_slot().as_mut().is_some_and(|engine| catalogue_mut().remove(name, engine))
+}
+
+pub fn flush() {
+    *catalogue_mut() = Catalogue::default();
+    *engine_slot() = None;
+}
+
+pub fn call(
+    function: &Registration,
+    request: &Request,
+    runner: &mut Runner,
+    reply: &mut Reply,
+) -> CommandResult {
+    let Registration { declaration, callback } = function;
+    let program =
+        Program { compiled: callback, name: &declaration.name, flags: Some(declaration.flags) };
+    with_engine(runner.post.server, |engine| host::run(engine, &program, request, runner, reply))
+}

@@ -1,0 +1,192 @@
+//! Runs a script against the shards at hand: which commands it may call, and what happens once it
+//! has run for too long.
+
+use std::cell::RefCell;
+use std::time::{Duration, Instant};
+
+use shardis_shard::command::{Args, CommandError, CommandResult, Flag, Protocol, Reply};
+use shardis_shard::mistakes;
+
+use super::engine::{Dialect, Engine, Host, Invocation, Kept};
+use super::shebang::{Flags, ScriptFlag};
+use crate::busy::{BusyGuard, BusyScript, ScriptKind};
+use crate::commands::{Refusal, Registered};
+use crate::config::Config;
+use crate::ordering::Runner;
+use crate::server::{ConfigCache, Server};
+
+/// How often a busy script lets its thread serve sockets.
+const PUMP_INTERVAL: Duration = Duration::from_millis(1);
+
+/// These are not writes, but a replica would have to hear of them.
+const REPLICATED_READS: [&str; 3] = ["publish", "spublish", "pfcount"];
+
+mistakes! {
+    enum ScriptMistake {
+        WritesUnderReadOnlyCommand => "ERR Can not execute a script with write flag using *_ro command.",
+        UnknownCommand => "ERR Unknown Redis command called from script",
+        WrongArity => "ERR Wrong number of args calling Redis command from script",
+        NotAllowed => "ERR This Redis command is not allowed from script",
+        ReadOnly => "ERR Write commands are not allowed from read-only scripts.",
+        ArgumentTooLong => "ERR argument exceeds maximum allowed size (proto-max-bulk-len)",
+        UndeclaredKey => "ERR Script attempted to access a key outside the shards of its declared keys",
+        Killed => "ERR Script killed by user with SCRIPT KILL...",
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    ReadWrite,
+    ReadOnly,
+}
+
+/// An EVAL, an FCALL or one of their kin.
+pub struct Request<'a> {
+    pub args: Args<'a>,
+    /// There are at least this many arguments after the count.
+    pub key_count: usize,
+    pub access: Access,
+}
+
+pub struct Program<'a> {
+    pub compiled: &'a Kept,
+    pub name: &'a [u8],
+    /// `None` for a script without a shebang.
+    pub flags: Option<Flags>,
+}
+
+#[inline]
+fn setting<T>(server: &Server, read: impl FnOnce(&Config) -> T) -> T {
+    thread_local! {
+        static CONFIG: RefCell<Option<ConfigCache>> = const { RefCell::new(None) };
+    }
+    CONFIG.with_borrow_mut(|cache| {
+        read(cache.get_or_insert_with(|| ConfigCache::new(server)).current(server))
+    })
+}
+
+/// Holds an engine to the current memory limit.
+#[inline]
+pub fn limited<'e>(engine: &'e mut Engine, server: &Server) -> &'e mut Engine {
+    engine.limit_memory(setting(server, |config| config.lua_memory_limit));
+    engine
+}
+
+pub fn run(
+    engine: &mut Engine,
+    program: &Program,
+    request: &Request,
+    runner: &mut Runner,
+    reply: &mut Reply,
+) -> CommandResult {
+    let access = match program.flags {
+        Some(flags) if flags.has(ScriptFlag::NoWrites) => Access::ReadOnly,
+        Some(_) if request.access == Access::ReadOnly => {
+            return Err(ScriptMistake::WritesUnderReadOnlyCommand.into());
+        }
+        _ => request.access,
+    };
+    let (keys_end, db) = (3 + request.key_count, runner.db.index());
+    let invocation = Invocation {
+        name: program.name,
+        keys: request.args.slice(3..keys_end),
+        arguments: request.args.slice(keys_end..),
+    };
+    let kind =
+        if engine.dialect() == Dialect::Eval { ScriptKind::Eval } else { ScriptKind::Function };
+    let (name, args) = (program.name, request.args);
+    let mut host = Shards { runner, kind, name, args, access, has_written: false, busy: None };
+    host.runner.db.is_scripted = true;
+    let result = engine.run(program.compiled, &invocation, &mut host, reply);
+    host.runner.db.is_scripted = false;
+    host.runner.db.select(db);
+    result
+}
+
+struct Shards<'a, 'r> {
+    runner: &'a mut Runner<'r>,
+    kind: ScriptKind,
+    name: &'a [u8],
+    args: Args<'a>,
+    access: Access,
+    has_written: bool,
+    /// With the time into the run at which sockets are next served.
+    busy: Option<(BusyGuard, Duration)>,
+}
+
+impl Shards<'_, '_> {
+    fn admit(&mut self, args: &Args) -> Result<&'static Registered, ScriptMistake> {
+        let server = self.runner.post.server;
+        let command = server.registry.resolve(args).map_err(|refusal| match refusal {
+            Refusal::WrongArity(_) => ScriptMistake::WrongArity,
+            _ => ScriptMistake::UnknownCommand,
+        })?;
+        let (spec, is_write) = (&command.spec, command.spec.has(Flag::Write));
+        if spec.has(Flag::NoScript) {
+            return Err(ScriptMistake::NotAllowed);
+        }
+        if self.access == Access::ReadOnly && (is_write || REPLICATED_READS.contains(&spec.name)) {
+            return Err(ScriptMistake::ReadOnly);
+        }
+        let len_max = self.runner.db.limits().proto_max_bulk_len;
+        if args.iter().any(|arg| arg.len() > len_max) {
+            return Err(ScriptMistake::ArgumentTooLong);
+        }
+        if command.needs_shards() && !self.runner.covers(command, args) {
+            return Err(ScriptMistake::UndeclaredKey);
+        }
+        if is_write && self.busy.as_ref().is_some_and(|(guard, _)| !guard.note_write()) {
+            return Err(ScriptMistake::Killed);
+        }
+        self.has_written |= is_write;
+        Ok(command)
+    }
+
+    #[cold]
+    fn become_busy(&mut self, elapsed: Duration) {
+        log::warn!(
+            "Slow script detected: still in execution after {} milliseconds. You can try killing the script using the {} command. Script name is: {}.",
+            elapsed.as_millis(),
+            if self.kind == ScriptKind::Eval { "SCRIPT KILL" } else { "FUNCTION KILL" },
+            String::from_utf8_lossy(self.name),
+        );
+        let script = BusyScript {
+            kind: self.kind,
+            name: self.name.into(),
+            command: self.args.iter().collect(),
+            started: Instant::now() - elapsed,
+        };
+        self.busy = Some((self.runner.post.server.busy.enter(script, self.has_written), elapsed));
+    }
+}
+
+impl Host for Shards<'_, '_> {
+    fn call(&mut self, args: &Args, protocol: Protocol, out: &mut Vec<u8>) {
+        match self.admit(args) {
+            Ok(command) => self.runner.run_nested(command, args, protocol, out),
+            Err(mistake) => Reply::new(out, protocol, usize::MAX)
+                .error(&CommandError::from(mistake).wording("")),
+        }
+    }
+
+    fn has_command(&self, args: &Args) -> bool {
+        let resolved = self.runner.post.server.registry.resolve(args);
+        matches!(resolved, Ok(_) | Err(Refusal::WrongArity(_)))
+    }
+
+    fn is_killed(&mut self, elapsed: Duration) -> bool {
+        if self.busy.is_none() {
+            let threshold_ms =
+                setting(self.runner.post.server, |config| config.busy_reply_threshold_ms);
+            if threshold_ms > 0 && elapsed >= Duration::from_millis(threshold_ms) {
+                self.become_busy(elapsed);
+            }
+        }
+        let Some((guard, next_pump)) = &mut self.busy else { return false };
+        if elapsed >= *next_pump {
+            *next_pump = elapsed + PUMP_INTERVAL;
+            self.runner.pump();
+        }
+        guard.is_killed()
+    }
+}

@@ -1,0 +1,41 @@
+//! Lua scripts and functions. `differential::scripts` compares their replies with Redis's.
+
+mod atomicity;
+mod busy;
+mod cache;
+mod functions;
+mod sandbox;
+
+use crate::support::{Client, Request, Server, Value, key_on_each_shard, wait_until};
+
+const SHARDS: usize = 4;
+
+fn eval(source: &str, keys: &[String]) -> Request {
+    request!["EVAL", source, keys.len()].with(keys)
+}
+
+/// A library called `name`, with one function of that name.
+fn library(name: &str, body: &str) -> String {
+    format!("#!lua name={name}\nredis.register_function('{name}', function(KEYS, ARGV) {body} end)")
+}
+
+/// A connection on each shard's thread, in shard order.
+fn client_on_each_shard(server: &Server) -> Vec<Client> {
+    let follow = |(shard, key): (usize, &String)| {
+        let mut client = server.client();
+        wait_until("the connection has moved to its key's shard", || {
+            client.pipeline(vec![request!["EXISTS", key]; 200]);
+            client.own_info("shard") == shard.to_string()
+        });
+        client
+    };
+    key_on_each_shard("bait", SHARDS).iter().enumerate().map(follow).collect()
+}
+
+#[track_caller]
+fn assert_fails(reply: &Value, part: &str) {
+    assert!(
+        matches!(reply, Value::Error(wording) if wording.contains(part)),
+        "no {part:?} in {reply:?}"
+    );
+}
