@@ -49,6 +49,7 @@ impl EventFilter {
             EventClass::Expired => b'x',
             EventClass::New => b'n',
             EventClass::KeyMiss => b'm',
+            EventClass::Silent => return false,
         })
     }
 }

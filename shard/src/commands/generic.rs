@@ -3,6 +3,7 @@
 use super::options::int32;
 use crate::command::prelude::*;
 use crate::keyspace::Entry;
+use crate::keyspace::{Detached, KeyEdit};
 
 const EACH_KEY_SUMMED: Route = Route::PerKey { stride: 1, merge: Merge::Sum };
 const SUMMED_TIPS: &[&str] = &["request_policy:multi_shard", "response_policy:agg_sum"];
@@ -107,9 +108,20 @@ fn renamenx(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn transfer(db: &mut Db, from: &[u8], to: &[u8]) -> CommandResult {
-    let value = db.edit(from).take(Event::RenameFrom).ok_or(Mistake::NoSuchKey)?;
-    db.edit(to).attach(value, Event::RenameTo);
+    let value = db.edit(from).take(Event::Silent).ok_or(Mistake::NoSuchKey)?;
+    arrive(db.edit(to), value, Event::Silent);
+    db.edit(from).report(Event::RenameFrom);
+    db.edit(to).report(Event::RenameTo);
     Ok(())
+}
+
+/// A key that gets another's value is announced as new, even if it existed. That comes before
+/// the events of a move's two ends.
+fn arrive(mut key: KeyEdit, value: Detached, event: Event) {
+    if key.exists() {
+        key.report(Event::New);
+    }
+    key.attach(value, event);
 }
 
 fn copy(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
@@ -129,7 +141,7 @@ fn copy(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let allowed = db.read(&args[1]).is_some()
         && (replace || db.in_database(target, |db| !db.edit(&args[2]).exists()));
     if let Some(value) = db.again(&args[1]).filter(|_| allowed).map(Entry::copy) {
-        db.in_database(target, |db| db.edit(&args[2]).attach(value, Event::CopyTo));
+        db.in_database(target, |db| arrive(db.edit(&args[2]), value, Event::CopyTo));
     }
     reply.flag(allowed);
     Ok(())
@@ -141,10 +153,12 @@ fn move_key(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         return Err(KeyMistake::SameObject.into());
     }
     let free = db.in_database(target, |db| db.peek(key).is_none());
-    let value = free.then(|| db.edit(key).take(Event::MoveFrom)).flatten();
+    let value = free.then(|| db.edit(key).take(Event::Silent)).flatten();
     reply.flag(value.is_some());
     if let Some(value) = value {
-        db.in_database(target, |db| db.edit(key).attach(value, Event::MoveTo));
+        db.in_database(target, |db| arrive(db.edit(key), value, Event::Silent));
+        db.edit(key).report(Event::MoveFrom);
+        db.in_database(target, |db| db.edit(key).report(Event::MoveTo));
     }
     Ok(())
 }

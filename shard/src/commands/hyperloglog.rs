@@ -76,7 +76,7 @@ fn pfadd(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     });
     if changed {
         sketch.mark_stale();
-        buffer.changed(Event::PfAdd);
+        if outcome.is_ok() { buffer.changed(Event::PfAdd) } else { buffer.changed_quietly() }
     }
     reply.flag(changed);
     Ok(outcome?)
@@ -119,7 +119,7 @@ fn count_one(db: &mut Db, key: &[u8]) -> CommandResult<i64> {
     }
     let estimate = sketch.estimate()?;
     sketch.cache(estimate);
-    buffer.changed_quietly();
+    buffer.changed(Event::Silent);
     Ok(estimate)
 }
 

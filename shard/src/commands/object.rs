@@ -45,13 +45,22 @@ mistakes! {
     }
 }
 
+/// A missing key counts as a miss, but is not announced as one.
+fn look_up<'d>(db: &'d mut Db, key: &[u8]) -> Option<&'d Entry> {
+    if db.peek(key).is_none() {
+        db.shard_of(key).stats.keyspace_misses += 1;
+        return None;
+    }
+    db.inspect(key)
+}
+
 fn describe(
     db: &mut Db,
     args: &Args,
     reply: &mut Reply,
     answer: impl FnOnce(&Entry, &mut Reply),
 ) -> CommandResult {
-    match db.inspect(&args[2]) {
+    match look_up(db, &args[2]) {
         Some(entry) => answer(entry, reply),
         None => reply.null(),
     }
@@ -73,5 +82,5 @@ fn refcount(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 fn freq(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     reply.null();
-    db.inspect(&args[2]).map_or(Ok(()), |_| Err(ObjectMistake::NoLfu.into()))
+    look_up(db, &args[2]).map_or(Ok(()), |_| Err(ObjectMistake::NoLfu.into()))
 }

@@ -77,8 +77,9 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
         self.report(event);
     }
 
+    /// Publishes an event that is not itself a change.
     #[inline]
-    fn report(&mut self, event: Event) {
+    pub fn report(&mut self, event: Event) {
         if self.shard.reports_changes {
             self.effects.changes.push(Change::Key { db: self.db, key: self.key.into(), event });
         }

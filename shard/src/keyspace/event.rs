@@ -97,6 +97,8 @@ events! {
         XGroupDelConsumer = "xgroup-delconsumer",
     }
     Expired { Expired = "expired", }
+    // A change that has no notification, or whose notification is reported apart from it.
+    Silent { Silent = "", }
     New { New = "new", }
     KeyMiss { KeyMiss = "keymiss", }
 }

@@ -21,7 +21,7 @@ mod watches;
 
 pub use db::{Db, Reclaim};
 pub(crate) use edit::AnyObject;
-pub use edit::{KeyEdit, Ttl};
+pub use edit::{Detached, KeyEdit, Ttl};
 pub use effects::Change;
 pub use entry::Entry;
 pub use event::{Event, EventClass};

@@ -62,7 +62,8 @@ mistakes! {
 type Operation = fn(&[Option<&Set>], &Limits) -> Set;
 
 fn read_sets<'d>(db: &'d mut Db, keys: Args) -> Result<Vec<Option<&'d Set>>, Mistake> {
-    let entries = db.read_all(keys.iter()).into_iter();
+    keys.iter().try_for_each(|key| db.read_as::<Set>(key).map(drop))?;
+    let entries = keys.iter().map(|key| db.again(key));
     entries.map(|entry| entry.map(|entry| entry.object()).transpose()).collect()
 }
 

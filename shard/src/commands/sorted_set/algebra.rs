@@ -154,7 +154,9 @@ fn read_inputs<'d, 'a>(
         Ok(count) if count > rest.len() => return Err(Mistake::Syntax.into()),
         Ok(count) => count,
     };
-    let inputs = db.read_all(rest.slice(..count).iter()).into_iter().map(Input::new);
+    let keys = rest.slice(..count);
+    keys.iter().try_for_each(|key| Input::new(db.read(key)).map(drop))?;
+    let inputs = keys.iter().map(|key| Input::new(db.again(key)));
     Ok((inputs.collect::<Result<_, _>>()?, rest.slice(count..)))
 }
 

@@ -8,7 +8,7 @@ use crate::UnixMs;
 use crate::command::prelude::*;
 use crate::command::{KeyFlag, OwnedArgs};
 use crate::commands::options::timeout_in_millis;
-use crate::keyspace::{Entry, Wait};
+use crate::keyspace::Wait;
 use crate::types::ValueType;
 use crate::types::stream::{ConsumerGroup, Delivery, Log, Stream, StreamId};
 
@@ -191,7 +191,8 @@ pub fn xread(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
     let served =
         reply_by_key(reply, request.streams(args).zip(&positions), |reply, ((key, _), &id)| {
-            let Some(Ok(stream)) = db.again(key).map(Entry::object::<Stream>) else { return false };
+            // Redis counts and announces this second lookup too.
+            let Ok(Some(stream)) = db.read_as::<Stream>(key) else { return false };
             let mut entries = stream.log.after(id).take(request.count).peekable();
             let has_news = entries.peek().is_some();
             if has_news {
