@@ -151,6 +151,8 @@ pub struct Activity {
     pub queued_bytes: AtomicUsize,
     pub db: AtomicU16,
     pub protocol_version: AtomicU8,
+    /// Set before QUIT is answered. The connection closes only after that.
+    pub has_quit: AtomicBool,
     killed: AtomicBool,
     seat: AtomicU64,
 }

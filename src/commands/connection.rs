@@ -1,5 +1,7 @@
 //! A connection's own state: protocol, authentication and database.
 
+use std::sync::atomic::Ordering;
+
 use sha2::{Digest, Sha256};
 use shardis_shard::DbIndex;
 use shardis_shard::command::{Flag, Protocol};
@@ -176,6 +178,7 @@ fn reset(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) ->
 
 fn quit(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
     session.closing = true;
+    session.client.activity.has_quit.store(true, Ordering::SeqCst);
     reply.ok();
     Ok(())
 }

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
 use shardis_shard::ShardId;
@@ -128,7 +129,8 @@ fn tell(
     let (receiver, content) = match &mut tracking.redirect {
         None => (client.clone(), content),
         Some(redirect) => {
-            match redirect.client.upgrade().filter(|receiver| !receiver.is_killed()) {
+            let is_there = |it: &Arc<Client>| !it.is_killed() && !it.activity.has_quit.load(SeqCst);
+            match redirect.client.upgrade().filter(is_there) {
                 Some(receiver) => (receiver, content),
                 None => {
                     redirect.is_broken = true;
