@@ -3,10 +3,12 @@
 use super::{Command, Family, Generator};
 use crate::support::Request;
 
+/// The lowest limit there is, so that no offset makes a large string.
+pub(super) const FAMILY: Family = Family { settings: &[("proto-max-bulk-len", "1mb")], generate };
+
 #[test]
 fn bitmap_commands_match_redis() {
-    // The lowest limit there is, so that no offset makes a large string.
-    Family { settings: &[("proto-max-bulk-len", "1mb")], generate }.check();
+    FAMILY.check();
 }
 
 fn generate(random: &mut Generator) -> Command {

@@ -223,3 +223,22 @@ fn the_lowest_integer_saturates_a_signed_field_at_its_lowest() {
         request!["BITFIELD", "k", "OVERFLOW", "SAT", "SET", "i8", 0, i64::MIN, "GET", "i8", 0];
     assert_eq!(Server::shardis(1).client().call(set).items(), [0, -128].map(Value::Int));
 }
+
+/// The keyspace events of `request`, in a form that two correct servers share.
+pub fn comparable_events(request: &Request, reply: &Value, mut events: Vec<Value>) -> Vec<Value> {
+    let is_miss = |event: &Value| event.items().iter().any(|part| part.text().ends_with("keymiss"));
+    // Which keys a command looks up before it finds a mistake is its own affair.
+    if reply.is_error("ERR") {
+        events.retain(|event| !is_miss(event));
+    }
+    // It looks up the keys that its patterns name in the order of a hash table.
+    if request.name().starts_with("SORT") {
+        events.chunk_by_mut(|a, b| is_miss(a) && is_miss(b)).for_each(<[Value]>::sort);
+    }
+    events
+}
+
+/// Redis lengthens a string for a write that then fails, and tells no one. Shardis tells.
+pub fn may_change_unannounced(request: &Request) -> bool {
+    request.name() == "BITFIELD" && request.has("FAIL")
+}

@@ -7,9 +7,12 @@ use crate::support::Request;
 const TOWNS: &[(f64, f64)] =
     &[(13.4, 38.1), (0.0, 0.0), (179.9, -17.0), (-179.9, -17.0), (20.0, 70.0), (-60.0, -83.0)];
 
+pub(super) const FAMILY: Family =
+    Family { settings: &[("zset-max-listpack-entries", "16")], generate };
+
 #[test]
 fn geo_commands_match_redis() {
-    Family { settings: &[("zset-max-listpack-entries", "16")], generate }.check();
+    FAMILY.check();
 }
 
 fn member(random: &mut Generator) -> Vec<u8> {

@@ -4,11 +4,11 @@ use std::collections::{BTreeSet, VecDeque};
 use std::{io, thread};
 
 use super::{Command, Compare, Generator, exclusions, keyspace, mutation};
-use crate::support::{Client, Launcher, Peer, Protocol, Request, Value, env_number};
+use crate::support::{Client, Launcher, Peer, Protocol, Request, Server, Value, env_number};
 
 const DEFAULT_SEED: u64 = 1;
 const DEFAULT_STEPS: u64 = 4000;
-const STEPS_BETWEEN_KEYSPACE_CHECKS: u64 = 200;
+const STEPS_BETWEEN_KEYSPACE_CHECKS: usize = 200;
 const MUTATED_PERCENT: u32 = 15;
 const HISTORY_COMMANDS: usize = 2000;
 const SHOWN_COMMANDS: usize = 20;
@@ -23,40 +23,26 @@ pub struct Family {
 impl Family {
     /// Runs the family on 1 and 4 shards, in RESP2 and RESP3.
     pub fn check(&self) {
-        let seed = env_number("SHARDIS_SEED").unwrap_or(DEFAULT_SEED);
-        let steps = env_number("SHARDIS_STEPS").unwrap_or(DEFAULT_STEPS);
-        let mut seeds = fastrand::Rng::with_seed(seed);
         for shards in [1, 4] {
             for protocol in [Protocol::Resp2, Protocol::Resp3] {
-                let shardis = Launcher::shardis(shards).set_all(self.settings).start();
-                let reference = Launcher::peer(Peer::Redis).set_all(self.settings).start();
-                let mut pair = Pair {
-                    shardis: shardis.client().speaking(protocol),
-                    reference: reference.client().speaking(protocol),
-                    history: VecDeque::new(),
-                    description: format!(
-                        "SHARDIS_SEED={seed} SHARDIS_STEPS={steps}: {shards} shard(s), \
-                         {protocol:?}, settings {:?}",
-                        self.settings
-                    ),
-                };
-                self.run(&mut pair, &mut Generator { rng: seeds.fork() }, steps);
+                Trial::new(self, shards, protocol).run(1, |pair, random, remaining| {
+                    let depth =
+                        if random.percent(70) { 1 } else { random.rng.u64(2..=40) as usize };
+                    let depth = depth.min(remaining);
+                    pair.ask_all(&Vec::from_iter((0..depth).flat_map(|_| self.step(random))));
+                    depth
+                });
             }
         }
     }
 
-    fn run(&self, pair: &mut Pair, random: &mut Generator, steps: u64) {
-        for _ in 0..steps.div_ceil(STEPS_BETWEEN_KEYSPACE_CHECKS) {
-            let mut remaining = STEPS_BETWEEN_KEYSPACE_CHECKS;
-            while remaining > 0 {
-                let depth = if random.percent(70) { 1 } else { random.rng.u64(2..=40) };
-                let depth = depth.min(remaining);
-                let batch: Vec<_> = (0..depth).flat_map(|_| self.step(random)).collect();
-                pair.ask_all(&batch);
-                remaining -= depth;
-            }
-            keyspace::compare(pair);
-        }
+    /// A step whose side effects can be compared, with one request for each command.
+    pub(super) fn plain_step(&self, random: &mut Generator) -> Vec<Command> {
+        let mut steps = std::iter::repeat_with(|| self.step(random));
+        let is_plain = |first: &Command| {
+            !is_scan(first) && !exclusions::may_change_unannounced(&first.request)
+        };
+        steps.find(|step| is_plain(&step[0])).expect("the steps never end")
     }
 
     fn step(&self, random: &mut Generator) -> Vec<Command> {
@@ -78,6 +64,61 @@ impl Family {
     }
 }
 
+fn is_scan(command: &Command) -> bool {
+    matches!(command.compare, Compare::FullScan { .. })
+}
+
+/// Both servers, fresh, with a family's settings.
+pub(super) struct Trial {
+    pub pair: Pair,
+    /// Shardis, then the reference.
+    servers: [Server; 2],
+    protocol: Protocol,
+    random: Generator,
+    steps: usize,
+}
+
+impl Trial {
+    pub fn new(family: &Family, shards: usize, protocol: Protocol) -> Self {
+        let seed = env_number("SHARDIS_SEED").unwrap_or(DEFAULT_SEED);
+        let steps = env_number("SHARDIS_STEPS").unwrap_or(DEFAULT_STEPS) as usize;
+        let launchers = [Launcher::shardis(shards), Launcher::peer(Peer::Redis)];
+        let servers = launchers.map(|launcher| launcher.set_all(family.settings).start());
+        let mut pair = Pair::new(&servers, protocol);
+        pair.description = format!(
+            "SHARDIS_SEED={seed} SHARDIS_STEPS={steps}: {shards} shard(s), {protocol:?}, \
+             settings {:?}",
+            family.settings
+        );
+        let mut seeds = fastrand::Rng::with_seed(seed);
+        let variant = usize::from(shards > 1) * 2 + protocol as usize;
+        let rng = std::iter::repeat_with(|| seeds.fork()).nth(variant).expect("forks never end");
+        let random = Generator { rng };
+        Self { pair, servers, protocol, random, steps }
+    }
+
+    /// A further connection to each server.
+    pub fn connect(&self) -> Pair {
+        Pair::new(&self.servers, self.protocol)
+    }
+
+    /// Calls `advance`, which says how many steps it took, until the steps are used up. Each
+    /// counts `step_cost` times. It is told how many remain until the keyspaces are next compared.
+    pub fn run(
+        &mut self,
+        step_cost: usize,
+        mut advance: impl FnMut(&mut Pair, &mut Generator, usize) -> usize,
+    ) {
+        for _ in 0..self.steps.div_ceil(STEPS_BETWEEN_KEYSPACE_CHECKS * step_cost) {
+            let mut remaining = STEPS_BETWEEN_KEYSPACE_CHECKS;
+            while remaining > 0 {
+                remaining -= advance(&mut self.pair, &mut self.random, remaining).min(remaining);
+            }
+            keyspace::compare(&mut self.pair);
+        }
+    }
+}
+
 /// A connection to each server. If the test fails, dropping it prints how to replay the run.
 pub struct Pair {
     shardis: Client,
@@ -87,6 +128,16 @@ pub struct Pair {
 }
 
 impl Pair {
+    fn new(servers: &[Server; 2], protocol: Protocol) -> Self {
+        let [shardis, reference] = servers.each_ref().map(|it| it.client().speaking(protocol));
+        Self { shardis, reference, history: VecDeque::new(), description: String::new() }
+    }
+
+    /// Shardis's connection, then the reference's.
+    pub fn clients(&mut self) -> [&mut Client; 2] {
+        [&mut self.shardis, &mut self.reference]
+    }
+
     /// Sends `command` to both servers, checks that they agree and returns the reference's reply.
     pub fn ask(&mut self, command: Command) -> Value {
         self.ask_all(&[command]);
@@ -95,7 +146,6 @@ impl Pair {
 
     /// Sends `commands` as one pipeline, broken only by scans, and checks every reply.
     pub fn ask_all(&mut self, commands: &[Command]) {
-        let is_scan = |command: &Command| matches!(command.compare, Compare::FullScan { .. });
         for run in commands.chunk_by(|a, b| !is_scan(a) && !is_scan(b)) {
             if let Compare::FullScan { pairs } = run[0].compare {
                 let ours = full_scan(&mut self.shardis, &run[0].request, pairs);
@@ -112,7 +162,7 @@ impl Pair {
         }
     }
 
-    fn check(&mut self, command: &Command, ours: io::Result<Value>, theirs: io::Result<Value>) {
+    pub fn check(&mut self, command: &Command, ours: io::Result<Value>, theirs: io::Result<Value>) {
         let Command { request, compare, .. } = command;
         match (ours, theirs) {
             (Ok(ours), Ok(theirs)) if compare.agree(&ours, &theirs) => {
@@ -147,7 +197,7 @@ impl Pair {
 
 impl Drop for Pair {
     fn drop(&mut self) {
-        if thread::panicking() {
+        if thread::panicking() && !self.description.is_empty() {
             eprintln!("the latest commands:\n{}{}", self.recent(|_| true), self.description);
         }
     }

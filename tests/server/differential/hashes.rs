@@ -7,6 +7,9 @@ use crate::support::{Arg, Request};
 const SMALL_LIMITS: &[(&str, &str)] =
     &[("hash-max-listpack-entries", "7"), ("hash-max-listpack-value", "100")];
 
+pub(super) const FAMILY: Family =
+    Family { settings: SMALL_LIMITS, generate: generate_with_deadlines };
+
 #[test]
 fn hash_commands_match_redis() {
     Family { settings: SMALL_LIMITS, generate }.check();
@@ -14,7 +17,7 @@ fn hash_commands_match_redis() {
 
 #[test]
 fn field_deadlines_match_redis() {
-    Family { settings: SMALL_LIMITS, generate: generate_with_deadlines }.check();
+    FAMILY.check();
 }
 
 #[test]

@@ -2,9 +2,11 @@
 
 use super::{Command, Family, Generator};
 
+pub(super) const FAMILY: Family = Family { settings: &[("hll-sparse-max-bytes", "200")], generate };
+
 #[test]
 fn hyperloglog_commands_match_redis() {
-    Family { settings: &[("hll-sparse-max-bytes", "200")], generate }.check();
+    FAMILY.check();
 }
 
 fn generate(random: &mut Generator) -> Command {

@@ -3,9 +3,11 @@
 use super::{Command, Compare, Family, Generator, exclusions};
 use crate::support::Request;
 
+pub(super) const FAMILY: Family = Family { settings: &[], generate };
+
 #[test]
 fn key_commands_match_redis() {
-    Family { settings: &[], generate }.check();
+    FAMILY.check();
 }
 
 fn generate(random: &mut Generator) -> Command {

@@ -5,10 +5,14 @@ use crate::support::{Arg, Request};
 
 const BRIEF_TIMEOUT: &str = "0.001";
 
+pub(super) const FAMILY: Family = Family {
+    settings: &[("list-max-listpack-size", "4"), ("list-compress-depth", "1")],
+    generate: |random| generate(random, 60),
+};
+
 #[test]
 fn lists_limited_by_count_match_redis() {
-    let settings = &[("list-max-listpack-size", "4"), ("list-compress-depth", "1")];
-    Family { settings, generate: |random| generate(random, 60) }.check();
+    FAMILY.check();
 }
 
 #[test]

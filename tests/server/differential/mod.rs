@@ -3,6 +3,7 @@
 //!
 //! A *family* is one file with a [`Family`] and a test that calls its `check`; `strings.rs` is an
 //! example. A new type also adds a row to `generator::SAMPLES`, so that every family meets it.
+//! A family listed at the end of this file also runs inside transactions, and under observers.
 //! What two correct servers may disagree on is kept out by `exclusions`, and nowhere else.
 //!
 //! | Variable | Effect |
@@ -17,6 +18,8 @@ mod generator;
 mod harness;
 mod keyspace;
 mod mutation;
+mod side_effects;
+mod transactions;
 
 mod bitmaps;
 mod geo;
@@ -34,3 +37,26 @@ mod strings;
 pub use command::{Command, Compare};
 pub use generator::Generator;
 pub use harness::Family;
+
+macro_rules! check_in_every_context {
+    ($($family:ident)*) => {
+        mod contexts {$(
+            mod $family {
+                use crate::differential::{side_effects, transactions, $family::FAMILY};
+
+                #[test]
+                fn transactions_match_redis() {
+                    transactions::check(&FAMILY);
+                }
+
+                #[test]
+                fn events_and_invalidations_match_redis() {
+                    side_effects::check(&FAMILY);
+                }
+            }
+        )*}
+    };
+}
+check_in_every_context!(
+    bitmaps geo hashes hyperloglogs keys lists sets sorted_sets sorting streams strings
+);

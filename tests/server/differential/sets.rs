@@ -11,9 +11,11 @@ const SMALL_LIMITS: &[(&str, &str)] = &[
     ("set-max-listpack-value", "12"),
 ];
 
+pub(super) const FAMILY: Family = Family { settings: SMALL_LIMITS, generate };
+
 #[test]
 fn set_commands_match_redis() {
-    Family { settings: SMALL_LIMITS, generate }.check();
+    FAMILY.check();
 }
 
 fn member(random: &mut Generator) -> Vec<u8> {

@@ -7,9 +7,11 @@ const SMALL_LISTPACKS: &[(&str, &str)] =
     &[("zset-max-listpack-entries", "8"), ("zset-max-listpack-value", "20")];
 const MEMBERS: usize = 24;
 
+pub(super) const FAMILY: Family = Family { settings: SMALL_LISTPACKS, generate };
+
 #[test]
 fn sorted_set_commands_match_redis() {
-    Family { settings: SMALL_LISTPACKS, generate }.check();
+    FAMILY.check();
 }
 
 #[test]

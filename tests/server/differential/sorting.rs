@@ -5,9 +5,11 @@ use crate::support::Request;
 
 const PATTERNS: &str = "w:* w:* *:w h:*->f h:*->f h:*->g h:*-> h:* w:*->f nosort # *";
 
+pub(super) const FAMILY: Family = Family { settings: &[("list-max-listpack-size", "6")], generate };
+
 #[test]
 fn sorting_matches_redis() {
-    Family { settings: &[("list-max-listpack-size", "6")], generate }.check();
+    FAMILY.check();
 }
 
 fn generate(random: &mut Generator) -> Command {

@@ -11,9 +11,12 @@ thread_local! {
     static NEWEST_MS: Cell<u64> = const { Cell::new(1) };
 }
 
+pub(super) const FAMILY: Family =
+    Family { settings: &[("stream-node-max-entries", "3")], generate };
+
 #[test]
 fn stream_commands_match_redis_with_nodes_limited_by_entries() {
-    Family { settings: &[("stream-node-max-entries", "3")], generate }.check();
+    FAMILY.check();
 }
 
 #[test]

@@ -120,6 +120,17 @@ impl Client {
         std::iter::from_fn(|| self.read_unless_closed()).collect()
     }
 
+    /// Every reply and message that comes before the answer to a PING sent now.
+    #[track_caller]
+    pub fn drain(&mut self) -> Vec<Value> {
+        const MARK: &str = "drained";
+        self.send(request!["PING", MARK]);
+        let answers = [Value::bulk(MARK), Value::bulks(["pong", MARK])];
+        std::iter::repeat_with(|| self.read())
+            .take_while(|value| !answers.contains(value))
+            .collect()
+    }
+
     /// Half-closes the connection: replies can still be read.
     pub fn finish_sending(&mut self) {
         self.socket().shutdown(Shutdown::Write).expect("the connection should be open");

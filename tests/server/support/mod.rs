@@ -4,6 +4,7 @@
 mod request;
 
 mod client;
+mod dialogue;
 mod keys;
 pub mod os;
 mod race;
@@ -13,6 +14,7 @@ mod value;
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Protocol};
+pub use dialogue::assert_dialogue_matches_redis;
 pub use keys::{key_on_each_shard, keys_on_shard, shard_of};
 pub use race::{in_parallel, while_writing};
 pub use request::{Arg, Request};
@@ -31,6 +33,14 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     while !condition() {
         assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// Runs `test` against a fresh server of one shard, and then of four.
+pub fn on_one_and_four_shards(settings: &[(&str, &str)], test: impl Fn(&Server)) {
+    for shards in [1, 4] {
+        println!("on {shards} shard(s)");
+        test(&Launcher::shardis(shards).set_all(settings).start());
     }
 }
 
