@@ -28,6 +28,8 @@ mod reach;
 mod run;
 mod runner;
 mod sequencer;
+#[cfg(test)]
+mod simulation;
 mod watermark;
 
 use std::sync::{Mutex, MutexGuard};
