@@ -23,6 +23,7 @@ pub struct Client {
     /// One for each unanswered command that has run.
     pub claims: VecDeque<Claim>,
     sent: Reading,
+    blocked: Option<Reading>,
     withdrawn: Option<Reading>,
     pub records: Vec<Record>,
 }
@@ -36,6 +37,7 @@ impl Client {
             unanswered: VecDeque::new(),
             claims: VecDeque::new(),
             sent: Reading::default(),
+            blocked: None,
             withdrawn: None,
             records: Vec::new(),
         }
@@ -61,9 +63,9 @@ impl Client {
         }
     }
 
-    /// When it will give up on the command that has just blocked.
-    pub fn end_of_patience(&mut self) -> Reading {
-        scheduler::read_clock().plus_ms(self.rng.u64(..PATIENCE_MS_MAX))
+    /// Notes that its command has blocked. Returns when it will give up.
+    pub fn block(&mut self) -> Reading {
+        self.blocked.insert(scheduler::read_clock()).plus_ms(self.rng.u64(..PATIENCE_MS_MAX))
     }
 
     pub fn give_up(&mut self) {
@@ -79,6 +81,7 @@ impl Client {
                 answer,
                 claim: self.claims.pop_front().expect("an answered command has run"),
                 sent: self.sent,
+                blocked: self.blocked.take(),
                 withdrawn: self.withdrawn.take(),
                 answered: scheduler::read_clock(),
             });

@@ -22,6 +22,8 @@ pub struct Record {
     pub operation: Operation,
     pub answer: Answer,
     pub sent: Reading,
+    /// When it was known to be blocked, as INFO and CLIENT LIST would show.
+    pub blocked: Option<Reading>,
     /// When the client gave up waiting, if it did. It may have been served all the same.
     pub withdrawn: Option<Reading>,
     pub answered: Reading,
@@ -57,8 +59,12 @@ impl History {
     }
 
     fn can_finish(&self, position: &Position, dead_ends: &mut HashSet<Position>) -> bool {
-        let pending = (0..self.0.len()).filter_map(|client| self.next_of(client, position));
-        let Some(first_answer) = pending.map(|record| record.answered).min() else { return true };
+        let acted_by = |client| {
+            let record = self.next_of(client, position)?;
+            let blocked = record.blocked.filter(|_| !position.waiting.contains(&client));
+            Some(blocked.unwrap_or(record.answered))
+        };
+        let Some(horizon) = (0..self.0.len()).filter_map(acted_by).min() else { return true };
         if dead_ends.contains(position) {
             return false;
         }
@@ -67,7 +73,7 @@ impl History {
             let claim = self.next_of(*client, position)?.claim;
             Some(if position.waiting.contains(client) { claim.released } else { claim.ran })
         });
-        for next in clients.iter().flat_map(|&client| self.steps(client, position, first_answer)) {
+        for next in clients.iter().flat_map(|&client| self.steps(client, position, horizon)) {
             if self.can_finish(&next, dead_ends) {
                 return true;
             }
@@ -84,12 +90,12 @@ impl History {
         self.0[client].get(position.finished[client])
     }
 
-    /// Where `client` acting next may lead. It must have acted before `first_answer` came.
-    fn steps(&self, client: usize, position: &Position, first_answer: Reading) -> Vec<Position> {
+    /// Where `client` acting next may lead. By `horizon`, some client is known to have acted.
+    fn steps(&self, client: usize, position: &Position, horizon: Reading) -> Vec<Position> {
         let Some(record) = self.next_of(client, position) else { return Vec::new() };
         let is_waiting = position.waiting.contains(&client);
         let start = if is_waiting { record.withdrawn } else { Some(record.sent) };
-        let Some(start) = start.filter(|&start| start < first_answer) else { return Vec::new() };
+        let Some(start) = start.filter(|&start| start < horizon) else { return Vec::new() };
         let mut base = position.clone();
         let earliest = base.model.advance_to(start.unix());
         if is_waiting {
@@ -103,16 +109,18 @@ impl History {
             next.model.advance_to(time);
             self.run(client, &mut next).then_some(next)
         };
-        times.filter(|&time| time <= first_answer.unix()).filter_map(run_at).collect()
+        times.filter(|&time| time <= horizon.unix()).filter_map(run_at).collect()
     }
 
     /// Runs a client's next command and serves whom it wakes. Returns whether all answers fit.
     fn run(&self, client: usize, position: &mut Position) -> bool {
         let mut ready = VecDeque::new();
+        let did_block = self.0[client][position.finished[client]].blocked.is_some();
         let Some(mut fits) = self.attempt(client, position, &mut ready) else {
             position.waiting.push(client);
-            return true;
+            return did_block;
         };
+        fits &= !did_block;
         while let Some(key) = ready.pop_front() {
             for waiter in position.waiting.clone() {
                 let is_queued = match &self.0[waiter][position.finished[waiter]].operation {
@@ -149,9 +157,9 @@ impl History {
         for (client, records) in self.0.iter().enumerate() {
             for (index, record) in records.iter().enumerate() {
                 let mark = if index == explained[client] { "stuck at" } else { "        " };
-                let Record { operation, answer, sent, withdrawn, answered, .. } = record;
+                let Record { operation, answer, sent, blocked, withdrawn, answered, .. } = record;
                 let times =
-                    format!("sent {sent:?}, withdrawn {withdrawn:?}, answered {answered:?}");
+                    format!("{sent:?} to {answered:?}, blocked {blocked:?} to {withdrawn:?}");
                 lines.push((
                     answered,
                     format!("{mark} client {client}: {operation:?} -> {answer:?}; {times}\n"),
@@ -182,6 +190,7 @@ fn the_search_rejects_what_no_single_thread_could_answer() {
         answer,
         sent: at(sent),
         claim: Claim::default(),
+        blocked: None,
         withdrawn: None,
         answered: at(answered),
     };
@@ -191,8 +200,10 @@ fn the_search_rejects_what_no_single_thread_could_answer() {
         |first, second, sent| vec![record(Get(a), first, sent, 9), record(Get(b), second, sent, 9)];
     let expiring = || vec![record(Set(a, 1, Some(at(5).unix())), Done, 0, 1)];
     let get_twice = |first, second| vec![record(Get(a), first, 2, 9), record(Get(a), second, 2, 9)];
-    let waiter =
-        || vec![record(BlockingPop(vec![list]), Several(vec![Number(0), Number(7)]), 0, 9)];
+    let waiter = || {
+        let pop = record(BlockingPop(vec![list]), Several(vec![Number(0), Number(7)]), 0, 9);
+        vec![Record { blocked: Some(at(1)), ..pop }]
+    };
     let push =
         |left| vec![record(Push(list, 7), Number(1), 2, 3), record(Length(list), left, 2, 3)];
     for (what, clients, is_possible) in [
@@ -202,6 +213,7 @@ fn the_search_rejects_what_no_single_thread_could_answer() {
         ("expiry", vec![expiring(), get_twice(Number(1), Null)], true),
         ("time going back", vec![expiring(), get_twice(Null, Number(1))], false),
         ("a served waiter", vec![waiter(), push(Number(0))], true),
+        ("a waiter passed over", vec![waiter(), push(Number(1))], false),
         ("a duplicated element", vec![waiter(), waiter(), push(Number(0))], false),
     ] {
         assert_eq!(History(clients).check().is_ok(), is_possible, "{what}");

@@ -184,7 +184,7 @@ impl<'a> ShardThread<'a> {
         if connection.waiter.is_none() {
             return self.end_wait(key);
         }
-        connection.timeout = Some(client.end_of_patience());
+        connection.timeout = Some(client.block());
         self.release_waiter(key);
     }
 
