@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use shardis_shard::{Db, Shard};
+use shardis_shard::{Db, Shard, ShardId};
 
 use super::EventFilter;
 use super::subscriptions::Channels;
@@ -20,14 +20,20 @@ pub struct Hub {
     /// Those of them that track by prefix.
     pub prefixes: BTreeMap<Arc<[u8]>, Vec<Arc<Client>>>,
     pub events: EventFilter,
-    /// Each shard's share of `tracking-table-max-keys`; zero for no limit.
-    pub tracked_keys_max: usize,
+    /// Each shard's share of `tracking-table-max-keys`; empty for no limit.
+    tracked_keys_max: Vec<usize>,
 }
 
 impl Hub {
     pub fn configure(&mut self, config: &Config) {
         self.events = config.notify_keyspace_events;
-        self.tracked_keys_max = config.tracking_table_max_keys.div_ceil(config.shards);
+        let (total, shards) = (config.tracking_table_max_keys, config.shards);
+        let share = |index| total / shards + usize::from(index < total % shards);
+        self.tracked_keys_max = (0..shards).filter(|_| total > 0).map(share).collect();
+    }
+
+    pub fn tracked_keys_max(&self, shard: ShardId) -> usize {
+        self.tracked_keys_max.get(shard.index()).copied().unwrap_or(usize::MAX)
     }
 
     pub fn of<'a>(db: &'a Db) -> &'a Self {

@@ -102,7 +102,7 @@ impl TrackedKeys {
     }
 
     fn evict_down_to(&mut self, keys_max: usize, moment: Moment, post: &mut Post) {
-        while keys_max > 0 && self.readers.len() > keys_max {
+        while self.readers.len() > keys_max {
             let later = self
                 .readers
                 .range::<[u8], _>((Bound::Excluded(&*self.last_evicted), Bound::Unbounded));
@@ -152,17 +152,18 @@ pub fn remember(runner: &mut Runner, client: &Arc<Client>, key: &[u8], follows_c
         (mode, follows_caching),
         (Some(Mode::Reads), _) | (Some(Mode::OptIn), true) | (Some(Mode::OptOut), false)
     ) {
-        let Companion { hub, tracked } = Companion::of_mut(runner.db.shard_of(key));
+        let shard = runner.db.shard_of(key);
+        let (id, Companion { hub, tracked }) = (shard.id(), Companion::of_mut(shard));
         tracked.add(key, client);
-        tracked.evict_down_to(hub.tracked_keys_max, runner.moment, runner.post);
+        tracked.evict_down_to(hub.tracked_keys_max(id), runner.moment, runner.post);
     }
 }
 
 /// Applies a lowered `tracking-table-max-keys`.
 pub fn enforce_limit(runner: &mut Runner) {
     for shard in runner.db.shards_mut() {
-        let Companion { hub, tracked } = Companion::of_mut(shard);
-        tracked.evict_down_to(hub.tracked_keys_max, runner.moment, runner.post);
+        let (id, Companion { hub, tracked }) = (shard.id(), Companion::of_mut(shard));
+        tracked.evict_down_to(hub.tracked_keys_max(id), runner.moment, runner.post);
     }
 }
 

@@ -169,7 +169,7 @@ fn expiry_invalidates_even_under_noloop() {
 
 #[test]
 fn keys_beyond_the_tables_limit_are_invalidated() {
-    const LIMIT: u64 = 20;
+    const LIMIT: u64 = 21;
     on_one_and_four_shards(&[], |server| {
         let (mut cache, mut control) = (tracker(server, ""), server.client());
         let mut cached: BTreeSet<_> = (0..200).map(|number| format!("key:{number}")).collect();
