@@ -12,6 +12,7 @@ mod expiry;
 mod field_expiry;
 mod hyperloglog;
 mod listeners;
+mod lua_libraries;
 mod memory_usage;
 mod migration;
 mod notifications;
