@@ -6,6 +6,7 @@ pub mod support;
 pub mod differential;
 
 mod blocking;
+mod clients;
 mod command_table;
 mod connection;
 mod expiry;

@@ -15,6 +15,12 @@ pub(super) fn send_signal(pid: u32, signal: libc::c_int) {
     checked(unsafe { libc::kill(pid as libc::pid_t, signal) }).expect("a signal to a child");
 }
 
+/// Kills what is left of the process group that the child `leader` was started in.
+pub fn kill_group(leader: u32) {
+    // SAFETY: `killpg` takes no pointers. It fails only if the group is empty already.
+    unsafe { libc::killpg(leader as libc::pid_t, libc::SIGKILL) };
+}
+
 /// Lets this process open as many files as its hard limit allows, which must be `needed` or more.
 pub fn allow_open_files(needed: usize) {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };

@@ -32,13 +32,18 @@ impl Peer {
             (Self::Redis, None) => "redis-8.2.3",
             (Self::Valkey, _) => "valkey-9.1.2",
         };
-        let folder = |variable| env::var_os(variable).map(PathBuf::from);
-        let cache = folder("XDG_CACHE_HOME").or_else(|| Some(folder("HOME")?.join(".cache")));
-        let peers = folder("SHARDIS_PEERS").or_else(|| Some(cache?.join("shardis/peers")));
-        let program = peers.unwrap_or_default().join(name);
-        assert!(program.exists(), "{} is missing: run scripts/install-peers", program.display());
-        program
+        installed(name)
     }
+}
+
+/// The path of something that `scripts/install-peers` puts in the peers folder.
+pub fn installed(name: &str) -> PathBuf {
+    let folder = |variable| env::var_os(variable).map(PathBuf::from);
+    let cache = folder("XDG_CACHE_HOME").or_else(|| Some(folder("HOME")?.join(".cache")));
+    let peers = folder("SHARDIS_PEERS").or_else(|| Some(cache?.join("shardis/peers")));
+    let path = peers.unwrap_or_default().join(name);
+    assert!(path.exists(), "{} is missing: run scripts/install-peers", path.display());
+    path
 }
 
 /// How to start a server. Starting it again reuses the folder, and so finds the files left there.
