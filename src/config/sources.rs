@@ -123,6 +123,23 @@ mod tests {
     }
 
     #[test]
+    fn the_manual_lists_every_setting() {
+        let defaults = Config::default();
+        let row = |setting: &Setting| {
+            let default = String::from_utf8((setting.get)(&defaults)).unwrap();
+            let default = match setting.names[0] {
+                "shards" => "usable cores".into(),
+                _ if default.is_empty() => "`\"\"`".into(),
+                _ => format!("`{default}`"),
+            };
+            let live = if setting.change == crate::config::Change::Live { "yes" } else { "" };
+            format!("| `{}` | {default} | {live} | {} |\n", setting.names.join("`, `"), setting.help)
+        };
+        let table = format!("|---|---|---|---|\n{}\n", SETTINGS.iter().map(row).collect::<String>());
+        assert!(include_str!("../../docs/configuration.md").contains(&table), "docs/configuration.md should have:\n{table}");
+    }
+
+    #[test]
     fn a_flag_takes_the_words_up_to_the_next() {
         let config = parse(&[
             "--bind",
