@@ -12,6 +12,9 @@ use super::{
 /// A power of two, several times the number of commands.
 const TABLE_LEN: usize = 2048;
 
+/// The number of a command that is not in the registry's list.
+const INTERNAL: usize = usize::MAX;
+
 pub struct Registered {
     pub spec: Spec,
     pub handler: Handler,
@@ -47,6 +50,11 @@ impl Registered {
             subcommands,
             name_prefix,
         }))
+    }
+
+    /// Whether only the server's own threads issue it.
+    pub fn is_internal(&self) -> bool {
+        self.number == INTERNAL
     }
 
     /// The name without its container's.
@@ -134,7 +142,7 @@ impl Registry {
             Registered::new(
                 command.spec,
                 command.run.map_or(Handler::Container, Handler::Server),
-                usize::MAX,
+                INTERNAL,
                 Vec::new(),
             )
         };

@@ -133,10 +133,18 @@ mod tests {
                 _ => format!("`{default}`"),
             };
             let live = if setting.change == crate::config::Change::Live { "yes" } else { "" };
-            format!("| `{}` | {default} | {live} | {} |\n", setting.names.join("`, `"), setting.help)
+            format!(
+                "| `{}` | {default} | {live} | {} |\n",
+                setting.names.join("`, `"),
+                setting.help
+            )
         };
-        let table = format!("|---|---|---|---|\n{}\n", SETTINGS.iter().map(row).collect::<String>());
-        assert!(include_str!("../../docs/configuration.md").contains(&table), "docs/configuration.md should have:\n{table}");
+        let table =
+            format!("|---|---|---|---|\n{}\n", SETTINGS.iter().map(row).collect::<String>());
+        assert!(
+            include_str!("../../docs/configuration.md").contains(&table),
+            "docs/configuration.md should have:\n{table}"
+        );
     }
 
     #[test]

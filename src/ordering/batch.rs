@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use shardis_shard::command::{Args, Span};
+use shardis_shard::command::{Args, Reply, Span};
 use shardis_shard::keyspace::Waiter;
 use shardis_shard::{Shard, ShardId};
 
@@ -188,6 +188,22 @@ impl Batch {
         }
         runner.serve_waiters();
         self.next_order().is_none()
+    }
+
+    /// Whether it holds only clients' own commands, each of which could be refused by itself.
+    pub(super) fn can_be_refused(&self) -> bool {
+        let is_plain =
+            |request: &Request| !request.call.is_inner && !request.call.command.is_internal();
+        self.withdrawals.is_empty() && self.requests.iter().all(is_plain)
+    }
+
+    /// Answers every request with an error, in place of running it.
+    pub(super) fn refuse(&mut self, wording: &[u8], moment: Moment) {
+        self.jobs.push((0, moment));
+        for request in &self.requests {
+            Reply::new(&mut self.replies, request.call.protocol, usize::MAX).error(wording);
+            self.reply_ends.push(self.replies.len());
+        }
     }
 
     /// A transaction is judged whole, at its start.

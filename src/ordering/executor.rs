@@ -134,6 +134,20 @@ impl Executor {
         Some(Job { shard, moment, work, is_ticketed })
     }
 
+    /// Refuses the single-shard work that is waiting. A ticket cannot be refused: its other parts
+    /// may have run.
+    pub fn refuse_waiting(&mut self, wording: &[u8], post: &mut Post) {
+        for settled in std::mem::take(&mut self.queue) {
+            match settled {
+                Settled::Gated(mut batch, time) if batch.can_be_refused() => {
+                    batch.refuse(wording, time.into());
+                    post.answer(batch);
+                }
+                other => self.queue.push_back(other),
+            }
+        }
+    }
+
     pub fn take_back(&mut self, shard: Option<Box<Shard>>) {
         self.shard = shard.or(self.shard.take());
     }

@@ -130,7 +130,12 @@ impl Worker {
             self.executor.take_back(shard);
             post.wake_receivers();
         }
-        let moment = self.executor.open(&mut self.post)?;
+        let Some(moment) = self.executor.open(&mut self.post) else {
+            if let Some(kind) = self.server.busy.kind() {
+                self.executor.refuse_waiting(&kind.busy_error().wording(""), &mut self.post);
+            }
+            return None;
+        };
         self.now = moment.stamp;
         Some(moment)
     }

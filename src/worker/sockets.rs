@@ -39,7 +39,8 @@ impl Worker {
                 Completion::Accepted(socket) => self.accept(socket),
                 Completion::AcceptEnded { listener, error: None } => self.arm_listener(listener),
                 // The listener was closed, because the server is stopping.
-                Completion::AcceptEnded { error: Some(error), .. } if error.raw_os_error() == Some(libc::EINVAL) => {}
+                Completion::AcceptEnded { error: Some(error), .. }
+                    if error.raw_os_error() == Some(libc::EINVAL) => {}
                 Completion::AcceptEnded { listener, error: Some(error) } => {
                     // Out of descriptors, most likely. Trying again at once would spin.
                     log::warn!("Cannot accept a connection: {error}");
