@@ -148,6 +148,11 @@ impl Worker {
         connection.has_pushes |= !matches!(content, Content::Reply(_));
         match content {
             Content::Reply(reply) => {
+                // Changes that came before this reply must not be told after it.
+                let own = (key, Arc::default())..(ConnectionKey(key.0 + 1), Arc::default());
+                for (_, names) in by_prefix.extract_if(own, |_, _| true) {
+                    write_invalidation(connection, Some(&Vec::from_iter(names)));
+                }
                 connection.output.extend_from_slice(reply);
                 connection.held_replies -= 1;
                 self.mark_ready(key);
