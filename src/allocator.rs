@@ -19,6 +19,7 @@ static SHARED_COUNT: Count = Count(AtomicUsize::new(0));
 
 thread_local! {
     static OWN_COUNT: Cell<Option<&'static Count>> = const { Cell::new(None) };
+    static FREED_SINCE_TRIM: Cell<usize> = const { Cell::new(0) };
 }
 
 /// Gives the calling thread the count that belongs to this shard's thread.
@@ -34,8 +35,21 @@ pub fn allocated_bytes() -> usize {
     sum.cast_signed().max(0).cast_unsigned()
 }
 
+/// Returns the calling thread's unused pages to the system, if it has freed much since the last
+/// time. Left to itself mimalloc does so only while allocating. This walks every page that the
+/// thread has, so it is for a thread that is idle.
+pub fn trim() {
+    const FREED_BYTES_MIN: usize = 1 << 20;
+    if FREED_SINCE_TRIM.get() >= FREED_BYTES_MIN {
+        FREED_SINCE_TRIM.set(0);
+        // SAFETY: Collecting touches no block that is in use.
+        unsafe { libmimalloc_sys::mi_collect(true) };
+    }
+}
+
 #[inline]
 fn count(gained: usize, lost: usize) {
+    FREED_SINCE_TRIM.set(FREED_SINCE_TRIM.get().saturating_add(lost));
     let change = gained.wrapping_sub(lost);
     match OWN_COUNT.get() {
         Some(Count(own)) => own.store(own.load(Relaxed).wrapping_add(change), Relaxed),

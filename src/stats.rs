@@ -47,6 +47,11 @@ type Totals = [u64; Counter::ALL.len()];
 pub struct Counters([AtomicU64; Counter::ALL.len()]);
 
 impl Counters {
+    /// The count since the start.
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize].load(Relaxed)
+    }
+
     #[inline]
     pub fn add(&self, counter: Counter, amount: usize) {
         let cell = &self.0[counter as usize];

@@ -10,10 +10,9 @@ impl Slot {
     /// Only the first `{tag}` counts, if the key has one that is not empty.
     #[inline]
     pub fn of(key: &[u8]) -> Self {
-        let tag = memchr::memchr(b'{', key).and_then(|open| {
-            let rest = &key[open + 1..];
-            memchr::memchr(b'}', rest).filter(|&len| len > 0).map(|len| &rest[..len])
-        });
+        // Keys are short, so a scan that never stops early is the fastest.
+        let has_brace = key.iter().fold(false, |found, &byte| found | (byte == b'{'));
+        let tag = if has_brace { hash_tag(key) } else { None };
         Self(crc16(tag.unwrap_or(key)) % Self::COUNT as u16)
     }
 
@@ -21,6 +20,11 @@ impl Slot {
     pub fn index(self) -> usize {
         usize::from(self.0)
     }
+}
+
+fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+    let rest = &key[memchr::memchr(b'{', key)? + 1..];
+    memchr::memchr(b'}', rest).filter(|&len| len > 0).map(|len| &rest[..len])
 }
 
 /// `CRC_TABLES[n][byte]` is the CRC of `byte` followed by `n` zeros.

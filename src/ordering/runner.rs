@@ -144,20 +144,37 @@ impl<'a> Runner<'a> {
         }
         let mut reply = Reply::new(out, call.protocol, run_start + self.reply_bytes_max);
         self.db.select(call.db);
-        let mut waiter = None;
-        match (self.call_handler(call, client, args, &mut reply), call.command.handler) {
-            (Err(CommandError::Blocked(wait)), Handler::Data(run)) if !call.is_inner => {
-                reply.clear();
-                let id = Seat { thread: origin, key: call.connection }.into();
-                waiter =
-                    Some(self.db.park(id, (&call.command.spec, run), args, call.protocol, *wait));
-            }
-            (result, _) => self.finish_reply(call, &mut reply, result),
-        }
+        let result = self.call_handler(call, client, args, &mut reply);
+        let waiter = match result {
+            Ok(()) if reply.ensure_room(0).is_ok() => None,
+            _ => self.park_or_fail(call, origin, args, &mut reply, result),
+        };
         if self.db.has_effects() | call.may_track {
             self.settle(call, client, args);
         }
         waiter
+    }
+
+    #[cold]
+    fn park_or_fail(
+        &mut self,
+        call: &Call,
+        origin: ShardId,
+        args: &Args,
+        reply: &mut Reply,
+        result: CommandResult,
+    ) -> Option<Arc<Waiter>> {
+        match (result, call.command.handler) {
+            (Err(CommandError::Blocked(wait)), Handler::Data(run)) if !call.is_inner => {
+                reply.clear();
+                let id = Seat { thread: origin, key: call.connection }.into();
+                Some(self.db.park(id, (&call.command.spec, run), args, call.protocol, *wait))
+            }
+            (result, _) => {
+                self.finish_reply(call, reply, result);
+                None
+            }
+        }
     }
 
     /// Runs a command for the script now running.

@@ -23,6 +23,7 @@ use pushes::PushQueue;
 use shardis_shard::{Shard, ShardId, UnixMs};
 use staging::Group;
 
+use crate::allocator;
 use crate::clients::ConnectionKey;
 use crate::clock::{self, Moment, Stamp};
 use crate::ordering::{Executor, Inbox, Notice, Outbox, Post, Runner};
@@ -31,6 +32,8 @@ use crate::server::{ConfigCache, Server};
 use crate::stats::Counter;
 
 const TICK_NS: u64 = 100_000_000;
+/// A thread that took no more turns than this in a tick had no clients to serve.
+const IDLE_TURNS_MAX: u64 = 3;
 /// Background work gets as long in a turn as requests took, so that it keeps up with any load,
 /// and at least this.
 const BACKGROUND_NS_MIN: u64 = 100_000;
@@ -54,6 +57,7 @@ pub struct Worker {
     polling: Polling,
     now: Stamp,
     next_tick_ns: u64,
+    turns_at_last_tick: u64,
     shard_owes_tick: bool,
     // Kept between turns for their capacity.
     notices: Vec<Notice>,
@@ -83,6 +87,7 @@ impl Worker {
             polling: Polling::default(),
             now: clock::now(),
             next_tick_ns: 0,
+            turns_at_last_tick: 0,
             shard_owes_tick: false,
             notices: Vec::new(),
             completions: Vec::new(),
@@ -171,6 +176,10 @@ impl Worker {
         self.next_tick_ns = self.now.monotonic_ns + TICK_NS;
         self.shard_owes_tick = true;
         self.polling.tick();
+        let turns = self.post.counters.get(Counter::Turns);
+        if turns - std::mem::replace(&mut self.turns_at_last_tick, turns) <= IDLE_TURNS_MAX {
+            allocator::trim();
+        }
         self.resume_accepting();
         self.revisit_paused_connections();
         if self.id.index() == 0 {

@@ -115,6 +115,8 @@ impl Load {
         let socket = TcpStream::connect(self.address)
             .with_context(|| format!("connecting to {}", self.address))?;
         socket.set_nodelay(true)?;
+        // Reno, which every kernel has and allows, is the cheapest to run for each packet.
+        socket2::SockRef::from(&socket).set_tcp_congestion(b"reno")?;
         Ok(socket)
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use std::{io, mem, ptr, slice};
 
 use anyhow::{Context, Result, bail};
-use io_uring::types::{BufRingEntry, Fd, SubmitArgs, Timespec};
+use io_uring::types::{BufRingEntry, Fixed, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
 const BUFFER_COUNT: u16 = 256;
@@ -85,12 +85,12 @@ pub struct Ring {
 impl Ring {
     pub fn new(sockets: Vec<TcpStream>) -> Result<Self> {
         let entries = (2 * sockets.len()).clamp(BUFFER_COUNT.into(), 4096) as u32;
-        let uring =
-            IoUring::builder()
-                .setup_single_issuer()
-                .setup_defer_taskrun()
-                .build(entries)
-                .context("setting up io_uring, which needs Linux 6.1 and must not be blocked")?;
+        let uring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_taskrun_flag()
+            .build(entries)
+            .context("setting up io_uring, which needs Linux 6.1 and must not be blocked")?;
         let buffers = Buffers::new()?;
         let table = buffers.table as u64;
         // SAFETY: The table is page-aligned, has that many entries, and is dropped after `uring`.
@@ -98,6 +98,9 @@ impl Ring {
             uring.submitter().register_buf_ring_with_flags(table, BUFFER_COUNT, BUFFER_GROUP, 0)
         }
         .context("registering receive buffers")?;
+        // Saves looking a descriptor up for every send.
+        let descriptors: Vec<_> = sockets.iter().map(AsRawFd::as_raw_fd).collect();
+        uring.submitter().register_files(&descriptors).context("registering the sockets")?;
         let link =
             |socket| Link { socket, sending: Vec::new(), sent_bytes: 0, waiting: Vec::new() };
         let links = sockets.into_iter().map(link).collect();
@@ -131,6 +134,8 @@ impl Ring {
         let entered = if let Some(patience) = patience {
             let timeout = Timespec::from(patience);
             self.uring.submitter().submit_with_args(wanted, &SubmitArgs::new().timespec(&timeout))
+        } else if self.is_quiet() {
+            Ok(0)
         } else {
             let queued = self.uring.submission().len() as u32;
             let flags = EnterFlags::GETEVENTS.bits();
@@ -147,6 +152,12 @@ impl Ring {
             self.completions.push(completion);
         }
         Ok(!self.completions.is_empty())
+    }
+
+    /// Whether entering would neither submit nor collect anything.
+    fn is_quiet(&mut self) -> bool {
+        let queue = self.uring.submission();
+        queue.is_empty() && !queue.taskrun() && !queue.cq_overflow()
     }
 
     /// Hands the bytes that `enter` collected to `receive`, with their link.
@@ -192,14 +203,14 @@ impl Ring {
         let link = &self.links[index];
         let rest = &link.sending[link.sent_bytes..];
         let length = rest.len().min(i32::MAX as usize) as u32;
-        let send = opcode::Send::new(Fd(link.socket.as_raw_fd()), rest.as_ptr(), length)
+        let send = opcode::Send::new(Fixed(index as u32), rest.as_ptr(), length)
             .flags(libc::MSG_NOSIGNAL | libc::MSG_WAITALL);
         self.new_sends += 1;
         self.push(&send.build().user_data(index as u64 | SEND))
     }
 
     fn queue_receive(&mut self, index: usize) -> io::Result<()> {
-        let socket = Fd(self.links[index].socket.as_raw_fd());
+        let socket = Fixed(index as u32);
         self.push(&opcode::RecvMulti::new(socket, BUFFER_GROUP).build().user_data(index as u64))
     }
 

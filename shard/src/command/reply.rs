@@ -46,12 +46,13 @@ impl<'a> Reply<'a> {
 
     /// Fails if `bytes` more would pass the limit. A loop whose length the client chooses, not
     /// the data, checks this as it goes.
+    #[inline]
     pub fn ensure_room(&self, bytes: usize) -> Result<(), Mistake> {
         let fits = !self.full && self.out.len().saturating_add(bytes) <= self.len_max;
         if fits { Ok(()) } else { Err(Mistake::ReplyTooLarge) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn header(&mut self, marker: u8, number: usize) {
         let digit = |value: usize| b'0' + value as u8;
         match number {

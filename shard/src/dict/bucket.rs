@@ -84,7 +84,7 @@ impl<T> Bucket<T> {
     }
 
     /// The first item of the chain with this tag that `matches`, and its place.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, tag: u8, matches: impl Fn(&T) -> bool) -> Option<(usize, &T)> {
         let (mut bucket, mut passed) = (self, 0);
         loop {

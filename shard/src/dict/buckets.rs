@@ -12,6 +12,8 @@ use super::bucket::Bucket;
 use crate::memory::{CACHE_LINE_BYTES, HUGE_PAGE_BYTES, Mapping};
 
 const BUCKETS_PER_HUGE_PAGE: usize = HUGE_PAGE_BYTES / CACHE_LINE_BYTES;
+/// How much of an emptied array goes back to the system in one step.
+const RELEASE_BYTES: usize = 256 << 10;
 
 static MAPPED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
@@ -39,10 +41,16 @@ impl<T> Buckets<T> {
             return Self { all: Box::leak(boxed).into(), mapping: None, retired: 0 };
         }
         let mapping = Mapping::new(count * CACHE_LINE_BYTES);
-        mapping.set_huge_pages(0..mapping.len(), true);
+        // Faulting in a huge page can take milliseconds, on a virtual machine above all.
+        mapping.set_huge_pages(0..mapping.len(), false);
         MAPPED_BYTES.fetch_add(mapping.len(), Relaxed);
         let all = NonNull::slice_from_raw_parts(mapping.start().cast(), count);
         Self { all, mapping: Some(mapping), retired: 0 }
+    }
+
+    /// Once the array is filled, lets the kernel move it to huge pages in its own time.
+    pub fn allow_huge_pages(&self) {
+        self.mapping.iter().for_each(|mapping| mapping.set_huge_pages(0..mapping.len(), true));
     }
 
     #[inline]
@@ -56,11 +64,15 @@ impl<T> Buckets<T> {
         let bucket = std::mem::take(self.get_mut(index)?);
         self.retired += 1;
         if let Some(mapping) = &self.mapping
-            && self.retired.is_multiple_of(BUCKETS_PER_HUGE_PAGE)
+            && self.retired.is_multiple_of(RELEASE_BYTES / CACHE_LINE_BYTES)
         {
+            if self.retired * CACHE_LINE_BYTES == RELEASE_BYTES {
+                // Otherwise the kernel would fill the holes again to rebuild huge pages.
+                mapping.set_huge_pages(0..mapping.len(), false);
+            }
             let end = self.retired * CACHE_LINE_BYTES;
             // SAFETY: We have exclusive access, and zeros are as empty as these buckets were.
-            unsafe { mapping.release(end - HUGE_PAGE_BYTES..end) };
+            unsafe { mapping.release(end - RELEASE_BYTES..end) };
         }
         Some(bucket)
     }

@@ -35,7 +35,7 @@ pub trait Keyed {
 pub struct KeyHash(u64);
 
 impl KeyHash {
-    #[inline]
+    #[inline(always)]
     pub fn of(key: &[u8]) -> Self {
         static SECRET: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
         let mut hasher = SECRET.build_hasher();
@@ -104,7 +104,7 @@ impl<T: Keyed> Dict<T> {
         self.next.as_deref().map_or(&[], |next| next)
     }
 
-    #[inline]
+    #[inline(always)]
     fn home(&self, hash: KeyHash) -> Option<&Bucket<T>> {
         let index = hash.index(self.table.len());
         match &self.next {
@@ -144,13 +144,13 @@ impl<T: Keyed> Dict<T> {
         bucket.own_items().get(slot).inspect(|item| item.prefetch())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<(Position, &T)> {
         self.find_by(hash, |item| item.key() == key)
     }
 
     /// An item with this hash, for a caller that knows it by something other than its key.
-    #[inline]
+    #[inline(always)]
     pub fn find_by(&self, hash: KeyHash, matches: impl Fn(&T) -> bool) -> Option<(Position, &T)> {
         let (place, item) = self.home(hash)?.find(hash.tag(), matches)?;
         Some((Position { hash, place }, item))
@@ -162,7 +162,7 @@ impl<T: Keyed> Dict<T> {
     }
 
     /// The caller leaves the item's key as it is.
-    #[inline]
+    #[inline(always)]
     pub fn at_mut(&mut self, position: Position) -> &mut T {
         self.home_mut(position.hash).get_mut(position.place).expect("a live position")
     }
@@ -249,6 +249,7 @@ impl<T: Keyed> Dict<T> {
         }
         if self.table.retired() == self.table.len() {
             self.table = *next;
+            self.table.allow_huge_pages();
             self.longest_chain = self.longest_next_chain;
         } else {
             self.next = Some(next);

@@ -111,7 +111,7 @@ impl<'a> Db<'a> {
     }
 
     /// Looks a key up for reading: it counts as a hit or a miss, and as an access.
-    #[inline]
+    #[inline(always)]
     pub fn read(&mut self, key: &[u8]) -> Option<&Entry> {
         let now = self.now;
         let mut found = self.find(key);
@@ -138,7 +138,7 @@ impl<'a> Db<'a> {
         self.shards[self.place_of(key)].tables[self.index.get()].dict.get(key)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn read_string(&mut self, key: &[u8]) -> Result<Option<Text<'_>>, Mistake> {
         self.read(key).map(Entry::string).transpose()
     }
