@@ -63,17 +63,21 @@ impl Batch {
         self.close_request(call, order, base, spans.len())
     }
 
-    /// Copies in one key's share of a request. It goes without the command's name.
+    /// Starts a share of a request. It goes without the command's name.
     #[inline]
-    pub(super) fn push_share(&mut self, call: Call, order: u32, share: &Args) -> usize {
-        let base = self.bytes.len();
+    pub(super) fn push_nameless(&mut self, call: Call, order: u32) -> usize {
         self.spans.push(Span::default());
-        for arg in share.iter() {
-            let start = (self.bytes.len() - base) as u32;
-            self.bytes.extend_from_slice(arg);
-            self.spans.push(Span { start, end: start + arg.len() as u32 });
-        }
-        self.close_request(call, order, base, share.len() + 1)
+        self.close_request(call, order, self.bytes.len(), 1)
+    }
+
+    /// Gives the latest request one more argument.
+    #[inline]
+    pub(super) fn extend_last(&mut self, arg: &[u8]) {
+        let request = self.requests.last_mut().expect("a request was just pushed");
+        let start = (self.bytes.len() - request.base) as u32;
+        self.bytes.extend_from_slice(arg);
+        self.spans.push(Span { start, end: start + arg.len() as u32 });
+        request.spans.end += 1;
     }
 
     #[inline]

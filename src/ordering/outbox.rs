@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use shardis_shard::command::{Args, Flag};
+use shardis_shard::command::{Args, Flag, Merge};
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::Waiter;
 use shardis_shard::{ShardId, ShardMap, ShardSet, Slot};
@@ -36,6 +36,8 @@ pub struct Outcome {
 
 #[expect(clippy::vec_box, reason = "batches and runs travel in their boxes")]
 pub struct Outbox {
+    /// Whether a command's keys must be looked up in its order, because that can be observed.
+    pub keeps_key_order: bool,
     thread: ShardId,
     map: Arc<ShardMap>,
     tracked: Slab<Tracked>,
@@ -47,6 +49,8 @@ pub struct Outbox {
     open_joint: Vec<(usize, ShardSet)>,
     work: TicketWork,
     next_order: u32,
+    /// For the command being split, the place of each shard's request among its pieces.
+    source_of: [u8; ShardId::LIMIT],
     spare_batches: Vec<Box<Batch>>,
     spare_runs: Vec<Box<Run>>,
 }
@@ -63,6 +67,8 @@ impl Outbox {
             open_joint: Vec::new(),
             work: TicketWork::default(),
             next_order: 0,
+            keeps_key_order: false,
+            source_of: [0; ShardId::LIMIT],
             spare_batches: Vec::new(),
             spare_runs: Vec::new(),
         }
@@ -122,21 +128,25 @@ impl Outbox {
                 return self.add(run, call, args, &Reach::One(self.thread));
             }
             (Shape::Empty | Shape::Separable { .. }, Reach::PerKey { stride, merge }) => {
+                let (first, first_source) = (run.pieces.len(), run.sources.len());
+                if merge == Merge::Concat && stride == 1 && !self.keeps_key_order {
+                    self.push_by_shard(run, call, args);
+                } else {
+                    let shares = (1..args.len())
+                        .step_by(stride)
+                        .map(|start| args.slice(start..start + stride));
+                    shares.for_each(|share| {
+                        self.push_share(run, call, self.map.owner(&share[0]), share.iter())
+                    });
+                }
                 run.splits.push(Split {
-                    first: run.pieces.len(),
-                    len: (args.len() - 1) / stride,
+                    pieces: first..run.pieces.len(),
+                    sources: first_source..run.sources.len(),
                     merge,
-                });
-                (1..args.len()).step_by(stride).for_each(|start| {
-                    self.push_share(run, call, &args.slice(start..start + stride))
                 });
             }
             (Shape::Empty | Shape::Separable { .. }, Reach::EveryShard(merge)) => {
-                run.splits.push(Split {
-                    first: run.pieces.len(),
-                    len: self.map.shard_count(),
-                    merge,
-                });
+                let first = run.pieces.len();
                 for shard in self.map.all().iter() {
                     let slot = self.slot_for(run, shard);
                     self.push(run, slot, call, args);
@@ -144,6 +154,7 @@ impl Outbox {
                         self.batch_at(slot).mark_last_as_copy();
                     }
                 }
+                run.splits.push(Split { pieces: first..run.pieces.len(), sources: 0..0, merge });
             }
             (Shape::Separable { .. }, Reach::Joint(_)) => return false,
             (Shape::Empty | Shape::Joint { .. }, Reach::Joint(shards)) => {
@@ -242,12 +253,36 @@ impl Outbox {
     }
 
     #[inline]
-    fn push_share(&mut self, run: &mut Run, call: Call, share: &Args) {
-        let slot = self.slot_for(run, self.map.owner(&share[0]));
-        let call = Call { hash: KeyHash::of(&share[0]), ..call };
-        self.enlist(run, slot, call.connection, |batch, order| {
-            batch.push_share(call, order, share)
-        });
+    fn push_share<'a>(
+        &mut self,
+        run: &mut Run,
+        call: Call,
+        owner: ShardId,
+        mut share: impl Iterator<Item = &'a [u8]>,
+    ) {
+        let (slot, key) = (self.slot_for(run, owner), share.next().unwrap_or_default());
+        let call = Call { hash: KeyHash::of(key), ..call };
+        self.enlist(run, slot, call.connection, |batch, order| batch.push_nameless(call, order));
+        let batch = self.batch_at(slot);
+        batch.extend_last(key);
+        share.for_each(|arg| batch.extend_last(arg));
+    }
+
+    /// Sends each shard one request with all of its keys, and notes which reply has which key's.
+    fn push_by_shard(&mut self, run: &mut Run, call: Call, args: &Args) {
+        let (first, mut reached) = (run.pieces.len(), ShardSet::default());
+        for key in args.from(1) {
+            let owner = self.map.owner(key);
+            if reached.contains(owner) {
+                let piece = run.pieces[first + usize::from(self.source_of[owner.index()])];
+                self.batch_at(piece.slot as usize).extend_last(key);
+            } else {
+                reached.insert(owner);
+                self.source_of[owner.index()] = (run.pieces.len() - first) as u8;
+                self.push_share(run, call, owner, std::iter::once(key));
+            }
+            run.sources.push(self.source_of[owner.index()]);
+        }
     }
 
     fn push_joint(&mut self, run: &mut Run, call: Call, args: &Args, shards: ShardSet) {

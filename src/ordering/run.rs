@@ -1,5 +1,6 @@
 //! A connection's run of commands in flight, and how their replies are put back in order.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use shardis_shard::ShardId;
@@ -19,10 +20,12 @@ pub(super) struct Piece {
     pub index: u32,
 }
 
-/// A command that was split. Its reply is made of `len` pieces, from `first` on.
+/// A command that was split.
 pub(super) struct Split {
-    pub first: usize,
-    pub len: usize,
+    /// Those of the run that make its reply.
+    pub pieces: Range<usize>,
+    /// Those of the run that order its reply's elements. Without any, the pieces are in order.
+    pub sources: Range<usize>,
     pub merge: Merge,
 }
 
@@ -42,6 +45,8 @@ pub struct Run {
     pub(super) shape: Shape,
     pub(super) pieces: Vec<Piece>,
     pub(super) splits: Vec<Split>,
+    /// For each element of a split command's reply, which of the command's pieces has it.
+    pub(super) sources: Vec<u8>,
     /// The batches that hold its requests.
     pub(super) slots: Vec<usize>,
     pub(super) answered: usize,
@@ -61,7 +66,7 @@ impl Run {
 
     /// Commands in the run.
     pub fn len(&self) -> usize {
-        self.pieces.len() - self.splits.iter().map(|split| split.len - 1).sum::<usize>()
+        self.pieces.len() - self.splits.iter().map(|split| split.pieces.len() - 1).sum::<usize>()
     }
 
     /// Empties the run, and says whether it is worth keeping.
@@ -69,10 +74,11 @@ impl Run {
         const REUSED_PIECES_MAX: usize = 4096;
         self.pieces.clear();
         self.splits.clear();
+        self.sources.clear();
         self.slots.clear();
         (self.client, self.shape, self.answered) = (None, Shape::Empty, 0);
         (self.declared_waiter, self.sealed, self.checks_watches) = (false, false, false);
-        self.pieces.capacity() <= REUSED_PIECES_MAX
+        self.pieces.capacity().max(self.sources.capacity()) <= REUSED_PIECES_MAX
     }
 }
 
@@ -82,6 +88,7 @@ pub struct Replies<'a> {
     tracked: &'a Slab<Tracked>,
     pieces: &'a [Piece],
     splits: &'a [Split],
+    sources: &'a [u8],
     next: usize,
 }
 
@@ -92,6 +99,7 @@ impl<'a> Replies<'a> {
             tracked,
             pieces: &run.pieces,
             splits: &run.splits,
+            sources: &run.sources,
             next: 0,
         }
     }
@@ -115,10 +123,15 @@ impl<'a> Replies<'a> {
     pub fn write_next(&mut self, out: &mut Vec<u8>) {
         let reply_of = |piece: &Piece| self.batch(piece).reply(piece.index as usize);
         match self.splits {
-            [split, later @ ..] if split.first == self.next => {
-                let replies = self.pieces[split.first..][..split.len].iter().map(reply_of);
-                merge(split.merge, replies.filter(|reply| !reply.is_empty()), out);
-                (self.splits, self.next) = (later, self.next + split.len);
+            [split, later @ ..] if split.pieces.start == self.next => {
+                let replies = self.pieces[split.pieces.clone()].iter().map(reply_of);
+                merge(
+                    split.merge,
+                    replies.filter(|reply| !reply.is_empty()),
+                    &self.sources[split.sources.clone()],
+                    out,
+                );
+                (self.splits, self.next) = (later, split.pieces.end);
             }
             _ => {
                 out.extend_from_slice(reply_of(&self.pieces[self.next]));
@@ -137,8 +150,12 @@ impl<'a> Replies<'a> {
 /// The number in a reply's first line, and what follows that line.
 #[inline]
 fn split_header(reply: &[u8]) -> (usize, &[u8]) {
-    if let [_, digit, b'\r', b'\n', rest @ ..] = reply {
-        return (usize::from(digit - b'0'), rest);
+    match reply {
+        [_, ones, b'\r', _, rest @ ..] => return (usize::from(ones - b'0'), rest),
+        [_, tens, ones, b'\r', _, rest @ ..] => {
+            return (usize::from((tens - b'0') * 10 + (ones - b'0')), rest);
+        }
+        _ => {}
     }
     let end = memchr::memchr(b'\r', reply).expect("a reply starts with a line");
     (
@@ -147,7 +164,26 @@ fn split_header(reply: &[u8]) -> (usize, &[u8]) {
     )
 }
 
-fn merge<'a>(how: Merge, mut replies: impl Iterator<Item = &'a [u8]> + Clone, out: &mut Vec<u8>) {
+/// Takes the string or null that `elements` start with.
+#[inline]
+fn take_string<'a>(elements: &mut &'a [u8]) -> &'a [u8] {
+    let len = match elements {
+        [b'_', ..] => 3,
+        [b'$', b'-', ..] => 5,
+        _ => {
+            let (string_len, rest) = split_header(elements);
+            elements.len() - rest.len() + string_len + 2
+        }
+    };
+    elements.split_off(..len).expect("a reply is whole")
+}
+
+fn merge<'a>(
+    how: Merge,
+    mut replies: impl Iterator<Item = &'a [u8]> + Clone,
+    sources: &[u8],
+    out: &mut Vec<u8>,
+) {
     let mut total = 0;
     for reply in replies.clone() {
         if reply.starts_with(b"-") {
@@ -161,6 +197,13 @@ fn merge<'a>(how: Merge, mut replies: impl Iterator<Item = &'a [u8]> + Clone, ou
     match how {
         Merge::Same => merged.raw(replies.next().unwrap_or_default()),
         Merge::Sum => merged.count(total),
+        Merge::Concat if !sources.is_empty() => {
+            merged.array(total);
+            let mut unread: Vec<_> = replies.map(|reply| split_header(reply).1).collect();
+            sources
+                .iter()
+                .for_each(|&source| merged.raw(take_string(&mut unread[usize::from(source)])));
+        }
         Merge::Concat => {
             merged.array(total);
             replies.for_each(|reply| merged.raw(split_header(reply).1));

@@ -29,10 +29,15 @@ impl EventFilter {
         letters.strip_prefix(ALL_CLASSES).map_or(letters.clone(), |rest| [b"A", rest].concat())
     }
 
+    #[inline]
     fn has(self, letter: u8) -> bool {
-        Self::parse(&[letter]).is_some_and(|one| self.0 & one.0 != 0)
+        LETTERS
+            .iter()
+            .position(|&known| known == letter)
+            .is_some_and(|bit| self.0 & (1 << bit) != 0)
     }
 
+    #[inline]
     pub fn is_on(self) -> bool {
         self.has(b'K') || self.has(b'E')
     }

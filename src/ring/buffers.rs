@@ -12,7 +12,10 @@ use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 
 pub const GROUP: u16 = 0;
-const COUNT: u16 = 128;
+const COUNT: u16 = 256;
+/// The kernel uses buffers in rotation, so every one that it has costs memory and cache.
+/// It gets this many at first, and as many more each time it runs out.
+const COUNT_STEP: u16 = 8;
 /// Not a power of two, or the first lines of all the buffers would compete for one cache set.
 const BUFFER_BYTES: usize = (16 << 10) + 192;
 /// The kernel wants the ring of descriptors aligned to a page, which is at most this.
@@ -23,6 +26,8 @@ pub struct BufferPool {
     descriptors: NonNull<BufRingEntry>,
     memory: NonNull<u8>,
     tail: Cell<u16>,
+    /// Buffers below this number have been offered.
+    in_use: Cell<u16>,
 }
 
 impl BufferPool {
@@ -30,7 +35,12 @@ impl BufferPool {
         let descriptors =
             leak_zeroed(usize::from(COUNT) * size_of::<BufRingEntry>(), PAGE_BYTES_MAX)?.cast();
         let memory = leak_zeroed(usize::from(COUNT) * BUFFER_BYTES, 64)?;
-        let pool = Box::leak(Box::new(Self { descriptors, memory, tail: Cell::new(0) }));
+        let pool = Box::leak(Box::new(Self {
+            descriptors,
+            memory,
+            tail: Cell::new(0),
+            in_use: Cell::new(0),
+        }));
         // SAFETY: The descriptors are aligned, `COUNT` long, and never freed.
         unsafe {
             ring.submitter().register_buf_ring_with_flags(
@@ -40,8 +50,15 @@ impl BufferPool {
                 0,
             )
         }?;
-        (0..COUNT).for_each(|id| pool.offer(id));
+        pool.grow();
         Ok(pool)
+    }
+
+    /// Puts more buffers to use, if there are any left.
+    pub fn grow(&self) {
+        let new = self.in_use.get()..COUNT.min(self.in_use.get() + COUNT_STEP);
+        self.in_use.set(new.end);
+        new.for_each(|id| self.offer(id));
     }
 
     fn buffer(&self, id: u16) -> *mut u8 {

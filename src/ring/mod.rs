@@ -251,6 +251,9 @@ impl Ring {
         // SAFETY: This completion reports the buffer, and is handled once.
         let bytes = cqueue::buffer_select(entry.flags())
             .map(|id| unsafe { self.pool.claim(id, result.max(0) as u32) });
+        if result == -libc::ENOBUFS {
+            self.pool.grow();
+        }
         let interrupted =
             result > 0 || matches!(-result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR);
         let end = if interrupted { ReceiveEnd::Interrupted } else { ReceiveEnd::Closed };

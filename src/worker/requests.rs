@@ -35,6 +35,8 @@ impl Worker {
         if self.ready.is_empty() {
             return;
         }
+        self.outbox.keeps_key_order =
+            self.config.current(self.server).notify_keyspace_events.is_on();
         let mut group = std::mem::take(&mut self.group);
         while !self.ready.is_empty() {
             self.stage_group(&mut group);

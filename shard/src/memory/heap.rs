@@ -174,8 +174,8 @@ impl Heap {
     fn carve_page(&mut self) -> NonNull<Page> {
         if self.regions.is_empty() || self.region_used == REGION_BYTES {
             let region = Mapping::new(REGION_BYTES);
-            // A nearly empty shard should not cost a whole huge page.
-            let small_bytes = if self.regions.is_empty() { HUGE_PAGE_BYTES } else { 0 };
+            // A small shard should not pay for the unused part of a huge page.
+            let small_bytes = if self.regions.is_empty() { 4 * HUGE_PAGE_BYTES } else { 0 };
             region.set_huge_pages(0..small_bytes, false);
             region.set_huge_pages(small_bytes..REGION_BYTES, true);
             self.regions.push(region);
