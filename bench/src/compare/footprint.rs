@@ -31,8 +31,12 @@ pub fn memory(lab: &mut Lab, fill: Fill, peers: &[Program], target: Target) -> R
         growth(server, fill.items(), || lab.fill(server, LAYOUT, fill))
     })?;
     print_table(["bytes an item", "resident MiB"], &rows);
-    let leanest = rows[1..].iter().map(|(_, [bytes, _])| *bytes).fold(f64::NAN, f64::min);
-    Ok(Verdict { what: "memory over the leanest peer's", value: rows[0].1[0] / leanest, target })
+    let leanest = rows[1..].iter().map(|(_, [_, resident])| *resident).fold(f64::NAN, f64::min);
+    Ok(Verdict {
+        what: "resident memory over the leanest peer's",
+        value: rows[0].1[1] / leanest,
+        target,
+    })
 }
 
 pub fn connections(lab: &mut Lab, count: u64, target: Target) -> Result<Verdict> {
