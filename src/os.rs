@@ -69,6 +69,15 @@ impl Usage {
     }
 }
 
+/// The processor time of the calling thread. Unlike the wall clock, it stands still while the
+/// scheduler or a hypervisor has the core.
+pub fn thread_cpu_ns() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: The call writes one `timespec`.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
 /// A size in bytes from a file such as `/proc/self/status`, which gives it in kB.
 pub fn proc_bytes(path: &str, field: &str) -> Option<usize> {
     let text = std::fs::read_to_string(path).ok()?;

@@ -7,11 +7,11 @@ use shardis_shard::{Shard, ShardMap};
 
 use crate::busy::Busy;
 use crate::clients::Clients;
-use crate::clock;
 use crate::commands::Registry;
 use crate::config::Config;
 use crate::net::Listeners;
 use crate::ordering::{Host, Inbox, Mailboxes, Sequencer};
+use crate::os;
 use crate::pubsub::{Companion, Hub};
 use crate::stats::Stats;
 
@@ -65,7 +65,7 @@ impl Server {
         hub.configure(&config);
         let hub = Arc::new(hub);
         self.map.all().iter().map(move |id| {
-            let mut shard = Shard::new(id, self.map.clone(), config.databases, clock::monotonic_ns);
+            let mut shard = Shard::new(id, self.map.clone(), config.databases, os::thread_cpu_ns);
             shard.limits = config.limits;
             shard.companion = Box::new(Companion::new(hub.clone()));
             shard

@@ -2,7 +2,7 @@
 //!
 //! While resizing there are two tables, and the old one's buckets move over in index order. A key
 //! is in the new table exactly when its old bucket has moved, so a lookup still reads one bucket.
-//! Each insertion or removal moves a few buckets, and [`Dict::resize_step`] moves more in idle time.
+//! Insertions and removals move a few buckets, and [`Dict::resize_step`] moves more in idle time.
 
 mod bucket;
 mod buckets;
@@ -18,9 +18,12 @@ pub use buckets::mapped_bytes;
 
 use crate::memory::{CACHE_LINE_BYTES, prefetch};
 
-/// Buckets that one operation moves. A shrinking table's are nearly empty, so they are cheap.
-const GROW_STEP: usize = 1;
-const SHRINK_STEP: usize = 8;
+/// One insertion or removal in this many moves buckets. Moving several at once lets their cache
+/// misses overlap.
+const STEP_PERIOD: usize = 8;
+/// Buckets in such a step. A shrinking table's are nearly empty, so they are cheap.
+const GROW_STEP: usize = STEP_PERIOD / 2;
+const SHRINK_STEP: usize = STEP_PERIOD * 8;
 
 /// A dict's item: a one-word handle that knows its key.
 pub trait Keyed {
@@ -212,9 +215,15 @@ impl<T: Keyed> Dict<T> {
         self.next.is_some() || self.len >= capacity(buckets) || self.len + 1 < buckets
     }
 
+    /// Whether the next insertion or removal may take a step of a resize.
+    #[inline]
+    pub fn may_step(&self) -> bool {
+        self.len % STEP_PERIOD <= 1 && self.is_resizing()
+    }
+
     #[inline]
     fn keep_resizing(&mut self) {
-        if self.is_resizing() {
+        if self.len.is_multiple_of(STEP_PERIOD) && self.is_resizing() {
             let shrinking = self.len < self.table.len();
             self.resize_step(if shrinking { SHRINK_STEP } else { GROW_STEP });
         }

@@ -4,7 +4,7 @@
 
 use super::{Db, DbIndex, Shard, UnixMs};
 use crate::command::OwnedArgs;
-use crate::dict::{KeyHash, Keyed};
+use crate::dict::{Dict, KeyHash, Keyed};
 
 /// Entries that the sweep may read in a tick while finding nothing to expire.
 const SWEEP_READS_PER_TICK: usize = 8192;
@@ -71,7 +71,7 @@ impl Db<'_> {
             // Looking a key up is what expires it.
             self.in_database(db, |view| expired.args().iter().for_each(|key| _ = view.peek(key)));
         } else if !table.dict.is_empty() && table.dict.is_resizing() {
-            shard.resizing(db, |table| table.dict.resize_step(RESIZE_BUCKETS));
+            shard.resizing(db, Dict::is_resizing, |table| table.dict.resize_step(RESIZE_BUCKETS));
         } else if shard.first_due_hash(db, now).is_some() {
             self.in_database(db, Self::sweep_fields);
         } else {

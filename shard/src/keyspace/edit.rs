@@ -3,7 +3,7 @@
 use super::effects::{Change, Effects};
 use super::{DbIndex, Entry, Event, Shard, UnixMs};
 use crate::command::Mistake;
-use crate::dict::{KeyHash, Position};
+use crate::dict::{Dict, KeyHash, Position};
 use crate::text::Text;
 use crate::types::{Encoding, Kind, Stored, ValueType};
 
@@ -234,8 +234,10 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
                 self.shard.tables[self.db.get()].replace(&mut self.shard.heap, position, entry)
             }
             None => {
-                self.position =
-                    Some(self.shard.resizing(self.db, |table| table.insert(self.hash, entry)))
+                self.position = Some(
+                    self.shard
+                        .resizing(self.db, Dict::may_step, |table| table.insert(self.hash, entry)),
+                )
             }
         }
     }
@@ -243,7 +245,8 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
     /// Removes the key without announcing a change.
     pub(super) fn discard(&mut self) -> bool {
         let Some(position) = self.position.take() else { return false };
-        let entry = self.shard.resizing(self.db, |table| table.dict.remove_at(position));
+        let entry =
+            self.shard.resizing(self.db, Dict::may_step, |table| table.dict.remove_at(position));
         self.shard.tables[self.db.get()].free(&mut self.shard.heap, entry);
         true
     }

@@ -10,7 +10,7 @@ use super::table::{Table, Trash};
 use super::waiters::Waiters;
 use super::watches::Watches;
 use super::{DbIndex, Entry, UnixMs};
-use crate::dict::KeyHash;
+use crate::dict::{Dict, KeyHash};
 use crate::memory::Heap;
 use crate::{ShardId, ShardMap};
 
@@ -61,11 +61,11 @@ pub struct ShardStats {
     pub expired_keys: u64,
     /// Fields of hashes that have expired.
     pub expired_subkeys: u64,
-    /// The longest single step of resizing a database's dict.
+    /// The most processor time in one step of resizing a database's dict.
     pub rehash_step_max_ns: u64,
 }
 
-/// Nanoseconds since any fixed moment. Used only to time work, never to decide an answer.
+/// The nanoseconds that the calling thread has run for. Used only to time work, never to decide an answer.
 pub type Stopwatch = fn() -> u64;
 
 #[derive(Clone, Copy, Debug)]
@@ -169,9 +169,14 @@ impl Shard {
 
     /// Runs a change to a table's dict, timing it if it includes a step of a resize.
     #[inline]
-    pub(super) fn resizing<R>(&mut self, db: DbIndex, change: impl FnOnce(&mut Table) -> R) -> R {
+    pub(super) fn resizing<R>(
+        &mut self,
+        db: DbIndex,
+        takes_step: fn(&Dict<Entry>) -> bool,
+        change: impl FnOnce(&mut Table) -> R,
+    ) -> R {
         let table = &mut self.tables[db.get()];
-        let started_ns = table.dict.is_resizing().then(self.stopwatch);
+        let started_ns = takes_step(&table.dict).then(self.stopwatch);
         let result = change(table);
         if let Some(started_ns) = started_ns {
             let longest = &mut self.stats.rehash_step_max_ns;

@@ -38,6 +38,19 @@ fn every_thread_answers_busy_and_can_kill() {
 }
 
 #[test]
+fn a_command_that_waits_behind_a_script_is_told_when_it_turns_busy() {
+    let server = Launcher::shardis(SHARDS).set("busy-reply-threshold", "300").start();
+    let (mut runner, mut clients) = (server.client(), client_on_each_shard(&server));
+    let keys = key_on_each_shard("key", SHARDS);
+    for (client, key) in clients.iter_mut().zip(&keys) {
+        runner.send(eval("while true do redis.call('get', 'undeclared') end", &[]));
+        wait_until("the read is refused", || client.call(request!["GET", key]).is_error("BUSY"));
+        client.ok("SCRIPT KILL");
+        assert_fails(&runner.read(), KILLED);
+    }
+}
+
+#[test]
 fn no_script_outlasts_a_kill_or_writes_after_it() {
     let server = impatient_server(1);
     let (mut runner, mut killer) = (server.client(), server.client());
