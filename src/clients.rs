@@ -248,6 +248,7 @@ impl Clients {
     /// Takes a client off the list. If it is still connected, its thread must be told to look.
     pub fn forget(&self, client: &Client) {
         client.activity.killed.store(true, SeqCst);
+        client.profile().waiter.iter().for_each(|waiter| waiter.abandon());
         self.all().remove(&client.id);
     }
 

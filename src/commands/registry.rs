@@ -71,6 +71,11 @@ impl Registered {
         matches!(self.handler, Handler::Data(_) | Handler::Server(_))
     }
 
+    /// Whether it reads or changes the state that only its connection's thread has.
+    pub fn needs_session(&self) -> bool {
+        !self.needs_shards() && matches!(self.spec.group, Group::Connection | Group::Transactions)
+    }
+
     /// For a command that needs no shard.
     pub fn run_on_connection(
         &self,

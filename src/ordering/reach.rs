@@ -19,10 +19,8 @@ pub enum Reach {
 }
 
 impl Reach {
+    #[inline]
     pub fn of(spec: &Spec, args: &Args, map: &ShardMap) -> Self {
-        if map.shard_count() == 1 {
-            return Self::One(ShardId::default());
-        }
         Self::by_route(spec.route, spec, args, map)
     }
 
@@ -39,7 +37,16 @@ impl Reach {
         }
     }
 
-    fn by_route(route: Route, spec: &Spec, args: &Args, map: &ShardMap) -> Self {
+    #[inline]
+    pub fn by_route(route: Route, spec: &Spec, args: &Args, map: &ShardMap) -> Self {
+        match route {
+            _ if map.shard_count() == 1 => Self::One(ShardId::default()),
+            Route::Key(index) => Self::One(map.owner(&args[index])),
+            _ => Self::across_shards(route, spec, args, map),
+        }
+    }
+
+    fn across_shards(route: Route, spec: &Spec, args: &Args, map: &ShardMap) -> Self {
         match route {
             Route::Key(index) => Self::One(map.owner(&args[index])),
             Route::Keys => {

@@ -189,15 +189,7 @@ impl<'a> Runner<'a> {
         let call = Call { command, protocol, is_inner: true, ..outer };
         let len_max = out.len() + self.reply_bytes_max;
         let mut reply = Reply::new(out, protocol, len_max);
-        let result = if command.needs_shards() {
-            self.call_handler(&call, &client, args, &mut reply)
-        } else {
-            let mut session =
-                Session { db: self.db.index(), protocol, ..Session::new(client.clone(), true) };
-            let result = command.run_on_connection(&mut session, self.post, args, &mut reply);
-            self.db.select(session.db);
-            result
-        };
+        let result = self.call_handler(&call, &client, args, &mut reply);
         self.finish_reply(&call, &mut reply, result);
         self.post.counters.add(Counter::Commands, 1);
         self.settle(&call, &client, args);
@@ -221,9 +213,28 @@ impl<'a> Runner<'a> {
                 result
             }
             Handler::Connection(_) | Handler::Help | Handler::Container => {
-                unreachable!("{} needs no shard", call.command.spec.name)
+                self.call_without_session(call, client, args, reply)
             }
         }
+    }
+
+    /// For a connection command in a script or a transaction. Only its choice of database lasts.
+    #[cold]
+    fn call_without_session(
+        &mut self,
+        call: &Call,
+        client: &Arc<Client>,
+        args: &Args,
+        reply: &mut Reply,
+    ) -> CommandResult {
+        let mut session = Session {
+            db: self.db.index(),
+            protocol: call.protocol,
+            ..Session::new(client.clone(), true)
+        };
+        let result = call.command.run_on_connection(&mut session, self.post, args, reply);
+        self.db.select(session.db);
+        result
     }
 
     #[inline]

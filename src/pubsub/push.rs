@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Topic;
 use crate::clients::{Client, ClientId, ConnectionKey};
 use crate::clock::Moment;
 
@@ -24,8 +25,12 @@ pub enum Audience {
 pub enum Content {
     /// A reply to a connection that also gets pushes, and so has to wait its turn among them.
     Reply(Vec<u8>),
-    /// A message in RESP2, from which RESP3 differs only in the first byte.
-    Message(Arc<Vec<u8>>),
+    /// `body` is the channel and the payload, encoded once for all who get them.
+    Message {
+        topic: Topic,
+        pattern: Option<Arc<[u8]>>,
+        body: Arc<Vec<u8>>,
+    },
     /// A key has changed, or without one, all have.
     Invalidation(Option<Box<[u8]>>),
     /// A key under a tracked prefix has changed. These are sent together, by prefix.
@@ -41,7 +46,7 @@ impl Push {
     pub fn weight(&self) -> usize {
         let len = match &self.content {
             Content::Reply(_) => return 0,
-            Content::Message(bytes) => bytes.len(),
+            Content::Message { body, .. } => body.len(),
             Content::Invalidation(Some(key)) | Content::PrefixInvalidation { key, .. } => key.len(),
             Content::Invalidation(None) | Content::RedirectBroken(_) => 0,
         };

@@ -103,31 +103,30 @@ impl Subscriptions {
 /// Sends a message to a channel or a shard channel. Returns how many subscriptions it matched.
 pub fn publish(runner: &mut Runner, topic: Topic, channel: &[u8], payload: &[u8]) -> usize {
     let (hub, moment, post) = (Hub::of(&runner.db), runner.moment, &mut *runner.post);
-    let mut send = |subscribers: &Subscribers, words: &[&[u8]]| {
-        let mut bytes =
-            Vec::with_capacity(words.iter().map(|word| word.len() + 16).sum::<usize>() + 16);
-        Reply::new(&mut bytes, Protocol::Resp2, usize::MAX).bulks(words);
-        let content = Content::Message(Arc::new(bytes));
+    let mut body = None;
+    let mut send = |subscribers: &Subscribers, topic, pattern: Option<&Arc<[u8]>>| {
+        let body = body.get_or_insert_with(|| {
+            let mut bytes = Vec::with_capacity(channel.len() + payload.len() + 32);
+            let mut reply = Reply::new(&mut bytes, Protocol::Resp2, usize::MAX);
+            [channel, payload].iter().for_each(|word| reply.bulk(word));
+            Arc::new(bytes)
+        });
         for (thread, keys) in &subscribers.0 {
+            let content = Content::Message { topic, pattern: pattern.cloned(), body: body.clone() };
             post.push(
                 *thread,
-                Push {
-                    moment,
-                    audience: Audience::Subscribers(keys.clone()),
-                    content: content.clone(),
-                },
+                Push { moment, audience: Audience::Subscribers(keys.clone()), content },
             );
         }
         subscribers.count()
     };
-    let kind: &[u8] = if topic == Topic::Channel { b"message" } else { b"smessage" };
     let mut count = hub.topics[topic as usize]
         .get(channel)
-        .map_or(0, |subscribers| send(subscribers, &[kind, channel, payload]));
+        .map_or(0, |subscribers| send(subscribers, topic, None));
     if topic == Topic::Channel {
         for (pattern, subscribers) in &hub.topics[Topic::Pattern as usize] {
             if glob::matches(pattern, channel, Case::Sensitive) {
-                count += send(subscribers, &[b"pmessage", pattern, channel, payload]);
+                count += send(subscribers, Topic::Pattern, Some(pattern));
             }
         }
     }

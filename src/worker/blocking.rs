@@ -29,6 +29,12 @@ impl Connection {
     pub fn is_blocked(&self) -> bool {
         matches!(self.blocking.as_deref(), Some(Blocking::Waiting { .. }))
     }
+
+    pub fn abandon_waiter(&self) {
+        if let Some(Blocking::Waiting { waiter, .. }) = self.blocking.as_deref() {
+            waiter.abandon();
+        }
+    }
 }
 
 impl Worker {

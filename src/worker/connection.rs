@@ -132,6 +132,14 @@ impl Connection {
             && self.output.len() < OUTPUT_BYTES_HIGH
     }
 
+    /// Whether its input can be held in check by pausing its receive. It cannot if the next request
+    /// is unfinished, if the client waits to finish writing before it reads, or if it is blocked:
+    /// only a receive notices that a blocked client has gone.
+    #[inline]
+    pub fn has_input_in_check(&self) -> bool {
+        self.input.may_hold_request && self.sending != Sending::Stuck && !self.is_blocked()
+    }
+
     /// For writing a short reply of the thread's own.
     pub fn reply(&mut self) -> Reply<'_> {
         Reply::new(&mut self.output, self.session.protocol, usize::MAX)

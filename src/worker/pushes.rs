@@ -13,10 +13,10 @@ use std::time::Duration;
 use shardis_shard::command::Protocol;
 
 use super::Worker;
-use super::connection::Connection;
+use super::connection::{Connection, OUTPUT_BYTES_HIGH};
 use crate::clients::{Client, ConnectionKey};
 use crate::clock::Moment;
-use crate::pubsub::{Audience, Content, Push};
+use crate::pubsub::{Audience, Content, Push, Topic};
 
 /// With this much undelivered on all threads together, no new request starts. Only a thread that
 /// is behind can cause that: what a subscriber has not read waits in its own output.
@@ -158,10 +158,20 @@ impl Worker {
                 self.mark_ready(key);
             }
             _ if connection.session.closing => {}
-            Content::Message(message) => {
-                let start = connection.output.len();
-                connection.output.extend_from_slice(message);
-                connection.output[start] = if is_resp3 { b'>' } else { b'*' };
+            Content::Message { topic, pattern, body } => {
+                let mut reply = connection.reply();
+                reply.push(3 + usize::from(pattern.is_some()));
+                reply.raw(match topic {
+                    Topic::Channel => b"$7\r\nmessage\r\n",
+                    Topic::Pattern => b"$8\r\npmessage\r\n",
+                    Topic::ShardChannel => b"$8\r\nsmessage\r\n",
+                });
+                pattern.iter().for_each(|pattern| reply.bulk(pattern));
+                reply.raw(body);
+                // One turn may bring far more than the limit.
+                if connection.output.len() > OUTPUT_BYTES_HIGH {
+                    self.enforce_output_limit(key);
+                }
             }
             Content::Invalidation(name) => {
                 write_invalidation(connection, name.as_ref().map(std::slice::from_ref))

@@ -1,6 +1,8 @@
 //! Sends a connection's commands off as a run, and writes the run's replies when it is back.
 
-use shardis_shard::command::{Arg, Args, Flag, Protocol, Reply, Span};
+use shardis_shard::command::{
+    Arg, Args, Flag, Group as CommandGroup, Protocol, Reply, Route, Span,
+};
 use shardis_shard::{DbIndex, ShardSet};
 
 use super::Worker;
@@ -9,6 +11,7 @@ use crate::clients::{ConnectionKey, Session};
 use crate::clock::Moment;
 use crate::commands::Registered;
 use crate::ordering::{Call, Post, Reach, Replies, Run};
+use crate::pubsub::tracking::Mode;
 use crate::stats::Counter;
 use crate::transaction::Transaction;
 
@@ -53,7 +56,7 @@ impl Worker {
         self.launch(key, run);
     }
 
-    /// Sends off the commands that MULTI queued. Those that need no shard run when the rest are back.
+    /// Sends off the commands that MULTI queued. Those that need the session run when the rest are back.
     pub(super) fn start_transaction(&mut self, key: ConnectionKey) {
         let session = &mut self.connections[key].session;
         let Some(transaction) = &session.transaction else { return };
@@ -79,7 +82,7 @@ impl Worker {
         };
         let mut requests = Vec::with_capacity(transaction.commands().len() + 1);
         for (command, args) in check.into_iter().chain(transaction.commands()) {
-            if command.needs_shards() {
+            if !command.needs_session() {
                 let Foreseen { db, protocol, follows_caching } = foreseen;
                 let call = Call {
                     db,
@@ -88,9 +91,13 @@ impl Worker {
                     is_inner: true,
                     ..Call::new(command, &args, key, session)
                 };
-                requests.push((call, args, Reach::of(&command.spec, &args, map)));
+                // What it does to the scripts must come in order with every shard's use of them.
+                let manages_scripts =
+                    !command.needs_shards() && command.spec.group == CommandGroup::Scripting;
+                let route = if manages_scripts { Route::AllShards } else { command.spec.route };
+                requests.push((call, args, Reach::by_route(route, &command.spec, &args, map)));
             } else {
-                foreseen.apply(command, &args, databases);
+                foreseen.apply(command, &args, session, databases);
             }
         }
         let mut run = self.outbox.start_run(&session.client);
@@ -176,15 +183,20 @@ struct Foreseen {
 }
 
 impl Foreseen {
-    fn apply(&mut self, command: &Registered, args: &Args, databases: usize) {
+    fn apply(&mut self, command: &Registered, args: &Args, session: &Session, databases: usize) {
         let number = args.get(1).and_then(|arg| arg.integer().ok());
         match (command.spec.name, number) {
             ("select", Some(number)) => {
                 self.db = DbIndex::new(number, databases).unwrap_or(self.db)
             }
             ("hello", Some(2)) => self.protocol = Protocol::Resp2,
-            ("hello", Some(3)) => self.protocol = Protocol::Resp3,
-            ("client|caching", _) => self.follows_caching = true,
+            // With options it may fail, and RESP2 is the one that either kind of client can read.
+            ("hello", Some(3)) if args.len() == 2 => self.protocol = Protocol::Resp3,
+            ("client|caching", _) => {
+                let mode = session.client.profile().tracking.as_ref().map(|tracking| tracking.mode);
+                let chosen = args[2].one_of(&[("yes", Mode::OptIn), ("no", Mode::OptOut)]);
+                self.follows_caching |= chosen.is_some() && (mode.is_none() || mode == chosen);
+            }
             _ => {}
         }
     }
@@ -207,7 +219,7 @@ fn write_exec_reply(
     Reply::new(out, session.protocol, usize::MAX).array(transaction.commands().len());
     post.counters.add(Counter::Commands, transaction.commands().len());
     for (command, args) in transaction.commands() {
-        if command.needs_shards() {
+        if !command.needs_session() {
             replies.write_next(out);
         } else {
             let mut reply =

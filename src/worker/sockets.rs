@@ -98,6 +98,7 @@ impl Worker {
         let connection = &mut self.connections[key];
         (connection.dropped, connection.session.closing, connection.input) =
             (true, true, Input::default());
+        connection.abandon_waiter();
         // This ends its receive and its send. It fails only if they have ended already.
         _ = connection.socket.shutdown(Shutdown::Both);
     }
@@ -112,7 +113,11 @@ impl Worker {
         let connection = self.connections.touch(key);
         match end {
             Some(ReceiveEnd::Interrupted) => connection.receiving = Receiving::Stopped,
-            Some(ReceiveEnd::Closed) => connection.receiving = Receiving::Finished,
+            Some(ReceiveEnd::Closed) => {
+                connection.receiving = Receiving::Finished;
+                // At once, since another client's write may run before this turn's review.
+                connection.abandon_waiter();
+            }
             None => {}
         }
         let Some(bytes) = bytes.filter(|_| !connection.session.closing) else { return };
@@ -121,22 +126,49 @@ impl Worker {
         connection.session.client.activity.last_active_ns.store(self.now.monotonic_ns, Relaxed);
         connection.input.append(bytes);
 
+        self.mark_ready(key);
+    }
+
+    /// Requests that are whole and only wait their turn do not count, since receiving pauses for them.
+    #[inline]
+    fn enforce_input_limit(&mut self, key: ConnectionKey) {
+        let (connection, config) = (&self.connections[key], self.config.current(self.server));
         let queued = connection.session.transaction.as_deref().map_or(0, Transaction::bytes);
-        let len = connection.input.bytes().len() + queued;
-        let config = self.config.current(self.server);
+        let len = queued
+            + if connection.has_input_in_check() { 0 } else { connection.input.bytes().len() };
         let is_stranger =
             len > UNAUTHENTICATED_INPUT_BYTES_MAX && !connection.session.may_run_commands(config);
-        if len > config.client_query_buffer_limit || is_stranger {
-            let client = &connection.session.client;
-            log::warn!(
-                "Closing client {} at {}: its {len} bytes of input pass the query buffer limit",
-                client.id.0,
-                client.endpoints.peer
+        if (len > config.client_query_buffer_limit || is_stranger) && !connection.dropped {
+            self.drop_over_limit(
+                key,
+                "client-query-buffer-limit",
+                Counter::QueryBufferDisconnections,
             );
-            self.post.counters.add(Counter::QueryBufferDisconnections, 1);
-            return self.drop_connection(key);
         }
-        self.mark_ready(key);
+    }
+
+    #[inline]
+    pub(super) fn enforce_output_limit(&mut self, key: ConnectionKey) {
+        let (connection, config) = (&mut self.connections[key], self.config.current(self.server));
+        if !connection.dropped && connection.exceeds_output_limit(config, self.now.monotonic_ns) {
+            self.drop_over_limit(
+                key,
+                "client-output-buffer-limit",
+                Counter::OutputBufferDisconnections,
+            );
+        }
+    }
+
+    #[cold]
+    fn drop_over_limit(&mut self, key: ConnectionKey, limit: &str, counter: Counter) {
+        let client = &self.connections[key].session.client;
+        log::warn!(
+            "Closing client {} at {}: it has passed {limit}",
+            client.id.0,
+            client.endpoints.peer
+        );
+        self.post.counters.add(counter, 1);
+        self.drop_connection(key);
     }
 
     #[inline]
@@ -188,19 +220,8 @@ impl Worker {
             connection.session.closing |=
                 connection.is_blocked() || !connection.input.may_hold_request;
         }
-        if !connection.dropped
-            && connection
-                .exceeds_output_limit(self.config.current(self.server), self.now.monotonic_ns)
-        {
-            let client = &connection.session.client;
-            log::warn!(
-                "Closing client {} at {}: its unread output passes client-output-buffer-limit",
-                client.id.0,
-                client.endpoints.peer
-            );
-            self.post.counters.add(Counter::OutputBufferDisconnections, 1);
-            self.drop_connection(key);
-        }
+        self.enforce_input_limit(key);
+        self.enforce_output_limit(key);
         self.review_output(key);
         self.review_input(key);
         self.mark_ready(key);
@@ -232,11 +253,8 @@ impl Worker {
     #[inline]
     fn review_input(&mut self, key: ConnectionKey) {
         let connection = &mut self.connections[key];
-        let has_backlog = connection.input.may_hold_request
-            && connection.input.bytes().len() > BACKLOG_BYTES_HIGH;
-        // Only a receive notices that a blocked client has gone.
         let pauses =
-            has_backlog && connection.sending != Sending::Stuck && !connection.is_blocked();
+            connection.input.bytes().len() > BACKLOG_BYTES_HIGH && connection.has_input_in_check();
         let is_leaving = connection.destination.is_some()
             || (connection.session.closing && !connection.is_sending());
         match (connection.receiving, pauses || is_leaving) {

@@ -324,3 +324,26 @@ fn consume(
         _ => Vec::new(),
     }
 }
+
+#[test]
+fn a_killed_client_takes_nothing() {
+    for shards in [1, 4] {
+        let server = Server::shardis(shards);
+        let mut admin = server.client();
+        for round in 1..=8 {
+            let mut victim = server.client();
+            let id = victim.call("CLIENT ID").int();
+            victim.send(request!["BLPOP", format!("queue{round}"), "other", 0]);
+            wait_until("it is blocked", || {
+                admin.call(request!["CLIENT", "LIST", "ID", id]).text().contains("flags=b")
+            });
+            let queue = format!("queue{round}");
+            let replies = admin.pipeline([
+                request!["CLIENT", "KILL", "ID", id],
+                request!["RPUSH", queue, "x"],
+                request!["LLEN", queue],
+            ]);
+            assert_eq!(replies, [1, 1, 1].map(Value::Int));
+        }
+    }
+}

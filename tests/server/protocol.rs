@@ -355,3 +355,17 @@ fn maxclients_counts_the_connections_of_all_shards() {
     admin.ok("CONFIG SET maxclients 4");
     admitted();
 }
+
+#[test]
+fn whole_requests_that_wait_their_turn_do_not_count_toward_the_query_buffer_limit() {
+    for shards in [1, 4] {
+        let server = Launcher::shardis(shards)
+            .set("client-query-buffer-limit", "1mb")
+            .set("requirepass", "secret")
+            .start();
+        let mut client = server.client();
+        let writes = (0..2000).map(|key| request!["SET", key, vec![b'v'; 4096]]);
+        let replies = client.pipeline([request!["AUTH", "secret"]].into_iter().chain(writes));
+        assert!(replies == vec![Value::ok(); 2001]);
+    }
+}

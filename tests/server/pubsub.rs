@@ -266,3 +266,15 @@ fn a_subscriber_that_stops_reading_is_dropped_while_the_publisher_goes_on() {
         });
     }
 }
+
+#[test]
+fn a_message_that_matches_many_patterns_is_held_once() {
+    const MIB: usize = crate::support::MIB;
+    let server = Server::shardis(2);
+    let (mut subscriber, mut publisher) = (server.client(), server.client());
+    subscriber.send(request!["PSUBSCRIBE"].with((0..400).map(|number| format!("[c{number}]"))));
+    (0..400).for_each(|_| _ = subscriber.read());
+    assert_eq!(publisher.call(request!["PUBLISH", "c", vec![b'm'; MIB]]), Value::Int(400));
+    wait_until("the subscriber is dropped", || publisher.info_number("connected_clients") == 1);
+    assert!(server.memory_bytes("VmHWM") < 200 * MIB);
+}

@@ -290,3 +290,14 @@ fn a_watch_on_one_shard_guards_a_write_to_another() {
         assert_eq!(control.call("DBSIZE"), Value::Int(1));
     }
 }
+
+#[test]
+fn commands_that_need_no_shard_take_effect_in_order() {
+    crate::support::assert_script_matches_redis(
+        &[],
+        "MULTI; SCRIPT LOAD return(7); EVALSHA bc70ae583496ef68242126e5f723b4224435af02 0; SCRIPT FLUSH;
+         EVALSHA bc70ae583496ef68242126e5f723b4224435af02 0; EXEC;
+         MULTI; CONFIG GET maxclients; CONFIG SET maxclients 50; CONFIG GET maxclients; EXEC;
+         MULTI; HELLO 3 SETNAME café; GET missing; EXEC",
+    );
+}

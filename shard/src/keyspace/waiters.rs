@@ -9,6 +9,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{Db, DbIndex, Entry, Shard, UnixMs};
 use crate::command::{Args, CommandError, DataHandler, Flag, OwnedArgs, Protocol, Reply, Spec};
@@ -50,6 +51,7 @@ pub struct Waiter {
     /// The owners of all its command's keys.
     pub shards: ShardSet,
     pub deadline: Option<UnixMs>,
+    is_abandoned: AtomicBool,
     joint: bool,
     spec: &'static Spec,
     run: DataHandler,
@@ -66,6 +68,11 @@ impl Waiter {
     pub fn would_be_joint(spec: &Spec, shards: ShardSet, map: &ShardMap) -> bool {
         let moves = spec.keys.len() > 1;
         spec.has(Flag::Blocking) && map.shard_count() > 1 && (shards.len() > 1 || moves)
+    }
+
+    /// Its client has gone. From now on it is passed over, though it stays queued until unparked.
+    pub fn abandon(&self) {
+        self.is_abandoned.store(true, Ordering::SeqCst);
     }
 
     fn keys(&self) -> impl Iterator<Item = &[u8]> {
@@ -178,6 +185,7 @@ impl Db<'_> {
             id,
             shards,
             deadline,
+            is_abandoned: AtomicBool::new(false),
             joint: Waiter::would_be_joint(spec, shards, self.map()),
             spec,
             run,
@@ -235,7 +243,9 @@ impl Db<'_> {
             if found.is_none() && queue.waking_on_loss == 0 {
                 return;
             }
-            if waiter.db != db || !(found == Some(waiter.wants) || waiter.wakes_on_loss) {
+            let is_concerned =
+                waiter.db == db && (found == Some(waiter.wants) || waiter.wakes_on_loss);
+            if !is_concerned || waiter.is_abandoned.load(Ordering::SeqCst) {
                 passed += 1;
             } else if waiter.shards.iter().any(|shard| self.place_of_shard(shard).is_none()) {
                 return self.waiters_of(key).deferred.push_back((db, key.into()));
