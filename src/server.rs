@@ -66,7 +66,7 @@ impl Server {
         let hub = Arc::new(hub);
         self.map.all().iter().map(move |id| {
             let mut shard = Shard::new(id, self.map.clone(), config.databases, os::thread_cpu_ns);
-            shard.limits = config.limits;
+            shard.limits = config.shard_limits();
             shard.companion = Box::new(Companion::new(hub.clone()));
             shard
         })

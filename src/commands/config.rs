@@ -104,7 +104,7 @@ fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         }
     }
     log::set_max_level(new.loglevel);
-    runner.db.shards_mut().iter_mut().for_each(|shard| shard.limits = new.limits);
+    runner.db.shards_mut().iter_mut().for_each(|shard| shard.limits = new.shard_limits());
     Hub::change(&mut runner.db, |hub| hub.configure(&new));
     tracking::enforce_limit(runner);
     runner.post.server.set_config(new);

@@ -120,6 +120,10 @@ fn clients(report: &mut Report) {
     report.field("pubsub_clients", subscribed);
     report.field("watching_clients", watching);
     report.field("total_watched_keys", watched_keys.len());
+    let waited = report.shards.iter().map(|shard| shard.waited_keys());
+    let (all, on_loss) = waited.fold((0, 0), |sum, keys| (sum.0 + keys.0, sum.1 + keys.1));
+    report.field("total_blocking_keys", all);
+    report.field("total_blocking_keys_on_nokey", on_loss);
 }
 
 fn memory(report: &mut Report) {

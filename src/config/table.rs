@@ -76,6 +76,16 @@ macro_rules! settings {
     };
 }
 
+impl Config {
+    /// No string may pass 4 GiB, whatever the setting says: lengths are stored in 32 bits.
+    pub fn shard_limits(&self) -> Limits {
+        Limits {
+            proto_max_bulk_len: self.limits.proto_max_bulk_len.min(u32::MAX as usize),
+            ..self.limits
+        }
+    }
+}
+
 const INT_MAX: i64 = i32::MAX as i64;
 const ANY_COUNT: Integer = Integer(0..=i64::MAX);
 const ANY_SIZE: Bytes = Bytes(0..=i64::MAX);

@@ -369,3 +369,29 @@ fn whole_requests_that_wait_their_turn_do_not_count_toward_the_query_buffer_limi
         assert!(replies == vec![Value::ok(); 2001]);
     }
 }
+
+#[test]
+fn no_setting_allows_a_string_past_4_gib() {
+    let server = Launcher::shardis(1).set("proto-max-bulk-len", i64::MAX.to_string()).start();
+    let reply = server.client().call(request!["SETRANGE", "k", 1u64 << 62, "x"]);
+    assert!(reply.is_error("ERR string exceeds maximum allowed size"), "{reply:?}");
+}
+
+#[test]
+fn a_reply_past_the_limit_is_an_error_and_loses_nothing() {
+    let server = Launcher::shardis(1).set("client-reply-limit", "1mb").start();
+    let (mut client, big) = (server.client(), vec![b'v'; 2 * MIB]);
+    client.ok(request!["SET", "string", big]);
+    client.call(request!["RPUSH", "list", big]);
+    client.call(request!["XADD", "large", "1-1", "field", big]);
+    client.call("XADD small 1-1 field value");
+    client.pipeline(["XGROUP CREATE small g 0", "XGROUP CREATE large g 0"]);
+    for request in ["GETDEL string", "LPOP list 1", "XREADGROUP GROUP g c NOACK STREAMS large >"] {
+        assert!(client.call(request).is_error("ERR reply exceeds"), "{request}");
+    }
+    let both = "XREADGROUP GROUP g c NOACK STREAMS small large > >";
+    assert_eq!(client.call(both).items()[0].items()[0], Value::bulk("small"));
+    client.ok("CONFIG SET client-reply-limit 1gb");
+    assert_eq!(client.call(both).items()[0].items()[0], Value::bulk("large"));
+    assert_eq!(client.call("EXISTS string list"), Value::Int(2));
+}

@@ -301,3 +301,14 @@ fn commands_that_need_no_shard_take_effect_in_order() {
          MULTI; HELLO 3 SETNAME café; GET missing; EXEC",
     );
 }
+
+#[test]
+fn a_long_transaction_takes_memory_in_proportion_to_its_length() {
+    const COMMANDS: usize = 5000;
+    let server = Server::shardis(4);
+    let writes = (0..COMMANDS).map(|key| request!["SET", key, "v".repeat(100)]);
+    let requests = [request!["MULTI"]].into_iter().chain(writes).chain([request!["EXEC"]]);
+    let replies = server.client().pipeline(requests);
+    assert!(replies.last() == Some(&Value::Array(vec![Value::ok(); COMMANDS])));
+    assert!(server.memory_bytes("VmHWM") < 100 * crate::support::MIB);
+}

@@ -203,6 +203,19 @@ impl<'a> Reply<'a> {
         len
     }
 
+    /// Writes a part that can be left out, as it is if it does not fit. Returns what `part` does,
+    /// or `None` then.
+    pub fn if_it_fits<R>(&mut self, part: impl FnOnce(&mut Self) -> R) -> Option<R> {
+        let (start, was_full) = (self.out.len(), self.full);
+        let result = part(self);
+        if self.ensure_room(0).is_ok() {
+            return Some(result);
+        }
+        self.out.truncate(start);
+        self.full = was_full;
+        None
+    }
+
     /// Drops what has been written of this reply.
     pub fn clear(&mut self) {
         self.out.truncate(self.start);

@@ -104,6 +104,8 @@ impl<T: Stored> Drop for Edit<'_, '_, T> {
             self.key.discard();
         } else if self.is_vacant() {
             self.key.remove(Event::Del);
+            // The change that emptied it has been counted.
+            self.key.shard.changes -= 1;
         }
     }
 }

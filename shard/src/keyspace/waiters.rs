@@ -143,6 +143,12 @@ impl Waiters {
 }
 
 impl Shard {
+    /// The keys that clients are blocked on: all of them, and those whose loss would wake one.
+    pub fn waited_keys(&self) -> (usize, usize) {
+        let queues = &self.waiters.queues;
+        (queues.len(), queues.values().filter(|queue| queue.waking_on_loss > 0).count())
+    }
+
     #[inline]
     pub fn has_joint_waiters(&self) -> bool {
         self.waiters.joint > 0

@@ -236,22 +236,17 @@ pub fn xreadgroup(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult 
     let positions = request.streams(args).map(position).collect::<CommandResult<Vec<_>>>()?;
 
     let reader = Reader { consumer, count: request.count, no_ack: request.no_ack, now };
+    let mut has_served = false;
     let served =
         reply_by_key(reply, request.streams(args).zip(positions), |reply, ((key, _), id)| {
             let mut edit =
                 GroupEdit::open(db, key, group_name).ok().flatten().expect("checked above");
-            edit.see_consumer(consumer, now);
-            let (log, group) = edit.parts();
-            if let Some(start) = id.successor() {
-                // Redis does not count rereading as a change, though delivery counts go up.
-                reader.reread(log, group, key, start, reply);
-                return true;
-            }
-            let took = reader.take_undelivered(log, group, key, reply);
-            if took {
-                edit.stream.changed_quietly();
-            }
-            took
+            let mut read = |reply: &mut Reply| reader.read(&mut edit, key, id, reply);
+            // An error now would lose what an earlier stream has delivered.
+            let is_served =
+                if has_served { reply.if_it_fits(read).unwrap_or(false) } else { read(reply) };
+            has_served |= is_served;
+            is_served
         });
     if served > 0 { Ok(()) } else { request.give_up(reply, |wait| wait.wakes_on_loss = true) }
 }
@@ -265,6 +260,22 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    /// Returns whether there was anything to reply with.
+    fn read(&self, edit: &mut GroupEdit, key: &[u8], after: StreamId, reply: &mut Reply) -> bool {
+        edit.see_consumer(self.consumer, self.now);
+        let (log, group) = edit.parts();
+        if let Some(start) = after.successor() {
+            // Redis does not count rereading as a change, though delivery counts go up.
+            self.reread(log, group, key, start, reply);
+            return true;
+        }
+        let took = self.take_undelivered(log, group, key, reply);
+        if took {
+            edit.stream.changed_quietly();
+        }
+        took
+    }
+
     /// Returns whether there was anything to reply with.
     fn take_undelivered(
         &self,
@@ -313,6 +324,8 @@ impl Reader<'_> {
                 reply.null_array();
             }
         });
-        redelivered.into_iter().for_each(|id| group.redeliver(id, self.now));
+        if reply.ensure_room(0).is_ok() {
+            redelivered.into_iter().for_each(|id| group.redeliver(id, self.now));
+        }
     }
 }
