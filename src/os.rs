@@ -39,24 +39,16 @@ pub fn raise_open_files_limit(wanted: usize) -> io::Result<usize> {
 pub struct Usage {
     pub user: Duration,
     pub system: Duration,
-    /// Times that the scheduler took the core away.
+    /// Times that the scheduler took a core away.
     pub preemptions: u64,
 }
 
 impl Usage {
     pub fn of_process() -> Self {
-        Self::read(libc::RUSAGE_SELF)
-    }
-
-    pub fn of_thread() -> Self {
-        Self::read(libc::RUSAGE_THREAD)
-    }
-
-    fn read(who: libc::c_int) -> Self {
         let mut usage = MaybeUninit::<libc::rusage>::zeroed();
         // SAFETY: The call writes one `rusage`, for which zeros are valid too.
         let usage = unsafe {
-            libc::getrusage(who, usage.as_mut_ptr());
+            libc::getrusage(libc::RUSAGE_SELF, usage.as_mut_ptr());
             usage.assume_init()
         };
         let duration =

@@ -2,15 +2,15 @@
 //!
 //! Waking a sleeping thread costs the sender several microseconds, and a client that is slower
 //! than the server would pay that for every request. So a thread polls briefly, but only while
-//! polling keeps being rewarded and no other thread wants its core.
+//! polling keeps being rewarded and no other process wants the server's cores.
 
 use crate::clock;
 use crate::os::Usage;
 
-const POLL_NS: u64 = 50_000;
-/// Losing the core more often than this in a tick means that it is shared.
+const POLL_NS: u64 = 100_000;
+/// If the average thread loses its core more often than this in a tick, the cores are shared.
 const PREEMPTIONS_MAX: u64 = 20;
-/// Ticks without polling once the core has been found to be shared.
+/// Ticks without polling once they have been found to be shared.
 const SHARED_TICKS: u8 = 5;
 /// A wait that polling would cover earns one point, up to this; one that it would not costs two.
 const SCORE_MAX: u8 = 16;
@@ -24,9 +24,9 @@ pub struct Polling {
 }
 
 impl Polling {
-    pub fn tick(&mut self) {
-        let earlier = std::mem::replace(&mut self.preemptions, Usage::of_thread().preemptions);
-        let is_shared = self.preemptions - earlier > PREEMPTIONS_MAX;
+    pub fn tick(&mut self, threads: usize) {
+        let earlier = std::mem::replace(&mut self.preemptions, Usage::of_process().preemptions);
+        let is_shared = self.preemptions - earlier > PREEMPTIONS_MAX * threads as u64;
         self.shared_ticks_left =
             if is_shared { SHARED_TICKS } else { self.shared_ticks_left.saturating_sub(1) };
     }

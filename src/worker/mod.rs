@@ -175,7 +175,7 @@ impl Worker {
     fn tick(&mut self) {
         self.next_tick_ns = self.now.monotonic_ns + TICK_NS;
         self.shard_owes_tick = true;
-        self.polling.tick();
+        self.polling.tick(self.server.map.shard_count());
         let turns = self.post.counters.get(Counter::Turns);
         if turns - std::mem::replace(&mut self.turns_at_last_tick, turns) <= IDLE_TURNS_MAX {
             allocator::trim();
