@@ -1,5 +1,6 @@
 //! A load generator for RESP servers, and the comparisons that hold Shardis to its targets.
 
+mod chart;
 mod compare;
 mod load;
 mod options;
@@ -24,6 +25,9 @@ fn run() -> anyhow::Result<ExitCode> {
         Invocation::List => compare::list(),
         Invocation::Load(load) => print!("{}", load.run()?),
         Invocation::Compare(settings) => return compare::run(&settings),
+        Invocation::Chart { files, only } => {
+            print!("{}", chart::Chart(&compare::results::read(&files, &only)?));
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

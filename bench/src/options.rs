@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::num::NonZero;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::load::{Distribution, Length, Load, Wait};
 pub const HELP: &str = "\
 Usage: shardis-bench load [OPTIONS]      drive a running server
        shardis-bench compare [OPTIONS]   start Shardis and its peers, and check the targets
+       shardis-bench chart FILE...       draw saved results, as SVG on stdout
 
 Options of load:
   --address HOST:PORT     server (127.0.0.1:6379)
@@ -45,10 +47,15 @@ Options of compare:
   --only NAME,...         run these groups or scenarios (all)
   --rounds N              rounds a server (5)
   --seconds S             length of a round (2)
+  --quick                 leave out peers where no target depends on them
+  --save FILE             write the rates that were compared, for `chart`
   --shardis PATH          (the shardis beside this program)
   --peer PATH             (Valkey, from the peers folder)
   --redis PATH            second peer for the memory of collections (Redis, from that folder)
   --memtier PATH          memtier_benchmark; its scenarios run only with this
+
+Options of chart:
+  --only NAME,...         draw these scenarios, in this order (all)
 ";
 
 pub enum Invocation {
@@ -56,14 +63,16 @@ pub enum Invocation {
     List,
     Load(Load),
     Compare(Settings),
+    Chart { files: Vec<PathBuf>, only: Vec<String> },
 }
 
 pub fn parse(mut parser: Parser) -> Result<Invocation> {
     match parser.next()? {
         Some(Value(name)) if name == "load" => parse_load(&mut parser),
         Some(Value(name)) if name == "compare" => parse_compare(&mut parser),
+        Some(Value(name)) if name == "chart" => parse_chart(&mut parser),
         Some(Long("help") | Short('h')) => Ok(Invocation::Help),
-        _ => bail!("expected `load` or `compare`; see --help"),
+        _ => bail!("expected `load`, `compare` or `chart`; see --help"),
     }
 }
 
@@ -111,6 +120,8 @@ fn parse_compare(parser: &mut Parser) -> Result<Invocation> {
             Long("only") => settings.only.extend(list::<String>(parser)?),
             Long("rounds") => settings.rounds = value::<NonZero<_>>(parser)?.get(),
             Long("seconds") => settings.round = seconds(parser)?,
+            Long("quick") => settings.is_quick = true,
+            Long("save") => settings.save = Some(parser.value()?.into()),
             Long("shardis") => settings.shardis = parser.value()?.into(),
             Long("peer") => settings.peer = parser.value()?.into(),
             Long("redis") => settings.redis = parser.value()?.into(),
@@ -121,6 +132,20 @@ fn parse_compare(parser: &mut Parser) -> Result<Invocation> {
         }
     }
     Ok(Invocation::Compare(settings))
+}
+
+fn parse_chart(parser: &mut Parser) -> Result<Invocation> {
+    let (mut files, mut only) = (Vec::new(), Vec::new());
+    while let Some(argument) = parser.next()? {
+        match argument {
+            Value(file) => files.push(file.into()),
+            Long("only") => only.extend(list::<String>(parser)?),
+            Long("help") | Short('h') => return Ok(Invocation::Help),
+            _ => bail!(argument.unexpected()),
+        }
+    }
+    ensure!(!files.is_empty(), "name a file that `compare --save` wrote");
+    Ok(Invocation::Chart { files, only })
 }
 
 fn value<T: FromStr<Err: Into<anyhow::Error>>>(parser: &mut Parser) -> Result<T> {
@@ -197,6 +222,7 @@ mod tests {
             "load --distribution zipf:-1",
             "load --rounds 1",
             "compare --rounds",
+            "chart --only get",
             "run",
         ] {
             assert!(parse_words(line).is_err(), "{line}");

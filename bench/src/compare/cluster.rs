@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use super::report::{Target, Verdict, median, print_table};
 use super::scenarios::{Basis, Measure, STRINGS, Scenario};
 use super::server::Server;
-use super::setup::{Lab, Layout, Program, Setup};
+use super::setup::{Fill, Lab, Layout, Program, Setup};
 use super::throughput::{Figures, Round, interleave, timed_round};
 use crate::load::{Load, owned_mix};
 
@@ -54,32 +54,35 @@ pub const SCENARIOS: &[Scenario] = &[
 ];
 
 pub fn measure(lab: &mut Lab, trial: &Trial) -> Result<Verdict> {
-    lab.stop_servers();
     match *trial {
         Trial::Overhead { template, pipeline } => {
-            let servers = both_modes(lab)?;
-            servers.iter().try_for_each(|it| lab.fill(it, Layout::OneShard, STRINGS).map(drop))?;
+            prepare_both_modes(lab, &[STRINGS])?;
+            let servers = lab.servers();
             against_standalone(lab, KEPT, |side, round| {
                 let (mix, base) =
-                    (owned_mix(&[(1, template)]), lab.load(&servers[side], Layout::OneShard));
+                    (owned_mix(&[(1, template)]), lab.load(servers[side], Layout::OneShard));
                 timed_round(
-                    &servers[side],
+                    servers[side],
                     Load { pipeline, mix, shape: STRINGS.shape(), ..base },
                     round,
                 )
             })
         }
         Trial::Creation => {
-            let servers = both_modes(lab)?;
+            prepare_both_modes(lab, &[])?;
+            let servers = lab.servers();
             against_standalone(lab, Target::ReportOnly, |side, _| {
                 servers[side].call("FLUSHALL SYNC")?;
-                Figures::of(&servers[side], || {
-                    let outcome = lab.fill(&servers[side], Layout::OneShard, STRINGS)?;
+                Figures::of(servers[side], || {
+                    let outcome = lab.fill(servers[side], Layout::OneShard, STRINGS)?;
                     Ok(Round::of(&outcome, outcome.requests()))
                 })
             })
         }
-        Trial::Failover => failover(lab),
+        Trial::Failover => {
+            lab.stop_servers();
+            failover(lab)
+        }
     }
 }
 
@@ -93,11 +96,20 @@ fn against_standalone(
 }
 
 /// A cluster of one node, and a standalone server.
-fn both_modes(lab: &Lab) -> Result<[Server; 2]> {
-    let node = Node::start(lab, Program::Shardis, Layout::OneShard)?.server;
-    node.call("CLUSTER ADDSLOTSRANGE 0 16383")?;
-    wait_until("the node serves", || says(&node, "CLUSTER INFO", "cluster_state:ok"))?;
-    Ok([node, lab.start(&Setup::new(Program::Shardis, Layout::OneShard, &[]))?])
+fn prepare_both_modes(lab: &mut Lab, data: &[Fill]) -> Result<()> {
+    let standalone = Setup::new(Program::Shardis, Layout::OneShard, data);
+    let arguments = ["--cluster-enabled", "yes"].map(String::from).into();
+    let clustered = Setup { arguments, ..standalone.clone() };
+    lab.prepare_with(&[clustered, standalone.clone()], |lab, setup| {
+        if *setup == standalone {
+            return lab.start(setup);
+        }
+        let node = Node::start(lab, setup.program, setup.layout)?.server;
+        node.call("CLUSTER ADDSLOTSRANGE 0 16383")?;
+        wait_until("the node serves", || says(&node, "CLUSTER INFO", "cluster_state:ok"))?;
+        data.iter().try_for_each(|&fill| lab.fill(&node, setup.layout, fill).map(drop))?;
+        Ok(node)
+    })
 }
 
 struct Node {

@@ -43,7 +43,7 @@ pub fn connections(lab: &mut Lab, count: u64, target: Target) -> Result<Verdict>
     let arguments = vec!["--maxclients".to_owned(), (count + 100).to_string()];
     let setups =
         Setup::pair(LAYOUT, &[]).map(|pair| Setup { arguments: arguments.clone(), ..pair });
-    let rows = lab.each_alone(&setups, |_, server| {
+    let rows = lab.judged_then_others(&setups, |_, server| {
         let connect = |_| {
             let mut client = server.connect()?;
             client.call("PING").map(|_| client)
@@ -57,7 +57,7 @@ pub fn connections(lab: &mut Lab, count: u64, target: Target) -> Result<Verdict>
 /// One shard, so that one table takes all the keys and no step is preempted by the generator.
 pub fn rehash(lab: &mut Lab, fill: Fill, target: Target) -> Result<Verdict> {
     let layout = Layout::OneShard;
-    let mut results = lab.each_alone(&Setup::pair(layout, &[]), |lab, server| {
+    let mut results = lab.judged_then_others(&Setup::pair(layout, &[]), |lab, server| {
         let outcome = lab.fill(server, layout, fill)?;
         let figures = [outcome.per_second(), outcome.latency_us(99.9), outcome.latency_us(100.0)];
         Ok((figures, server.info("stats", "rehash_step_max_usec")))
@@ -70,7 +70,7 @@ pub fn rehash(lab: &mut Lab, fill: Fill, target: Target) -> Result<Verdict> {
 }
 
 pub fn idle(lab: &mut Lab, target: Target) -> Result<Vec<Verdict>> {
-    let rows = lab.each_alone(&Setup::pair(LAYOUT, &[STRINGS]), |lab, server| {
+    let rows = lab.judged_then_others(&Setup::pair(LAYOUT, &[STRINGS]), |lab, server| {
         server.settled_resident_bytes()?;
         let (cpu_before, iowait_before, start) = (server.cpu()?, iowait()?, Instant::now());
         thread::sleep(lab.settings.round.max(Duration::from_secs(2)));
@@ -95,7 +95,7 @@ fn iowait() -> Result<Duration> {
 /// Compares peak memory in the last quarter of a stream of short-lived keys with that in the
 /// second. A server that reclaimed nothing would nearly double.
 pub fn churn(lab: &mut Lab, target: Target) -> Result<Verdict> {
-    let rows = lab.each_alone(&Setup::pair(LAYOUT, &[]), |lab, server| {
+    let rows = lab.judged_then_others(&Setup::pair(LAYOUT, &[]), |lab, server| {
         let quarter = lab.settings.round.max(Duration::from_secs(3));
         let load = Load {
             pipeline: 32,

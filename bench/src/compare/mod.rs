@@ -7,20 +7,23 @@ mod memtier;
 mod persistence;
 mod replication;
 mod report;
+pub mod results;
 mod scenarios;
 mod server;
 mod setup;
 mod shard_ports;
+mod sharing;
 mod throughput;
 
 use std::env;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
 use report::Verdict;
+use results::{Record, ResultsFile};
 use scenarios::{GROUPS, Measure};
 use setup::Lab;
 
@@ -31,6 +34,9 @@ pub struct Settings {
     pub only: Vec<String>,
     pub rounds: u64,
     pub round: Duration,
+    /// Whether to leave out peers where no target depends on them.
+    pub is_quick: bool,
+    pub save: Option<PathBuf>,
     pub shardis: PathBuf,
     pub peer: PathBuf,
     pub redis: PathBuf,
@@ -48,6 +54,8 @@ impl Settings {
             only: Vec::new(),
             rounds: 5,
             round: Duration::from_secs(2),
+            is_quick: false,
+            save: None,
             shardis: env::current_exe()?.with_file_name("shardis"),
             peer: peers.join("valkey-9.1.2"),
             redis: peers.join("redis-8.2.3"),
@@ -69,10 +77,12 @@ pub fn list() {
 pub fn run(settings: &Settings) -> Result<ExitCode> {
     let selected = scenarios::select(&settings.only)?;
     let mut lab = Lab::new(settings)?;
+    let mut file = settings.save.as_deref().map(ResultsFile::create).transpose()?;
     let mut summary = Vec::new();
     let (mut any_failed, mut any_missed) = (false, false);
     for scenario in selected {
         println!("\n{}: {}", scenario.name, scenario.about);
+        let started = Instant::now();
         let lines = match measure(&mut lab, &scenario.measure) {
             Ok(None) => vec!["left out: needs --memtier PATH".to_owned()],
             Ok(Some(verdicts)) => {
@@ -85,6 +95,11 @@ pub fn run(settings: &Settings) -> Result<ExitCode> {
                 vec![format!("FAILED  {error:#}")]
             }
         };
+        eprintln!("  took {:.0} s", started.elapsed().as_secs_f64());
+        if let (Some(rates), Some(file)) = (lab.last_rates.take(), &mut file) {
+            let (scenario, title) = (scenario.name.to_owned(), scenario.about.to_owned());
+            file.append(&Record { scenario, title, rates })?;
+        }
         for line in lines {
             println!("  {line}");
             summary.push(format!("  {:<20}{line}", scenario.name));
@@ -102,6 +117,10 @@ pub fn run(settings: &Settings) -> Result<ExitCode> {
 fn measure(lab: &mut Lab, measure: &Measure) -> Result<Option<Vec<Verdict>>> {
     Ok(Some(match *measure {
         Measure::Throughput(ref row) => vec![throughput::against_peer(lab, row)?],
+        Measure::FixedRate { per_second, target } => {
+            vec![throughput::at_fixed_rate(lab, per_second, target)?]
+        }
+        Measure::Sharing { shards } => sharing::count(lab, shards)?,
         Measure::Memtier { pipeline, target } => match &lab.settings.memtier {
             Some(program) => vec![memtier::against_peer(lab, program, pipeline, target)?],
             None => return Ok(None),

@@ -55,12 +55,25 @@ fn figure(value: f64) -> String {
         size if !size.is_finite() => "-".to_owned(),
         100.0.. => format!("{value:.0}"),
         10.0.. => format!("{value:.1}"),
+        f64::MIN_POSITIVE..0.1 => format!("{value:.4}"),
         _ => format!("{value:.2}"),
     }
 }
 
 /// Prints a row for each server, then the first one's ratio to each of the others.
 pub fn print_table<const N: usize>(headings: [&str; N], rows: &[(String, [f64; N])]) {
+    let ratios = rows[1..].iter().map(|(name, values)| {
+        let ratios = std::array::from_fn(|column| rows[0].1[column] / values[column]);
+        (format!("ratio to {name}"), ratios)
+    });
+    print_rows(headings, rows.iter().cloned().chain(ratios));
+}
+
+/// A figure that is not finite shows as a dash.
+pub fn print_rows<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = (String, [f64; N])>,
+) {
     let print_row = |label: &str, cells: [String; N]| {
         let padded = cells.iter().zip(headings).map(|(cell, heading)| {
             format!("{cell:>width$}", width = heading.chars().count().max(8) + 2)
@@ -69,11 +82,7 @@ pub fn print_table<const N: usize>(headings: [&str; N], rows: &[(String, [f64; N
     };
     print_row("", headings.map(str::to_owned));
     for (name, values) in rows {
-        print_row(name, values.map(figure));
-    }
-    for (name, values) in &rows[1..] {
-        let ratios = std::array::from_fn(|column| figure(rows[0].1[column] / values[column]));
-        print_row(&format!("ratio to {name}"), ratios);
+        print_row(&name, values.map(figure));
     }
 }
 

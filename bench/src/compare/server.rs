@@ -123,7 +123,7 @@ impl Drop for Server {
 }
 
 /// The number on the line that starts with `field:`.
-fn number_after(text: &str, field: &str) -> Option<f64> {
+pub fn number_after(text: &str, field: &str) -> Option<f64> {
     let rest = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
     rest.split_whitespace().next()?.parse().ok()
 }

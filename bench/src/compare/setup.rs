@@ -1,12 +1,14 @@
 //! How servers are placed on cores and filled with data. Servers that the next scenario can use
 //! as they are keep running; all others are stopped first, so that they disturb nothing.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::Settings;
+use super::results::Rates;
 use super::server::Server;
 use crate::load::{Distribution, Length, Load, Outcome, Shape, Wait, owned_mix};
 use crate::os;
@@ -24,6 +26,8 @@ pub enum Layout {
     OneShard,
     /// The server and the generator share both cores.
     TwoShards,
+    /// They share every allowed core, however many shards there are.
+    AllCores { shards: usize },
 }
 
 /// Data made by one command for each pair of a key and a member.
@@ -32,15 +36,21 @@ pub struct Fill {
     pub template: &'static str,
     pub keys: u64,
     pub members: u64,
+    pub value_bytes: usize,
 }
 
 impl Fill {
+    pub const fn new(template: &'static str, keys: u64, members: u64) -> Self {
+        Self { template, keys, members, value_bytes: Shape::DEFAULT.value_bytes }
+    }
+
     pub fn items(self) -> u64 {
         self.keys * self.members
     }
 
     pub fn shape(self) -> Shape {
-        Shape { keys: self.keys, members: self.members, ..Shape::DEFAULT }
+        let Self { keys, members, value_bytes, .. } = self;
+        Shape { keys, members, value_bytes, ..Shape::DEFAULT }
     }
 }
 
@@ -65,24 +75,34 @@ impl Setup {
 
 pub struct Lab<'a> {
     pub settings: &'a Settings,
-    cores: [usize; 2],
+    /// What the last interleaved rounds found, until it is taken to be saved.
+    pub last_rates: Cell<Option<Rates>>,
+    cores: Vec<usize>,
     running: Vec<(Setup, Server)>,
 }
 
 impl<'a> Lab<'a> {
     pub fn new(settings: &'a Settings) -> Result<Self> {
-        let [first, second, ..] = os::allowed_cores()?[..] else {
-            bail!("comparisons need two cores");
-        };
-        Ok(Self { settings, cores: [first, second], running: Vec::new() })
+        let cores = os::allowed_cores()?;
+        ensure!(cores.len() >= 2, "comparisons need two cores");
+        Ok(Self { settings, last_rates: Cell::new(None), cores, running: Vec::new() })
     }
 
     /// Leaves exactly these servers running; `servers` gives them in the same order.
     pub fn prepare(&mut self, setups: &[Setup]) -> Result<()> {
+        self.prepare_with(setups, Self::start)
+    }
+
+    /// As `prepare`, for servers that take more to start than a setup can say.
+    pub fn prepare_with(
+        &mut self,
+        setups: &[Setup],
+        start: impl Fn(&Self, &Setup) -> Result<Server>,
+    ) -> Result<()> {
         if !self.running.iter().map(|(setup, _)| setup).eq(setups) {
             self.stop_servers();
             for setup in setups {
-                self.running.push((setup.clone(), self.start(setup)?));
+                self.running.push((setup.clone(), start(self, setup)?));
             }
         }
         Ok(())
@@ -111,6 +131,15 @@ impl<'a> Lab<'a> {
         setups.iter().map(measure_one).collect()
     }
 
+    /// As `each_alone`, where the first setup is judged and the others are only shown beside it.
+    pub fn judged_then_others<T>(
+        &mut self,
+        setups: &[Setup],
+        measure: impl Fn(&Self, &Server) -> Result<T>,
+    ) -> Result<Vec<(String, T)>> {
+        self.each_alone(if self.settings.is_quick { &setups[..1] } else { setups }, measure)
+    }
+
     pub fn start(&self, setup: &Setup) -> Result<Server> {
         self.start_from(setup, None)
     }
@@ -122,13 +151,14 @@ impl<'a> Lab<'a> {
             Program::Peer => &self.settings.peer,
             Program::Redis => &self.settings.redis,
         };
-        let cores = match setup.layout {
-            Layout::OneShard => &self.cores[..1],
-            Layout::TwoShards => &self.cores,
+        let (shards, cores) = match setup.layout {
+            Layout::OneShard => (1, &self.cores[..1]),
+            Layout::TwoShards => (2, &self.cores[..2]),
+            Layout::AllCores { shards } => (shards, &self.cores[..]),
         };
         let mut command = Command::new(path);
         if setup.program == Program::Shardis {
-            command.args(["--shards", &cores.len().to_string()]);
+            command.args(["--shards", &shards.to_string()]);
         }
         command.args(&setup.arguments);
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
@@ -142,8 +172,9 @@ impl<'a> Lab<'a> {
 
     pub fn generator_cores(&self, layout: Layout) -> &[usize] {
         match layout {
-            Layout::OneShard => &self.cores[1..],
-            Layout::TwoShards => &self.cores,
+            Layout::OneShard => &self.cores[1..2],
+            Layout::TwoShards => &self.cores[..2],
+            Layout::AllCores { .. } => &self.cores,
         }
     }
 
@@ -158,21 +189,26 @@ impl<'a> Lab<'a> {
         }
     }
 
-    /// Adds `fill`, whose keys must be new. Few connections keep the server's buffers small.
-    pub fn fill(&self, server: &Server, layout: Layout, fill: Fill) -> Result<Outcome> {
-        let key_count = || Ok::<u64, anyhow::Error>(server.call("DBSIZE")?.parse()?);
-        let expected = key_count()? + fill.keys;
-        let load = Load {
+    /// The load that writes `fill`. Few connections keep the server's buffers small.
+    pub fn filling(&self, server: &Server, layout: Layout, fill: Fill) -> Load {
+        const BATCH_BYTES_MAX: usize = 256 * 1024;
+        Load {
             connections: 4,
-            pipeline: 64,
+            pipeline: (BATCH_BYTES_MAX / fill.value_bytes).clamp(1, 64) as u64,
             mix: owned_mix(&[(1, fill.template)]),
             shape: fill.shape(),
             distribution: Distribution::Sequential,
             length: Length::Requests(fill.items()),
             progress: fill.items() > 2_000_000,
             ..self.load(server, layout)
-        };
-        let outcome = load.run()?;
+        }
+    }
+
+    /// Adds `fill`, whose keys must be new.
+    pub fn fill(&self, server: &Server, layout: Layout, fill: Fill) -> Result<Outcome> {
+        let key_count = || Ok::<u64, anyhow::Error>(server.call("DBSIZE")?.parse()?);
+        let expected = key_count()? + fill.keys;
+        let outcome = self.filling(server, layout, fill).run()?;
         let found = key_count()?;
         ensure!(found == expected, "{found} keys after {:?}, not {expected}", fill.template);
         Ok(outcome)

@@ -3,16 +3,16 @@
 //! Each connection sends only keys of its port's shard, as a cluster client's would. Both servers
 //! share both cores with the generator and get the same load, so only the sharding differs.
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::thread;
+use std::net::{Ipv4Addr, TcpListener};
+use std::ops::Range;
 
 use anyhow::{Context, Result};
 
 use super::report::{Target, Verdict};
 use super::scenarios::{Basis, Measure, STRINGS, Scenario};
 use super::setup::{Fill, Lab, Layout, Program, Setup};
-use super::throughput::{Figures, Round, WARM_UP, interleave};
-use crate::load::{Length, Load, ONE_SET_TO_TEN_GETS, Outcome};
+use super::throughput::{interleave, timed_round};
+use crate::load::{Load, Route};
 
 pub const SCENARIOS: &[Scenario] = &[
     Scenario {
@@ -36,7 +36,7 @@ const fn half(template: &'static str) -> Fill {
 }
 
 pub fn against_one_shard(lab: &mut Lab, pipeline: u64, target: Target) -> Result<Verdict> {
-    let (layout, first_port) = (Layout::TwoShards, free_pair_of_ports()?);
+    let (layout, first_port) = (Layout::TwoShards, free_ports(2)?);
     let flags = [["--shard-ports-from", &first_port.to_string()], ["--shards", "1"]];
     lab.prepare(&flags.map(|flag| Setup {
         arguments: flag.map(String::from).into(),
@@ -45,48 +45,23 @@ pub fn against_one_shard(lab: &mut Lab, pipeline: u64, target: Target) -> Result
     let servers = lab.servers();
     let value = interleave(lab, ["two shards", "one shard"], Basis::CpuSecond, |side, round| {
         let base = lab.load(servers[side], layout);
-        let loads = |length| {
-            [0, 1].map(|shard| {
-                let (tag, fill) = HALVES[shard];
-                let tagged = |&(weight, template): &(u32, &str)| {
-                    (weight, template.replace("<key>", &format!("{tag}<key>")))
-                };
-                let own_port = SocketAddr::new(base.address.ip(), first_port + shard as u16);
-                Load {
-                    address: if side == 0 { own_port } else { base.address },
-                    connections: base.connections / 2,
-                    mix: ONE_SET_TO_TEN_GETS.iter().map(tagged).collect(),
-                    shape: fill.shape(),
-                    seed: 2 * round + shard as u64,
-                    pipeline,
-                    length,
-                    ..base.clone()
-                }
-            })
-        };
-        if round == 1 {
-            together(loads(Length::Time(WARM_UP)))?;
-        }
-        Figures::of(servers[side], || {
-            let outcome = together(loads(base.length))?;
-            Ok(Round::of(&outcome, outcome.requests()))
-        })
+        let routes = (first_port..).zip(HALVES).map(|(own_port, (tag, _))| Route {
+            port: if side == 0 { own_port } else { base.address.port() },
+            key_prefix: tag.to_owned(),
+        });
+        let (routes, shape) = (routes.collect(), HALVES[0].1.shape());
+        timed_round(servers[side], Load { threads: 2, routes, shape, pipeline, ..base }, round)
     })?;
     Ok(Verdict { what: "requests a CPU second over one shard's", value, target })
 }
 
-fn together([first, second]: [Load; 2]) -> Result<Outcome> {
-    thread::scope(|scope| {
-        let other = scope.spawn(|| second.run());
-        first.run()?.merge(&other.join().expect("a generator thread panicked")?)
-    })
-}
-
-fn free_pair_of_ports() -> Result<u16> {
-    let attempt = |_| {
-        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).ok()?;
-        let port = listener.local_addr().ok()?.port();
-        TcpListener::bind((Ipv4Addr::LOCALHOST, port.checked_add(1)?)).ok().map(|_| port)
-    };
-    (0..100).find_map(attempt).context("no two neighbouring ports are free")
+/// The first of `count` neighbouring ports that are free.
+pub fn free_ports(count: usize) -> Result<u16> {
+    /// Below the kernel's range for outgoing connections, which earlier loads leave full of holes.
+    const FIRST_PORTS: Range<u16> = 20_000..30_000;
+    let is_free = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
+    (0..100)
+        .map(|_| fastrand::u16(FIRST_PORTS))
+        .find(|&first| (first..).take(count).all(is_free))
+        .with_context(|| format!("no {count} neighbouring ports are free"))
 }

@@ -5,10 +5,11 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::report::{Target, Verdict, median, print_table};
-use super::scenarios::{self, Basis, Needs, Throughput};
+use super::results::{Rate, Rates};
+use super::scenarios::{self, Basis, Needs, STRINGS, Throughput};
 use super::server::Server;
 use super::setup::{Lab, Layout, Program, Setup};
 use crate::load::{Distribution, Length, Load, Outcome, Shape, owned_mix};
@@ -70,22 +71,43 @@ impl Figures {
             Basis::CpuSecond => per_cpu_second,
         }
     }
+
+    fn p999_us(&self) -> f64 {
+        let [_, _, _, _, p999, ..] = self.0;
+        p999
+    }
 }
 
-/// Calls `run(side, round)` for two sides, prints their medians under `names`, and returns the
-/// ratio of the first side's rate to the second's.
+/// Runs `medians`, and returns the ratio of the first side's rate to the second's.
 pub fn interleave(
     lab: &Lab,
     names: [&str; 2],
     basis: Basis,
     run: impl Fn(usize, u64) -> Result<Figures>,
 ) -> Result<f64> {
+    let figures = medians(lab, names, |figures| figures.rate(basis), run)?;
+    let sides =
+        [0, 1].map(|side| Rate { name: names[side].to_owned(), value: figures[side].rate(basis) });
+    let rates = Rates { unit: basis.unit().to_owned(), sides };
+    let ratio = rates.ratio();
+    lab.last_rates.set(Some(rates));
+    Ok(ratio)
+}
+
+/// Calls `run(side, round)` for two sides, showing the `judged` figure of each round. Prints their
+/// medians under `names`, and returns them.
+fn medians(
+    lab: &Lab,
+    names: [&str; 2],
+    judged: impl Fn(&Figures) -> f64,
+    run: impl Fn(usize, u64) -> Result<Figures>,
+) -> Result<[Figures; 2]> {
     let mut rounds = [Vec::new(), Vec::new()];
     for round in 1..=lab.settings.rounds {
         for side in if round % 2 == 1 { [0, 1] } else { [1, 0] } {
             rounds[side].push(run(side, round).with_context(|| names[side].to_owned())?);
         }
-        let [first, second] = rounds.each_ref().map(|side| side[side.len() - 1].rate(basis));
+        let [first, second] = rounds.each_ref().map(|side| judged(&side[side.len() - 1]));
         eprintln!("  round {round}: {first:.0} against {second:.0}, {:.2}x", first / second);
     }
     let [first, second] = rounds.map(|side: Vec<Figures>| {
@@ -93,7 +115,7 @@ pub fn interleave(
     });
     let rows = [(names[0].to_owned(), first.0), (names[1].to_owned(), second.0)];
     print_table(Figures::HEADINGS, &rows);
-    Ok(first.rate(basis) / second.rate(basis))
+    Ok([first, second])
 }
 
 /// One round of `load`. The first comes after a warm-up, which is not counted.
@@ -114,6 +136,7 @@ fn provide(needs: Needs, server: &Server, load: &mut Load) -> Result<()> {
             }
         }
         Needs::Subscribers(count) => load.subscribers = count,
+        Needs::Connections(count) => load.connections = count,
         Needs::KeysInTurn => load.distribution = Distribution::Sequential,
     }
     Ok(())
@@ -142,6 +165,29 @@ pub fn against_peer(lab: &mut Lab, row: &Throughput) -> Result<Verdict> {
         }
     })?;
     Ok(Verdict { what: row.basis.ratio_name(), value, target: row.target })
+}
+
+/// Latency says nothing at a rate that a server did not sustain, so that is a failure.
+pub fn at_fixed_rate(lab: &mut Lab, per_second: u64, target: Target) -> Result<Verdict> {
+    const SHARE_REACHED_MIN: f64 = 0.99;
+    let layout = Layout::OneShard;
+    lab.prepare(&Setup::pair(layout, &[STRINGS]))?;
+    let servers = lab.servers();
+    let names = [&*servers[0].name, &*servers[1].name];
+    let figures = medians(lab, names, Figures::p999_us, |side, round| {
+        let base = lab.load(servers[side], layout);
+        let load = Load { rate: Some(per_second), shape: STRINGS.shape(), ..base };
+        timed_round(servers[side], load, round)
+    })?;
+    for (name, figures) in names.iter().zip(&figures) {
+        let reached = figures.rate(Basis::Second);
+        ensure!(
+            reached >= SHARE_REACHED_MIN * per_second as f64,
+            "{name} served {reached:.0} requests a second, not {per_second}"
+        );
+    }
+    let value = figures[0].p999_us() / figures[1].p999_us();
+    Ok(Verdict { what: "p99.9 over the peer's", value, target })
 }
 
 /// What a command costs Shardis on small collections, and on ones ten times as large.

@@ -5,6 +5,7 @@
 //! one system call and reads the clock once.
 
 mod draws;
+mod outbox;
 mod ring;
 mod scanner;
 mod subscribers;
@@ -12,6 +13,8 @@ mod template;
 mod worker;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
@@ -39,9 +42,18 @@ pub enum Wait {
     Poll,
 }
 
+/// Where some of the connections go, and what goes before each of their keys.
+#[derive(Clone, Debug)]
+pub struct Route {
+    pub port: u16,
+    pub key_prefix: String,
+}
+
 #[derive(Clone, Debug)]
 pub struct Load {
     pub address: SocketAddr,
+    /// Connections take these in turn. With none, all go to `address` and keys have no prefix.
+    pub routes: Vec<Route>,
     pub connections: usize,
     /// Further connections, which listen on the channel `news`. With any, every request must publish one
     /// message there, and there must be one thread.
@@ -55,6 +67,8 @@ pub struct Load {
     /// Requests a second; a closed loop without it.
     pub rate: Option<u64>,
     pub length: Length,
+    /// Setting it ends the run early.
+    pub stop: Arc<AtomicBool>,
     pub seed: u64,
     pub cores: Option<Vec<usize>>,
     pub wait: Wait,
@@ -65,6 +79,7 @@ impl Default for Load {
     fn default() -> Self {
         Self {
             address: (Ipv4Addr::LOCALHOST, 6379).into(),
+            routes: Vec::new(),
             connections: 50,
             subscribers: 0,
             threads: 1,
@@ -74,6 +89,7 @@ impl Default for Load {
             distribution: Distribution::Uniform,
             rate: None,
             length: Length::Time(Duration::from_secs(10)),
+            stop: Arc::default(),
             seed: 1,
             cores: None,
             wait: Wait::Sleep,
@@ -89,16 +105,18 @@ pub fn owned_mix(mix: &[(u32, &str)]) -> Vec<(u32, String)> {
 impl Load {
     /// Runs to the end. An error reply, a lost connection or a stalled server fails the run.
     pub fn run(&self) -> Result<Outcome> {
-        let mix = Mix::compile(&self.mix, self.shape)?;
+        let direct = [Route { port: self.address.port(), key_prefix: String::new() }];
+        let routes = if self.routes.is_empty() { &direct[..] } else { &self.routes };
+        let mixes = routes.iter().map(|route| self.mix_for(route)).collect::<Result<Vec<_>>>()?;
         let mut sockets: Vec<Vec<TcpStream>> = (0..self.threads).map(|_| Vec::new()).collect();
-        for index in 0..self.connections {
-            sockets[index % self.threads].push(self.connect()?);
+        for (index, route) in routes.iter().cycle().take(self.connections).enumerate() {
+            sockets[index % self.threads].push(self.connect(route.port)?);
         }
         ensure!(self.subscribers == 0 || self.threads == 1, "subscribers need a single thread");
         for _ in 0..self.subscribers {
-            sockets[0].push(subscribers::subscribe(self.connect()?)?);
+            sockets[0].push(subscribers::subscribe(self.connect(self.address.port())?)?);
         }
-        let shared = worker::Shared::new(self, &mix, Instant::now());
+        let shared = worker::Shared::new(self, &mixes, Instant::now());
         thread::scope(|scope| {
             let shared = &shared;
             let workers: Vec<_> = (0..)
@@ -111,9 +129,19 @@ impl Load {
         })
     }
 
-    fn connect(&self) -> Result<TcpStream> {
-        let socket = TcpStream::connect(self.address)
-            .with_context(|| format!("connecting to {}", self.address))?;
+    fn mix_for(&self, Route { key_prefix, .. }: &Route) -> Result<Mix> {
+        let prefixed = self.mix.iter().map(|(weight, template)| {
+            let with_prefix = |text: String, key| text.replace(key, &format!("{key_prefix}{key}"));
+            (*weight, ["<key>", "<same-key>"].into_iter().fold(template.clone(), with_prefix))
+        });
+        Mix::compile(&prefixed.collect::<Vec<_>>(), self.shape)
+    }
+
+    fn connect(&self, port: u16) -> Result<TcpStream> {
+        let mut address = self.address;
+        address.set_port(port);
+        let socket =
+            TcpStream::connect(address).with_context(|| format!("connecting to {address}"))?;
         socket.set_nodelay(true)?;
         // Reno, which every kernel has and allows, is the cheapest to run for each packet.
         socket2::SockRef::from(&socket).set_tcp_congestion(b"reno")?;
@@ -188,7 +216,7 @@ impl fmt::Display for Outcome {
 
 #[cfg(test)]
 mod tests {
-    use std::io::{BufRead, BufReader, Write};
+    use std::io::{BufRead, BufReader, Read, Write};
     use std::net::TcpListener;
 
     use super::*;
@@ -233,6 +261,38 @@ mod tests {
         let mix = owned_mix(&[(1, "GETSET <key> <value>")]);
         let load = Load { mix, shape: Shape { value_bytes, ..Shape::DEFAULT }, ..counted(3) };
         assert_eq!(against(reply.as_bytes(), Duration::ZERO, load).unwrap().requests(), 3);
+    }
+
+    #[test]
+    fn each_route_gets_its_own_keys_with_whole_values() {
+        // More values in a batch than one send has room for.
+        let (value_bytes, pipeline) = (16 * 1024, 600);
+        let shape = Shape { keys: 1, key_bytes: 1, value_bytes, ..Shape::DEFAULT };
+        let value = String::from_utf8(shape.value()).unwrap();
+        let serve = |listener: TcpListener, prefix| {
+            let request =
+                format!("*3\r\n$3\r\nSET\r\n$2\r\n{prefix}0\r\n${value_bytes}\r\n{value}\r\n");
+            let (mut socket, mut received) = (listener.accept().unwrap().0, vec![0; request.len()]);
+            for _ in 0..pipeline {
+                socket.read_exact(&mut received).unwrap();
+                assert!(received == request.as_bytes(), "route {prefix} got another request");
+                socket.write_all(b"+OK\r\n").unwrap();
+            }
+            // Closing first would fail the run.
+            assert_eq!(socket.read(&mut received).unwrap(), 0);
+        };
+        thread::scope(|scope| {
+            let routes = ["a", "b"].map(|prefix| {
+                let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+                let port = listener.local_addr().unwrap().port();
+                scope.spawn(move || serve(listener, prefix));
+                Route { port, key_prefix: prefix.to_owned() }
+            });
+            let (routes, mix) = (routes.into(), owned_mix(&[(1, "SET <key> <value>")]));
+            let base = Load { connections: 2, threads: 2, ..counted(2 * pipeline) };
+            let outcome = Load { routes, mix, shape, pipeline, ..base }.run().unwrap();
+            assert_eq!(outcome.requests(), 2 * pipeline);
+        });
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! One thread's sockets, driven by io_uring. All of the generator's ring `unsafe` is here.
 //!
-//! The kernel may use `Buffers` and each `Link::sending` while `in_flight` is above zero, so
-//! dropping a `Ring` ends every operation before it frees them.
+//! The kernel may use `Buffers`, `Ring::value` and what each `Link` is sending while `in_flight` is
+//! above zero, so dropping a `Ring` ends every operation before it frees them.
 #![allow(unsafe_code)]
 
 use std::net::{Shutdown, TcpStream};
@@ -12,6 +12,8 @@ use std::{io, mem, ptr, slice};
 use anyhow::{Context, Result, bail};
 use io_uring::types::{BufRingEntry, Fixed, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+
+use super::outbox::Outbox;
 
 const BUFFER_COUNT: u16 = 256;
 const BUFFER_BYTES: usize = 16 * 1024;
@@ -68,14 +70,33 @@ impl Drop for Buffers {
 struct Link {
     socket: TcpStream,
     /// Not changed while a send is in flight, which is whenever it is not empty.
-    sending: Vec<u8>,
+    sending: Outbox,
+    /// With `pieces`, describes a send that has long values in it. Neither changes meanwhile.
+    message: libc::msghdr,
+    pieces: Vec<libc::iovec>,
     sent_bytes: usize,
-    waiting: Vec<u8>,
+    waiting: Outbox,
+}
+
+impl Link {
+    fn new(socket: TcpStream) -> Self {
+        Self {
+            socket,
+            sending: Outbox::default(),
+            // SAFETY: A `msghdr` holds only integers and raw pointers.
+            message: unsafe { mem::zeroed() },
+            pieces: Vec::new(),
+            sent_bytes: 0,
+            waiting: Outbox::default(),
+        }
+    }
 }
 
 pub struct Ring {
     uring: IoUring,
     buffers: Buffers,
+    /// What outboxes leave out.
+    value: Vec<u8>,
     links: Vec<Link>,
     completions: Vec<cqueue::Entry>,
     in_flight: usize,
@@ -83,7 +104,7 @@ pub struct Ring {
 }
 
 impl Ring {
-    pub fn new(sockets: Vec<TcpStream>) -> Result<Self> {
+    pub fn new(sockets: Vec<TcpStream>, value: Vec<u8>) -> Result<Self> {
         let entries = (2 * sockets.len()).clamp(BUFFER_COUNT.into(), 4096) as u32;
         let uring = IoUring::builder()
             .setup_single_issuer()
@@ -101,17 +122,15 @@ impl Ring {
         // Saves looking a descriptor up for every send.
         let descriptors: Vec<_> = sockets.iter().map(AsRawFd::as_raw_fd).collect();
         uring.submitter().register_files(&descriptors).context("registering the sockets")?;
-        let link =
-            |socket| Link { socket, sending: Vec::new(), sent_bytes: 0, waiting: Vec::new() };
-        let links = sockets.into_iter().map(link).collect();
+        let (links, completions) = (sockets.into_iter().map(Link::new).collect(), Vec::new());
         let mut ring =
-            Self { uring, buffers, links, completions: Vec::new(), in_flight: 0, new_sends: 0 };
+            Self { uring, buffers, value, links, completions, in_flight: 0, new_sends: 0 };
         (0..ring.links.len()).try_for_each(|link| ring.queue_receive(link))?;
         Ok(ring)
     }
 
     /// Where to append bytes for `link`; `flush` sends them.
-    pub fn outbox(&mut self, link: usize) -> &mut Vec<u8> {
+    pub fn outbox(&mut self, link: usize) -> &mut Outbox {
         &mut self.links[link].waiting
     }
 
@@ -192,7 +211,7 @@ impl Ring {
     fn on_sent(&mut self, index: usize, bytes: usize) -> io::Result<()> {
         let link = &mut self.links[index];
         link.sent_bytes += bytes;
-        if link.sent_bytes < link.sending.len() {
+        if link.sent_bytes < link.sending.len(&self.value) {
             return self.queue_send(index);
         }
         link.sending.clear();
@@ -200,13 +219,25 @@ impl Ring {
     }
 
     fn queue_send(&mut self, index: usize) -> io::Result<()> {
-        let link = &self.links[index];
-        let rest = &link.sending[link.sent_bytes..];
-        let length = rest.len().min(i32::MAX as usize) as u32;
-        let send = opcode::Send::new(Fixed(index as u32), rest.as_ptr(), length)
-            .flags(libc::MSG_NOSIGNAL | libc::MSG_WAITALL);
+        const FLAGS: i32 = libc::MSG_NOSIGNAL | libc::MSG_WAITALL;
+        let (link, socket) = (&mut self.links[index], Fixed(index as u32));
+        let send = if let Some(bytes) = link.sending.as_one_piece() {
+            let rest = &bytes[link.sent_bytes..];
+            let length = rest.len().min(i32::MAX as usize) as u32;
+            opcode::Send::new(socket, rest.as_ptr(), length).flags(FLAGS).build()
+        } else {
+            let rest = link.sending.pieces(&self.value, link.sent_bytes);
+            link.pieces.clear();
+            link.pieces.extend(rest.take(libc::UIO_MAXIOV as usize).map(|piece| libc::iovec {
+                iov_base: piece.as_ptr().cast_mut().cast(),
+                iov_len: piece.len(),
+            }));
+            link.message.msg_iov = link.pieces.as_mut_ptr();
+            link.message.msg_iovlen = link.pieces.len() as _;
+            opcode::SendMsg::new(socket, &link.message).flags(FLAGS as u32).build()
+        };
         self.new_sends += 1;
-        self.push(&send.build().user_data(index as u64 | SEND))
+        self.push(&send.user_data(index as u64 | SEND))
     }
 
     fn queue_receive(&mut self, index: usize) -> io::Result<()> {
@@ -215,8 +246,9 @@ impl Ring {
     }
 
     fn push(&mut self, entry: &squeue::Entry) -> io::Result<()> {
-        // SAFETY: Entries refer only to a link's socket, its `sending` bytes and `buffers`. None
-        // of these is changed or freed before the entry's last completion, which `drop` awaits.
+        // SAFETY: Entries refer only to `buffers`, `value` and a link's socket, `sending`, `message`
+        // and `pieces`. None of these is changed, moved (`links` never grows) or freed before the
+        // entry's last completion, which `drop` awaits.
         while unsafe { self.uring.submission().push(entry) }.is_err() {
             self.uring.submit()?;
         }

@@ -1,18 +1,21 @@
 //! Commands rendered to RESP once, with holes for the numbers that change.
 //!
-//! Every placeholder has a fixed width, so making a request is one copy and a few digits.
+//! Every placeholder has a fixed width, so making a request is one copy and a few digits. A long
+//! value is not even copied: the kernel takes it from the one place where it is kept.
 
 use std::ops::Range;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::draws::Draws;
+use super::outbox::Outbox;
 
 /// Keys are this, a 1 and a zero-padded number. Thanks to the 1, tools that cannot pad numbers
 /// can name the same keys.
 pub const KEY_PREFIX: &str = "key:";
 const MEMBER_PREFIX: &str = "member:";
 const MEMBER_BYTES: usize = 16;
+const LONG_VALUE_BYTES_MIN: usize = 16 * 1024;
 const SCORES: Range<u64> = 100_000_000..1_000_000_000;
 
 /// How many keys and members there are, and how long keys and values are.
@@ -27,6 +30,11 @@ pub struct Shape {
 impl Shape {
     pub const DEFAULT: Self =
         Self { keys: 1_000_000, members: 1000, key_bytes: 16, value_bytes: 32 };
+
+    /// What `<value>` becomes.
+    pub fn value(self) -> Vec<u8> {
+        (b'a'..=b'z').cycle().take(self.value_bytes).collect()
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -49,6 +57,8 @@ struct Hole {
 struct Stencil {
     bytes: Vec<u8>,
     holes: Vec<Hole>,
+    /// The offsets in `bytes` at which a long value is left out.
+    values_at: Vec<usize>,
 }
 
 impl Stencil {
@@ -74,7 +84,11 @@ impl Stencil {
             "score" => (Number::Score, bare(SCORES.end)),
             "rank" => (Number::Rank, bare(shape.members)),
             "value" => {
-                self.bytes.extend((b'a'..=b'z').cycle().take(shape.value_bytes));
+                if shape.value_bytes < LONG_VALUE_BYTES_MIN {
+                    self.bytes.extend(shape.value());
+                } else {
+                    self.values_at.push(self.bytes.len());
+                }
                 return Ok(());
             }
             _ => match name.strip_prefix("rank+").and_then(|offset| offset.parse().ok()) {
@@ -91,9 +105,11 @@ impl Stencil {
         Ok(())
     }
 
-    fn push_bulk(&mut self, argument: Self) {
-        self.bytes.extend(format!("${}\r\n", argument.bytes.len()).bytes());
+    fn push_bulk(&mut self, argument: Self, shape: Shape) {
+        let length = argument.bytes.len() + argument.values_at.len() * shape.value_bytes;
+        self.bytes.extend(format!("${length}\r\n").bytes());
         let shift = self.bytes.len();
+        self.values_at.extend(argument.values_at.iter().map(|offset| offset + shift));
         self.holes.extend(argument.holes.into_iter().map(|Hole { number, digits }| Hole {
             number,
             digits: digits.start + shift..digits.end + shift,
@@ -153,7 +169,7 @@ impl Template {
         for words in &commands {
             stencil.bytes.extend(format!("*{}\r\n", words.len()).bytes());
             for word in words {
-                stencil.push_bulk(Stencil::argument(word, shape)?);
+                stencil.push_bulk(Stencil::argument(word, shape)?, shape);
             }
         }
         let first_rank = match digits_below(shape.members) {
@@ -178,10 +194,8 @@ impl Template {
         Ok(Self { stencil, commands: commands.len() as u64, ranks })
     }
 
-    fn render(&self, draws: &mut Draws, out: &mut Vec<u8>) {
-        let start = out.len();
-        out.extend_from_slice(&self.stencil.bytes);
-        let request = &mut out[start..];
+    fn render(&self, draws: &mut Draws, out: &mut Outbox) {
+        let request = out.append(&self.stencil.bytes, &self.stencil.values_at);
         let (mut key, mut rank) = (0, 0);
         for hole in &self.stencil.holes {
             let mut number = match hole.number {
@@ -226,7 +240,7 @@ impl Mix {
     }
 
     /// Appends one template, chosen by weight, and returns how many commands it holds.
-    pub fn render(&self, draws: &mut Draws, out: &mut Vec<u8>) -> u64 {
+    pub fn render(&self, draws: &mut Draws, out: &mut Outbox) -> u64 {
         let point = draws.rng.u64(..self.total_weight);
         let (_, template) = &self.templates[self.templates.partition_point(|t| t.0 <= point)];
         template.render(draws, out);
@@ -245,9 +259,10 @@ mod tests {
     fn rendered(mix: &[(u32, &str)], times: usize) -> (u64, String) {
         let mix = Mix::compile(&owned_mix(mix), SHAPE).unwrap();
         let mut draws = Draws::new(Distribution::Sequential, SHAPE, 1, 0, 1);
-        let mut out = Vec::new();
+        let mut out = Outbox::default();
         let commands = (0..times).map(|_| mix.render(&mut draws, &mut out)).sum();
-        (commands, String::from_utf8(out).unwrap().replace("\r\n", " "))
+        let bytes = out.pieces(&[], 0).flatten().copied().collect();
+        (commands, String::from_utf8(bytes).unwrap().replace("\r\n", " "))
     }
 
     #[test]

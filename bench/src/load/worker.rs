@@ -26,15 +26,16 @@ const SLEEP_NS_MAX: u64 = SECOND_NS / 10;
 /// What the threads of one run have in common.
 pub struct Shared<'a> {
     load: &'a Load,
-    mix: &'a Mix,
+    /// One for each route.
+    mixes: &'a [Mix],
     start: Instant,
     /// Updated ten times a second by each thread, for progress.
     replies: AtomicU64,
 }
 
 impl<'a> Shared<'a> {
-    pub fn new(load: &'a Load, mix: &'a Mix, start: Instant) -> Self {
-        Self { load, mix, start, replies: AtomicU64::new(0) }
+    pub fn new(load: &'a Load, mixes: &'a [Mix], start: Instant) -> Self {
+        Self { load, mixes, start, replies: AtomicU64::new(0) }
     }
 }
 
@@ -46,6 +47,7 @@ struct Batch {
 
 #[derive(Default)]
 struct Connection {
+    route: usize,
     scanner: Scanner,
     batches: VecDeque<Batch>,
     unanswered: u64,
@@ -75,15 +77,19 @@ pub fn run(shared: &Shared, index: u64, sockets: Vec<TcpStream>) -> Result<Outco
     }
     let threads = load.threads as u64;
     let senders = sockets.len() - load.subscribers;
+    let connection = |link| {
+        let route = (link * load.threads + index as usize) % shared.mixes.len();
+        Connection { route, ..Connection::default() }
+    };
     let worker = Worker {
         shared,
         index,
         draws: Draws::new(load.distribution, load.shape, load.seed, index, threads),
-        connections: (0..senders).map(|_| Connection::default()).collect(),
+        connections: (0..senders).map(connection).collect(),
         subscribers: Subscribers::new(load.subscribers),
         ready: (0..senders).collect(),
         window: if load.rate.is_some() { load.pipeline } else { 1 },
-        ring: Ring::new(sockets)?,
+        ring: Ring::new(sockets, load.shape.value())?,
         sent: 0,
         quota: match load.length {
             Length::Requests(total) => total.saturating_sub(index).div_ceil(threads),
@@ -104,7 +110,10 @@ impl Worker<'_> {
         let (mut now_ns, mut alive_ns, mut spun_ns) = (began_ns, began_ns, 0);
         let mut was_active = true;
         loop {
-            if matches!(load.length, Length::Time(limit) if Duration::from_nanos(now_ns) >= limit) {
+            let is_late = |limit| Duration::from_nanos(now_ns) >= limit;
+            if matches!(load.length, Length::Time(limit) if is_late(limit))
+                || load.stop.load(Relaxed)
+            {
                 self.quota = self.sent;
             }
             self.send(now_ns, began_ns)?;
@@ -155,9 +164,9 @@ impl Worker<'_> {
 
     /// Fills ready connections, in turn, with the requests that are due.
     fn send(&mut self, now_ns: u64, began_ns: u64) -> Result<()> {
-        let Shared { load, mix, .. } = *self.shared;
+        let Shared { load, mixes, .. } = *self.shared;
         while let Some(&link) = self.ready.front() {
-            let sent_before = self.sent;
+            let (mix, sent_before) = (&mixes[self.connections[link].route], self.sent);
             while self.connections[link].unanswered < load.pipeline && self.sent < self.quota {
                 let since_ns = self.next_due_ns().map_or(now_ns, |due_ns| began_ns + due_ns);
                 if since_ns > now_ns {

@@ -27,7 +27,7 @@ const fn scenario(name: &'static str, about: &'static str, trial: Trial) -> Scen
 }
 
 const fn lazy_free(name: &'static str, template: &'static str) -> Scenario {
-    let fill = Fill { template, keys: 1, members: 10_000_000 };
+    let fill = Fill::new(template, 1, 10_000_000);
     scenario(name, "one shard, UNLINK of a key with 10M members", Trial::LazyFree(fill))
 }
 

@@ -9,7 +9,7 @@ use super::MEBIBYTE;
 use crate::compare::report::{Target, Verdict, print_table};
 use crate::compare::server::Server;
 use crate::compare::setup::{Fill, Lab, Layout, Program, Setup};
-use crate::load::{Distribution, Length, Load, Shape, owned_mix};
+use crate::load::{Load, owned_mix};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 const HEADINGS: [&str; 4] = ["seconds", "longest step µs", "worst reply µs", "MiB after"];
@@ -35,25 +35,24 @@ fn watch(server: &Server, first: &str, probe: &str, is_done: fn(&str) -> bool) -
     Ok([seconds, step_us, worst.as_secs_f64() * 1e6, resident])
 }
 
+/// Twice the time that `fill` should take, judging by a twentieth of it, which is then removed.
+fn ample_time_for(lab: &Lab, server: &Server, layout: Layout, fill: Fill) -> Result<Duration> {
+    let sample = lab.fill(server, layout, Fill { keys: fill.keys / 20, ..fill })?;
+    server.call("FLUSHALL SYNC")?;
+    Ok(2 * 20 * sample.elapsed + Duration::from_secs(2))
+}
+
 pub fn mass_expiry(lab: &mut Lab) -> Result<Vec<Verdict>> {
-    const KEYS: u64 = 5_000_000;
-    const TIME_TO_FILL: Duration = Duration::from_secs(30);
+    const KEYS: Fill = Fill::new("SET <key> <value> EX 3600", 5_000_000, 1);
     let layout = Layout::TwoShards;
-    let rows = lab.each_alone(&Setup::pair(layout, &[]), |lab, server| {
-        let deadline = SystemTime::now() + TIME_TO_FILL;
+    let rows = lab.judged_then_others(&Setup::pair(layout, &[]), |lab, server| {
+        let time_to_fill = ample_time_for(lab, server, layout, KEYS)?;
+        let deadline = SystemTime::now() + time_to_fill;
         let set =
             format!("SET <key> <value> PXAT {}", deadline.duration_since(UNIX_EPOCH)?.as_millis());
-        let load = Load {
-            connections: 4,
-            pipeline: 64,
-            mix: owned_mix(&[(1, &set)]),
-            shape: Shape { keys: KEYS, ..Shape::DEFAULT },
-            distribution: Distribution::Sequential,
-            length: Length::Requests(KEYS),
-            ..lab.load(server, layout)
-        };
-        load.run()?;
-        ensure!(server.call("DBSIZE")? == KEYS.to_string(), "keys expired before all were set");
+        Load { mix: owned_mix(&[(1, &set)]), ..lab.filling(server, layout, KEYS) }.run()?;
+        let has_all = server.call("DBSIZE")? == KEYS.keys.to_string();
+        ensure!(has_all, "keys expired before all were set");
         thread::sleep(deadline.duration_since(SystemTime::now())?);
         watch(server, "PING", "DBSIZE", |keys| keys == "0")
     })?;

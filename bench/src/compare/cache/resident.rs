@@ -43,7 +43,7 @@ fn bytes_left(lab: &Lab, server: &Server, phase: usize) -> Result<f64> {
 pub fn through_value_sizes(lab: &mut Lab) -> Result<Vec<Verdict>> {
     let programs = [Program::Shardis, Program::Peer, Program::Redis];
     let setups = programs.map(|program| limited(program, LAYOUT, LIMIT_BYTES, "allkeys-lru"));
-    let rows = lab.each_alone(&setups, |lab, server| {
+    let rows = lab.judged_then_others(&setups, |lab, server| {
         let mut figures = [0.0; 1 + VALUE_BYTES.len()];
         for phase in 0..VALUE_BYTES.len() {
             over_phase(lab, server, phase, "SET <key> <value>").run()?;

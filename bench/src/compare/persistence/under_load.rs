@@ -12,7 +12,7 @@ use crate::compare::server::Server;
 use crate::compare::setup::{Fill, Lab, Setup};
 use crate::load::{Length, Load};
 
-const LARGE_SET: Fill = Fill { template: "SADD large <member>", keys: 1, members: 5_000_000 };
+const LARGE_SET: Fill = Fill::new("SADD large <member>", 1, 5_000_000);
 /// Filling the large set takes the time of two rounds.
 const LARGE_SET_ROUNDS_MAX: u64 = 3;
 /// The load runs in slices of this length, for as long as it is wanted.
