@@ -40,7 +40,7 @@ impl Membership {
     pub(super) fn ping(&mut self, id: Id) {
         let Some(node) = self.nodes.get_mut(id) else { return };
         node.ping_sent.get_or_insert(self.now);
-        let beat = if node.must_meet && node.inbound.is_none() { Beat::Meet } else { Beat::Ping };
+        let beat = if node.must_meet { Beat::Meet } else { Beat::Ping };
         let ping = self.heartbeat(beat, id);
         self.send_to(id, ping);
     }
@@ -201,7 +201,8 @@ impl Membership {
     fn finish_handshake(&mut self, link: LinkId, stand_in: Id, id: Id, address: Address) {
         let Some(mut node) = self.nodes.remove(stand_in) else { return };
         log::info!("Met node {id} at {}, bus port {}", address.ip, address.bus_port);
-        node.record = Record::new(id, id, address);
+        // One more MEET could undo a FORGET or a RESET there.
+        (node.record, node.must_meet) = (Record::new(id, id, address), false);
         self.nodes.insert(node);
         self.links.open.entry(link).and_modify(|state| state.node = Some(id));
         self.note_change();

@@ -121,10 +121,7 @@ impl Membership {
         else {
             return;
         };
-        if node.inbound == Some(link) {
-            // Its first packet may have been from a handshake that it never finished.
-            node.must_meet = false;
-        } else if state.node.is_none() {
+        if state.node.is_none() {
             state.node = Some(id);
             node.inbound.replace(link).into_iter().for_each(|replaced| self.close(replaced));
         }

@@ -16,7 +16,7 @@ pub struct Node {
     pub inbound: Option<LinkId>,
     /// When any packet last came from it.
     pub heard_at: Time,
-    /// CLUSTER MEET named it, and it has yet to show that it knows us.
+    /// CLUSTER MEET named it, and it has yet to answer.
     pub must_meet: bool,
     pub reads_extensions: bool,
     /// The voters that suspect it, and when each last said so.

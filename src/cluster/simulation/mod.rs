@@ -247,3 +247,19 @@ fn nodes_that_start_in_one_epoch_end_in_different_ones_and_all_forget_at_ones_wo
     network.run_for(10 * TIMEOUT_MS);
     assert!(network.views().take(7).all(|view| view.node(gone).is_none()));
 }
+
+#[test]
+fn a_node_that_is_forgotten_just_after_it_has_met_stays_away() {
+    for seed in 0..8 {
+        let mut network = Network::new(seed, 2, TIMEOUT_MS);
+        network.run_for(TIMEOUT_MS);
+        let newcomer = network.id_of(1);
+        network.order(1, |machine| machine.meet(address_of(0)));
+        let is_forgotten = (0..TIMEOUT_MS).any(|_| {
+            network.run_for(1);
+            network.order(0, |machine| machine.forget(newcomer)).is_ok()
+        });
+        network.run_for(5 * TIMEOUT_MS);
+        assert!(is_forgotten && network.views().next().unwrap().nodes.len() == 1, "seed {seed}");
+    }
+}
