@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::{Membership, Node};
 use crate::cluster::Id;
-use crate::cluster::packet::{Beat, Body, Claim, Header, Packet, Time};
+use crate::cluster::packet::{Beat, Body, Header, Packet, Time};
 
 /// While a save holds packets back, those beyond this are lost, as on a bad network.
 const HELD_BYTES_MAX: usize = 64 << 20;
@@ -157,7 +157,9 @@ impl Membership {
             address: self.settings.address.clone(),
             role: me.role,
             current_epoch: self.current_epoch,
-            claim: Claim { slots: primary.claim.slots.without(&primary.disowned), ..primary.claim },
+            // With the slots that it has disowned: a successor would take those too, so voters
+            // have to see them.
+            claim: primary.claim.clone(),
             offset: self.replication.offset,
             never_fails_over: me.never_fails_over,
             is_cluster_down: !self.is_up,

@@ -263,3 +263,30 @@ fn a_node_that_is_forgotten_just_after_it_has_met_stays_away() {
         assert!(is_forgotten && network.views().next().unwrap().nodes.len() == 1, "seed {seed}");
     }
 }
+
+#[test]
+fn a_replica_that_has_not_heard_of_a_slots_new_owner_does_not_take_it_back() {
+    let mut network = Network::formed(5, 5, 6, TIMEOUT_MS);
+    let (source, target, replica) = (0, 1, 5);
+    let (slot, from, to) = (Slot::new(0).unwrap(), network.id_of(source), network.id_of(target));
+    // The replica hears its primary give the slot up, and the rest hear who has it.
+    network.hosts[target].side = 1;
+    for (host, change) in [
+        (target, SlotChange::Start(Transfer::ImportingFrom(from))),
+        (target, SlotChange::Owner(to)),
+        (source, SlotChange::Owner(to)),
+    ] {
+        network.order(host, |machine| machine.set_slot(slot, change, false).unwrap());
+    }
+    network.run_for(2 * TIMEOUT_MS);
+    network.crash(source);
+    (network.hosts[target].side, network.hosts[replica].side) = (0, 1);
+    network.wait_until("the voters know the new owner", |network| {
+        let knows = |view: &&Topology| view.node(to).unwrap().claim.slots.contains(slot);
+        network.views().filter(knows).count() == 4
+    });
+    (network.hosts[target].side, network.hosts[replica].side) = (1, 0);
+    network.wait_until("the replica takes over", |it| it.record_of(replica).is_voter());
+    network.converge();
+    assert!(network.record_of(target).claim.slots.contains(slot));
+}
