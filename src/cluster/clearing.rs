@@ -40,7 +40,8 @@ impl Cluster {
     /// For when the data has been loaded, which may be older or newer than nodes.conf.
     pub async fn reconcile(&'static self, server: &'static Server) {
         let reconcile = move |runner: &mut Runner| {
-            let filled = Slot::all().filter(|&slot| runner.db.count_in_slot(slot) > 0).collect();
+            let filled = Slot::all().filter(|&slot| runner.db.count_in_slot(slot) > 0);
+            let filled = SlotSet::from_iter(filled).without(&routes_of(&runner.db).clearing);
             self.update(server, |state| state.membership.reconcile(&filled));
             self.commit(runner);
         };

@@ -157,18 +157,22 @@ impl Membership {
         }
     }
 
-    /// For a primary that has loaded keys of the slots in `filled`. It takes those that no one owns,
-    /// and gives up the keys of those that others do.
+    /// For a primary that has loaded keys of the slots in `filled`. It takes those that no one owns.
+    /// The others' keys may be the only copies, so their slots count as being imported.
     pub fn reconcile(&mut self, filled: &SlotSet) {
         let me = self.nodes.me();
         let moving: SlotSet = self.transfers.keys().copied().collect();
-        let foreign = filled.without(&me.claim.slots).without(&moving);
-        if me.is_primary() && !foreign.is_empty() {
-            let assigned = self.nodes.assigned();
-            self.lost = self.lost.union(&foreign.intersection(&assigned));
-            self.nodes.assign(&foreign.without(&assigned), Some(self.nodes.myself));
-            self.note_change();
+        let foreign = filled.without(&me.claim.slots).without(&moving).without(&self.lost);
+        if !me.is_primary() || foreign.is_empty() {
+            return;
         }
+        log::warn!("The loaded data has keys of {} slots that are not this node's", foreign.len());
+        for owner in self.nodes.voters() {
+            let slots = owner.claim.slots.intersection(&foreign);
+            self.transfers.extend(slots.iter().map(|it| (it, Transfer::ImportingFrom(owner.id))));
+        }
+        self.nodes.assign(&foreign.without(&self.nodes.assigned()), Some(self.nodes.myself));
+        self.note_change();
     }
 
     pub fn forget(&mut self, id: Id) -> Outcome {

@@ -48,14 +48,18 @@ fn a_change_is_on_disk_before_it_is_acknowledged() {
 }
 
 #[test]
-fn loaded_keys_claim_a_free_slot_and_leave_one_that_another_node_owns() {
+fn loaded_keys_claim_a_free_slot_and_import_one_that_another_node_owns() {
     let mut cluster = Cluster::of(&[SHARDIS; 2], 2);
     cluster[0].client().pipeline(["SET {b} 1", "SET {f} 1", "SAVE", "FLUSHDB"]);
     cluster[0].ok(request!["CLUSTER", "SETSLOT", 3300, "NODE", cluster[1].id]);
     cluster[1].kill();
     cluster[0].ok("CLUSTER DELSLOTS 3168");
     cluster[0].restart();
-    wait_until("only one key is left", || cluster[0].call("KEYS *") == Value::bulks(["{f}"]));
+    let importing = format!("[3300-<-{}]", cluster[1].id);
+    wait_until("the slot is being imported", || {
+        cluster[0].line_of(&cluster[0]).is_some_and(|line| line.contains(&importing))
+    });
+    assert_eq!(cluster[0].call("DBSIZE").int(), 2);
     assert_eq!(cluster[0].info("cluster_slots_assigned"), "16384");
 }
 
