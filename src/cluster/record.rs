@@ -189,7 +189,7 @@ impl Topology {
         }
         transfers.retain(|_, transfer| ids.binary_search(&transfer.peer()).is_ok());
         Ok(Self {
-            myself: myself.ok_or("no node is marked as myself")?,
+            myself: myself.filter(|it| ids.contains(it)).ok_or("no node is marked as myself")?,
             current_epoch: nodes.iter().map(|node| node.claim.epoch).fold(current_epoch, u64::max),
             nodes,
             transfers,
@@ -353,6 +353,12 @@ mod tests {
         assert_eq!(address("::1:7000", false), "::1 7000 0 17000");
         assert_eq!(address("10.0.0.1:7000@9,host", true), "10.0.0.1 0 7000 9");
         assert_eq!(address(":7000@9,,tcp-port=5,client-ipv4=10.0.0.2", false), " 5 7000 9");
+    }
+
+    #[test]
+    fn a_file_in_which_this_node_is_only_a_handshake_is_refused() {
+        let text = format!("{} :1@2 myself,handshake - 0 0 0 connected", "a".repeat(40));
+        assert!(Topology::from_file(&text, false).is_err());
     }
 
     #[test]

@@ -42,8 +42,9 @@ impl Writer {
             Health::Suspected => node_flag::SUSPECTED,
             Health::Failed => node_flag::FAILED,
         };
+        let whereabouts = if address.ip.is_empty() { node_flag::NO_ADDRESS } else { 0 };
         let [first, second] = [is_tls, !is_tls].map(|is_tls| address.client_port(is_tls));
-        self.shorts(&[first, address.bus_port, role | health, second, 0]);
+        self.shorts(&[first, address.bus_port, role | health | whereabouts, second, 0]);
     }
 
     fn extension(&mut self, kind: u16, content: &[u8]) {

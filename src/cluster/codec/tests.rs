@@ -116,3 +116,13 @@ fn a_damaged_packet_is_refused_or_read_as_one_that_can_be_written() {
     }
     assert!(refused > 1000, "only {refused} were refused");
 }
+
+#[test]
+fn a_rumour_says_that_it_has_no_address() {
+    const FLAGS_AT: usize = HEADER_BYTES + 98;
+    let mut packet = samples().remove(0);
+    let Body::Heartbeat(_, rumours, _) = &mut packet.body else { panic!("a ping comes first") };
+    rumours[0].address = Address::default();
+    let flags = node_flag::REPLICA | node_flag::NO_ADDRESS;
+    assert_eq!(encode(&packet, false)[FLAGS_AT..][..2], flags.to_be_bytes());
+}
