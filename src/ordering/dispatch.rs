@@ -22,6 +22,21 @@ struct Tally {
     failure: OnceLock<String>,
 }
 
+/// A [`Dispatch`]'s failure, for others to see or to bring about.
+#[derive(Clone, Default)]
+pub struct Fuse(Arc<Tally>);
+
+impl Fuse {
+    pub fn is_blown(&self) -> bool {
+        self.0.failure.get().is_some()
+    }
+
+    /// No errand starts after this.
+    pub fn blow(&self, cause: &str) {
+        _ = self.0.failure.set(cause.into());
+    }
+}
+
 pub struct Dispatch<'a, 'r> {
     pub server: &'static Server,
     /// The caller holds every shard already, so errands run at once.
@@ -42,6 +57,10 @@ impl<'a, 'r> Dispatch<'a, 'r> {
 
     pub fn is_here(&self) -> bool {
         self.here.is_some()
+    }
+
+    pub fn fuse(&self) -> Fuse {
+        Fuse(self.tally.clone())
     }
 
     /// Once one errand has failed, no later one runs.

@@ -38,7 +38,7 @@ mod watermark;
 
 use std::sync::{Mutex, MutexGuard};
 
-pub use dispatch::Dispatch;
+pub use dispatch::{Dispatch, Fuse};
 pub use errand::Errand;
 pub use executor::Executor;
 pub use mailbox::{Inbox, Mailboxes, Message, Notice, Post};

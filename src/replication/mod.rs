@@ -30,7 +30,7 @@ use crate::conditions::Condition;
 use crate::config::Config;
 use crate::config::settings::replication::Replication as Settings;
 use crate::logging;
-use crate::ordering::Runner;
+use crate::ordering::{Fuse, Runner};
 use crate::process::oom_score;
 use crate::server::Server;
 use crate::service::Urgency;
@@ -69,6 +69,8 @@ pub struct State {
     /// role takes effect.
     is_leading: bool,
     pub history: History,
+    /// On a replica the history counts batches as they are sent off, and this tells if one failed.
+    fuse: Fuse,
     /// The journal, as far as it has been merged, goes into the stream.
     is_fed: bool,
     /// The offset after the last write, and after the last request for acknowledgements.
@@ -166,6 +168,7 @@ impl Default for Replication {
             settled_appointment: 0,
             is_leading: false,
             history: History::fresh(0),
+            fuse: Fuse::default(),
             is_fed: false,
             written_offset: 0,
             asked_offset: 0,
@@ -199,10 +202,18 @@ impl Replication {
         state.history.known_position().filter(|_| state.is_fed)
     }
 
-    /// For a replica, on the service executor: where an errand that is issued now finds the data.
-    pub fn followed_position(&self) -> Option<Position> {
+    /// For a replica, on the service executor. An errand over all shards that is issued now calls
+    /// the result, to learn where it has found the data.
+    pub fn followed_position(&self) -> impl FnOnce() -> Option<Position> + Send + use<> {
         let state = self.state();
-        state.history.known_position().filter(|_| !state.is_fed && !state.is_leading)
+        let sent = state.history.known_position().filter(|_| !state.is_fed && !state.is_leading);
+        let fuse = state.fuse.clone();
+        move || sent.filter(|_| !fuse.is_blown())
+    }
+
+    /// With every shard at hand: none of the primary's stream that is on its way is applied.
+    pub fn discard_stream(&self, cause: &str) {
+        self.state().fuse.blow(cause);
     }
 
     pub fn facts(&self) -> Facts {

@@ -288,6 +288,7 @@ fn reset(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let how = choice(args, Reset::Soft, &[("soft", Reset::Soft), ("hard", Reset::Hard)])?;
     let has_keys = has_keys(runner);
     if apply(runner, b"", |membership| membership.reset(how, has_keys))? {
+        runner.post.server.replication.discard_stream("this node has been reset");
         runner.db.flush(None, Reclaim::InBackground);
         runner.db.journal_as([&b"FLUSHALL"[..]]);
     }

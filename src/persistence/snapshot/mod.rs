@@ -150,6 +150,7 @@ impl Snapshot {
         let settings = &server.config().persistence;
         let (compresses, shared) = (settings.compresses, flow.clone());
         let (give, fed_position) = server.service.handover();
+        let followed_position = server.replication.followed_position();
         let cut = move |runner: &mut Runner| {
             let (census, now) = (Census::take(&runner.db, format), runner.db.now());
             server.list_large_keys(runner.db.shards());
@@ -162,10 +163,9 @@ impl Snapshot {
                 when_merged();
                 give(server.replication.fed_position());
             });
-            (census, now)
+            (census, now, followed_position())
         };
-        let followed_position = server.replication.followed_position();
-        let (mut census, cut_time) = server.ask_all_shards(cut).await;
+        let (mut census, cut_time, followed_position) = server.ask_all_shards(cut).await;
         let position = fed_position.await.or(followed_position);
         claim.update(|running| running.keys = census.keys);
         let spilling = flow.clone();

@@ -131,7 +131,13 @@ pub(super) struct Follower {
 
 impl Follower {
     pub fn new(server: &'static Server) -> Self {
-        Self { server, dispatch: Dispatch::new(server), load: None }
+        Self { server, dispatch: Self::new_dispatch(server), load: None }
+    }
+
+    fn new_dispatch(server: &'static Server) -> Dispatch<'static, 'static> {
+        let dispatch = Dispatch::new(server);
+        server.replication.state().fuse = dispatch.fuse();
+        dispatch
     }
 
     /// Keeps a link to the primary for ever. Once it is dropped, [`Follower::clean_up`] is due.
@@ -158,7 +164,7 @@ impl Follower {
     pub async fn clean_up(&mut self) {
         if let Err(cause) = self.dispatch.settle().await {
             leave_stream(self.server, &cause);
-            self.dispatch = Dispatch::new(self.server);
+            self.dispatch = Self::new_dispatch(self.server);
         }
         transfer::undo(self.server, &mut self.load).await;
     }

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::thread;
 
-use super::harness::{Cluster, Kind, some_keys};
+use super::harness::{Cluster, Kind, Node, some_keys};
 use crate::support::{Value, wait_until};
 
 const SHARDIS: Kind = Kind::Shardis(2);
@@ -88,4 +88,22 @@ fn a_spare_replica_moves_to_a_primary_that_has_lost_its_own() {
     cluster[3].kill();
     wait_until("a replica has moved", || [2, 4].iter().any(|&it| cluster[it].follows(&cluster[1])));
     assert!([2, 4].iter().any(|&it| cluster[it].follows(&cluster[0])));
+}
+
+#[test]
+fn a_replica_that_is_reset_under_writes_is_left_empty() {
+    let start = |_| Node::start(SHARDIS.launcher().set("enable-debug-command", "yes"));
+    let cluster = Cluster::form((0..2).map(start).collect(), 1);
+    let (mut writer, mut replica) = (cluster[0].client(), cluster[1].client());
+    thread::scope(|scope| {
+        // The stream queues up behind the transaction.
+        let requests = ["MULTI", "DEBUG SLEEP 0.2", "CLUSTER RESET", "EXEC"];
+        let resetting = scope.spawn(move || replica.pipeline(requests));
+        while !resetting.is_finished() {
+            writer.call("INCR count");
+        }
+    });
+    // A write waits until the node has become a primary.
+    cluster[1].ok("FUNCTION FLUSH");
+    assert_eq!(cluster[1].call("DBSIZE").int(), 0);
 }

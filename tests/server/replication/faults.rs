@@ -1,5 +1,7 @@
 //! Peers that stall, fall silent or send what cannot be applied.
 
+use std::time::Duration;
+
 use super::links::{MockPrimary, Proxy};
 use super::*;
 use crate::support::{MIB, Request, Value};
@@ -91,6 +93,25 @@ fn a_failure_is_noticed_even_if_the_link_ends_first() {
     link.finish_sending();
     await_log(&replica, "failed: ERR late");
     mock.sync(MockPrimary::EMPTY_RDB);
+}
+
+#[test]
+fn a_snapshot_that_is_cut_behind_a_failing_command_does_not_count_it() {
+    let mock = MockPrimary::new();
+    let launcher = following(shardis(1), mock.port);
+    let replica = launcher.start();
+    let (mut link, mut client) = (mock.sync(MockPrimary::EMPTY_RDB), replica.client());
+    await_link(&replica);
+    // The save begins while the shard sleeps, and asks for its cut while the script runs.
+    client.send_all(["MULTI", "BGSAVE", "DEBUG SLEEP 0.4", "EXEC"]);
+    std::thread::sleep(Duration::from_millis(200));
+    link.send(request!["EVAL", "for i = 1, 1e7 do end return redis.error_reply('late')", 0]);
+    await_log(&replica, "DB saved on disk");
+    let _next_link = mock.accept();
+    drop(replica);
+    let _restarted = launcher.start();
+    let (_, [_, next_byte]) = mock.accept();
+    assert!(["-1", "1"].contains(&&*next_byte), "it asks for the stream from byte {next_byte}");
 }
 
 #[test]
