@@ -18,7 +18,7 @@ use crate::persistence::snapshot::{Claim, Purpose};
 use crate::replication::history::{History, Position};
 use crate::scripting::functions::Policy;
 use crate::server::Server;
-use crate::service::blocking;
+use crate::service::{blocking, until};
 
 const MARK_BYTES: usize = 40;
 
@@ -181,19 +181,25 @@ async fn load_aside(
 ) -> Result<Contents, String> {
     let server = dispatch.server;
     let is_same_stream = server.replication.state().history.position.id == position.id;
-    server.set_condition(Condition::LoadingAside, true);
-    server.set_condition(Condition::Loading, !is_same_stream);
-    drop(Claim::seize(server, Purpose::Stream).await);
+    let aside = [Condition::LoadingAside, Condition::Loading];
+    close(server, if is_same_stream { &aside[..1] } else { &aside }).await;
     load_from_link(input, extent, Destination::Standby, dispatch).await
+}
+
+/// Starts the conditions of a load. From then until [`reopen`], no snapshot runs.
+async fn close(server: &'static Server, conditions: &[Condition]) {
+    // A shutdown that has found no load under way is about to save whatever is there.
+    until(|| (!server.conditions.active().has(Condition::Stopping)).then_some(())).await;
+    conditions.iter().for_each(|&condition| server.set_condition(condition, true));
+    // A read that was admitted just before must not find the keys gone, nor a BGSAVE start later.
+    server.admitted_work_done().await;
+    drop(Claim::seize(server, Purpose::Stream).await);
 }
 
 /// Empties the databases.
 async fn make_way(server: &'static Server, load: &mut Option<Load>) {
     *load = Some(Load::Aside);
-    server.set_condition(Condition::Loading, true);
-    drop(Claim::seize(server, Purpose::Stream).await);
-    // A read that was admitted just before must not find the keys gone.
-    server.admitted_work_done().await;
+    close(server, &[Condition::Loading]).await;
     let reclaim = server.config().replication.reclaim();
     let empty = move |runner: &mut Runner| {
         forget_history(runner);
