@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, MutexGuard};
 
 pub use merge::{Merger, Transcript};
-pub use segment::{Kind, Label, Place, Segment, Unit};
+pub use segment::{Kind, Label, Place, Segment, Targets, Unit};
 use shardis_shard::ShardId;
 
 use crate::conditions::Condition;

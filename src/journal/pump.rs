@@ -41,8 +41,8 @@ impl Readers {
 
     #[inline]
     fn push(&mut self, unit: &[(&Label, &[u8])]) {
-        self.file.iter_mut().for_each(|file| file.push(unit, |kind| kind == Kind::Write));
-        self.stream.iter_mut().for_each(|stream| stream.push(unit, |_| true));
+        self.file.iter_mut().for_each(|file| file.push(unit, |kind| kind.targets().file));
+        self.stream.iter_mut().for_each(|stream| stream.push(unit, |kind| kind.targets().replicas));
     }
 }
 

@@ -44,10 +44,44 @@ impl Unit {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Write,
-    /// PUBLISH, which replicas pass on and files have no use for.
+    /// For replicas alone: PUBLISH, or a write that a script keeps out of the file.
     Message,
+    /// A write that a script keeps from replicas.
+    FileOnly,
     /// A snapshot holds exactly what comes before this.
     Cut,
+}
+
+/// Which of the journal's readers get something.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Targets {
+    pub file: bool,
+    pub replicas: bool,
+}
+
+impl Targets {
+    pub const ALL: Self = Self { file: true, replicas: true };
+}
+
+impl Kind {
+    #[inline]
+    pub fn targets(self) -> Targets {
+        Targets {
+            file: matches!(self, Self::Write | Self::FileOnly),
+            replicas: matches!(self, Self::Write | Self::Message),
+        }
+    }
+
+    /// `None` if that leaves it no reader.
+    pub fn limited_to(self, allowed: Targets) -> Option<Self> {
+        let Targets { file, replicas } = self.targets();
+        match (file && allowed.file, replicas && allowed.replicas) {
+            (true, true) => Some(Self::Write),
+            (true, false) => Some(Self::FileOnly),
+            (false, true) => Some(Self::Message),
+            (false, false) => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -85,7 +119,7 @@ impl Segment {
     pub fn latest_write_ns(&self) -> Option<u64> {
         self.records
             .iter()
-            .rfind(|(label, _)| label.kind == Kind::Write)
+            .rfind(|(label, _)| label.kind.targets().file)
             .map(|(label, _)| label.place.job.stamp_ns)
     }
 

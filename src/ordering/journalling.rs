@@ -5,7 +5,7 @@ use shardis_shard::keyspace::WaiterId;
 use shardis_shard::{DbIndex, ShardId};
 
 use super::Runner;
-use crate::journal::{Kind, Label, Place, Unit};
+use crate::journal::{Kind, Label, Place, Targets, Unit};
 
 /// How the request now running belongs in the journal.
 #[derive(Clone, Copy)]
@@ -16,6 +16,20 @@ pub struct Share {
     pub unit: Option<Unit>,
     /// Every shard runs the same request, and another's is the one that is journalled.
     pub is_copy: bool,
+    /// What the script now running has chosen with `redis.set_repl`.
+    pub targets: Targets,
+}
+
+impl Share {
+    #[inline]
+    pub(super) fn of_job_on(shard: ShardId) -> Self {
+        Self { alone: Some(shard), unit: None, is_copy: false, targets: Targets::ALL }
+    }
+}
+
+#[inline]
+fn kind_of(spec: &Spec) -> Kind {
+    if spec.has(Flag::PubSub) { Kind::Message } else { Kind::Write }
 }
 
 impl Runner<'_> {
@@ -33,7 +47,22 @@ impl Runner<'_> {
         if self.db.take_journal(|db, command| draft.push_encoded(Label { db, ..label }, command))
             && let Some((spec, args)) = request.filter(|_| !self.share.is_copy)
         {
-            let kind = if spec.has(Flag::PubSub) { Kind::Message } else { Kind::Write };
+            draft.push_request(Label { kind: kind_of(spec), ..label }, spec, args);
+        }
+    }
+
+    /// For a command of a script that has narrowed its targets. Every reader still learns of what
+    /// has expired, since later commands depend on that.
+    #[cold]
+    pub(super) fn journal_selectively(&mut self, spec: &Spec, args: &Args) {
+        let (label, draft) = (self.label(Kind::Write, self.db.index()), &mut self.post.draft);
+        let chosen = kind_of(spec).limited_to(self.share.targets);
+        let is_as_sent = self.db.sort_out_journal(|db, is_unasked, command| {
+            if let Some(kind) = if is_unasked { Some(Kind::Write) } else { chosen } {
+                draft.push_encoded(Label { db, kind, ..label }, command);
+            }
+        });
+        if let Some(kind) = chosen.filter(|_| is_as_sent) {
             draft.push_request(Label { kind, ..label }, spec, args);
         }
     }

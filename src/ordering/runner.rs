@@ -14,6 +14,7 @@ use crate::clients::{Client, ClientId, ConnectionKey, Seat, Session};
 use crate::clock::Moment;
 use crate::cluster::Stance;
 use crate::commands::{Handler, Registered};
+use crate::journal::Targets;
 use crate::memory;
 use crate::monitoring::latency;
 use crate::pubsub::{self, tracking};
@@ -121,7 +122,7 @@ impl<'a> Runner<'a> {
         for shard in shards.iter_mut() {
             (shard.expiry, shard.may_evict) = (conditions.expiry(), conditions.allows_eviction());
         }
-        let share = Share { alone: Some(post.thread), unit: None, is_copy: false };
+        let share = Share::of_job_on(post.thread);
         let db = Db::new(shards, moment.stamp.unix);
         Self {
             db,
@@ -249,6 +250,9 @@ impl<'a> Runner<'a> {
         let result = self.call_handler(&call, &client, args, &mut reply);
         self.finish_reply(&call, &mut reply, result);
         self.post.counters.add(Counter::Commands, 1);
+        if self.share.targets != Targets::ALL {
+            self.journal_selectively(&command.spec, args);
+        }
         self.settle(&call, &client, args);
         self.end_lap(lap, &call, &client, args, out, Origin::Script);
         self.caller = Some((outer, client));

@@ -16,6 +16,7 @@ use crate::cluster::routing::{ScriptFence, ScriptTerms};
 use crate::commands::{Refusal, Registered};
 use crate::conditions::{Condition, Demands};
 use crate::config::Config;
+use crate::journal::Targets;
 use crate::ordering::Runner;
 use crate::server::{ConfigCache, Server};
 
@@ -137,6 +138,7 @@ pub fn run(
     host.runner.db.is_scripted = true;
     let result = engine.run(program.compiled, &invocation, &mut host, reply);
     host.runner.db.is_scripted = false;
+    host.journal_for(Targets::ALL);
     host.runner.db.select(db);
     result
 }
@@ -267,6 +269,10 @@ impl Host for Shards<'_, '_> {
             return None;
         };
         Some(self.permissions.as_ref().is_none_or(|limits| limits.would_allow(command, args)))
+    }
+
+    fn journal_for(&mut self, targets: Targets) {
+        self.runner.share.targets = targets;
     }
 
     fn is_killed(&mut self, elapsed: Duration) -> bool {

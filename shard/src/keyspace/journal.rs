@@ -20,8 +20,15 @@ pub(super) enum Form {
 pub(super) struct Journal {
     pub form: Form,
     bytes: Vec<u8>,
-    /// Each command's database, and where it ends in `bytes`.
-    commands: Vec<(DbIndex, usize)>,
+    commands: Vec<Recorded>,
+}
+
+struct Recorded {
+    db: DbIndex,
+    /// It removes keys or fields that went by themselves.
+    is_unasked: bool,
+    /// Where it ends in the journal's bytes.
+    end: usize,
 }
 
 impl Journal {
@@ -37,12 +44,17 @@ impl Journal {
         }
     }
 
+    /// For a removal that no command asked for.
     pub fn push(&mut self, db: DbIndex, args: impl IntoIterator<Item: AsRef<[u8]>>) {
+        self.record(db, true, args);
+    }
+
+    fn record(&mut self, db: DbIndex, is_unasked: bool, args: impl IntoIterator<Item: AsRef<[u8]>>) {
         let mut encoded = Reply::new(&mut self.bytes, Protocol::Resp2, usize::MAX);
         encoded.counted(Reply::array, |encoded| {
             args.into_iter().map(|arg| encoded.bulk(arg.as_ref())).count()
         });
-        self.commands.push((db, self.bytes.len()));
+        self.commands.push(Recorded { db, is_unasked, end: self.bytes.len() });
     }
 }
 
@@ -64,7 +76,7 @@ impl Db<'_> {
     #[inline]
     pub fn journal_also(&mut self, args: impl IntoIterator<Item: AsRef<[u8]>>) {
         if self.is_journalling() {
-            self.effects.journal.push(self.index(), args);
+            self.effects.journal.record(self.index(), false, args);
         }
     }
 
@@ -94,10 +106,16 @@ impl Db<'_> {
     /// whether the command that has just run is to follow them as it was sent.
     #[inline]
     pub fn take_journal(&mut self, mut take: impl FnMut(DbIndex, &[u8])) -> bool {
+        self.sort_out_journal(|db, _, command| take(db, command))
+    }
+
+    /// The same, and tells of each whether it removes keys or fields that went by themselves.
+    #[inline]
+    pub fn sort_out_journal(&mut self, mut take: impl FnMut(DbIndex, bool, &[u8])) -> bool {
         let Journal { form, bytes, commands } = &mut self.effects.journal;
         let mut start = 0;
-        for &(db, end) in commands.iter() {
-            take(db, &bytes[std::mem::replace(&mut start, end)..end]);
+        for &Recorded { db, is_unasked, end } in commands.iter() {
+            take(db, is_unasked, &bytes[std::mem::replace(&mut start, end)..end]);
         }
         bytes.clear();
         commands.clear();

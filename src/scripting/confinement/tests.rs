@@ -129,6 +129,8 @@ impl Host for Witness {
         Some(true)
     }
 
+    fn journal_for(&mut self, _: crate::journal::Targets) {}
+
     fn is_killed(&mut self, elapsed: std::time::Duration) -> bool {
         elapsed.as_secs() > 0
     }

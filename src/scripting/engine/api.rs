@@ -8,6 +8,7 @@ use super::run::{self, Buffers, Host, Purpose, Run};
 use super::stack::{Kind, Native, Stack};
 use super::values::{self, push_error, throw_error, trim_line_breaks, until_nul};
 use super::{Dialect, registration};
+use crate::journal::Targets;
 use crate::scripting::Sha;
 use crate::server::REDIS_VERSION;
 
@@ -21,12 +22,14 @@ const LOG_LEVELS: [(&str, Level); 4] = [
     ("LOG_WARNING", Level::Warn),
 ];
 
-const REPL_ALL: u8 = 3;
+const REPL_AOF: u8 = 1;
+const REPL_REPLICA: u8 = 2;
+const REPL_ALL: u8 = REPL_AOF | REPL_REPLICA;
 const REPLICATION_TARGETS: [(&str, u8); 5] = [
     ("REPL_NONE", 0),
-    ("REPL_AOF", 1),
-    ("REPL_SLAVE", 2),
-    ("REPL_REPLICA", 2),
+    ("REPL_AOF", REPL_AOF),
+    ("REPL_SLAVE", REPL_REPLICA),
+    ("REPL_REPLICA", REPL_REPLICA),
     ("REPL_ALL", REPL_ALL),
 ];
 
@@ -161,7 +164,6 @@ fn pcall(stack: Stack) -> i32 {
     1
 }
 
-/// The only user may run every command.
 fn acl_check_cmd(stack: Stack) -> i32 {
     match run::with(|run| with_command(stack, run, |host, args, _| host.may_call(args))) {
         Ok(Some(is_allowed)) => answer(stack, is_allowed),
@@ -187,14 +189,19 @@ fn setresp(stack: Stack) -> i32 {
     0
 }
 
-/// There is no replica and no append-only file, so every choice of them is already met.
 fn set_repl(stack: Stack) -> i32 {
-    let targets = only_integer(stack, "ERR redis.set_repl() requires one argument.");
-    if !(0..=REPL_ALL.into()).contains(&targets) {
+    let bits = only_integer(stack, "ERR redis.set_repl() requires one argument.");
+    if !(0..=REPL_ALL.into()).contains(&bits) {
         let wording =
             "ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.";
         throw_error(stack, wording);
     }
+    let has = |bit: u8| bits & i64::from(bit) != 0;
+    run::with(|run| {
+        if let Purpose::Script(host) = &mut run.purpose {
+            host.journal_for(Targets { file: has(REPL_AOF), replicas: has(REPL_REPLICA) });
+        }
+    });
     0
 }
 

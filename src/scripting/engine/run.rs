@@ -14,6 +14,7 @@ use shardis_shard::command::{Args, Protocol, Span};
 use super::registration::Registration;
 use super::stack::Stack;
 use super::values;
+use crate::journal::Targets;
 
 /// The work between two looks at the clock. A step is about as long as a Lua instruction.
 pub const STEPS_PER_CHECK: usize = 1000;
@@ -26,6 +27,9 @@ pub trait Host {
 
     /// Whether the caller's user may run the command; `None` if there is no such command.
     fn may_call(&self, args: &Args) -> Option<bool>;
+
+    /// Chooses who hears of the run's later writes.
+    fn journal_for(&mut self, targets: Targets);
 
     /// Asked every few microseconds of a long run.
     fn is_killed(&mut self, elapsed: Duration) -> bool;

@@ -6,6 +6,7 @@ mod full_sync;
 mod links;
 mod reading;
 mod roles;
+mod scripts;
 mod security;
 mod sentinel;
 mod waiting;

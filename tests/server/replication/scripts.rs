@@ -1,0 +1,38 @@
+//! What scripts and functions leave in the stream and in the append-only file.
+
+use super::*;
+use crate::support::Value;
+
+fn keys(server: &Server) -> Vec<String> {
+    let mut keys = Vec::from_iter(server.client().call("KEYS *").items().iter().map(Value::text));
+    keys.sort();
+    keys
+}
+
+#[test]
+fn set_repl_chooses_who_hears_of_a_scripts_writes() {
+    const SCRIPT: &str = "
+        redis.call('set', 'first', 1)
+        for _, name in ipairs{'ALL', 'AOF', 'REPLICA', 'NONE'} do
+            redis.set_repl(redis['REPL_' .. name])
+            redis.call('incr', name)
+            redis.call('incrbyfloat', name .. '-rewritten', 1)
+        end
+        redis.call('get', 'expired')";
+    for launcher in [peer(Peer::Redis), shardis(1), shardis(3)] {
+        let primary = launcher.set_all(&[("appendonly", "yes"), ("appendfsync", "always")]).start();
+        let (replica, mut client) = (replica_of(&primary, shardis(2)), primary.client());
+        client.pipeline(["DEBUG SET-ACTIVE-EXPIRE 0", "SET expired 1 PX 1", "DEBUG SLEEP 0.005"]);
+        client.pipeline([request!["MULTI"], request!["EVAL", SCRIPT, 0]]);
+        client.pipeline(["SET last 1", "EXEC"]);
+        assert_eq!(client.call("WAIT 1 0").int(), 1);
+        let with = |name: &str| {
+            let names = ["ALL", name].map(|it| [it.to_owned(), format!("{it}-rewritten")]);
+            [names.concat(), vec!["first".into(), "last".into()]].concat()
+        };
+        assert_eq!(keys(&replica), with("REPLICA"));
+        assert_eq!(replica.client().call("DBSIZE").int(), 6, "the expired key is still there");
+        client.ok("DEBUG LOADAOF");
+        assert_eq!(keys(&primary), with("AOF"));
+    }
+}
