@@ -107,7 +107,7 @@ fn load(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
             quoted(unknown, usize::MAX),
         ]));
     }
-    reply.bulk(&functions::load(runner.post.server, source, !options.is_empty())?);
+    reply.bulk(&functions::load(runner, source, !options.is_empty())?);
     runner.db.changed_outside_keys();
     Ok(())
 }
@@ -152,7 +152,7 @@ fn restore(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
         4 => args[3].one_of(POLICIES).ok_or(FunctionMistake::RestorePolicy)?,
         _ => return Err(CommandError::subcommand_syntax(args)),
     };
-    functions::restore(runner.post.server, &sources_in(&args[2])?, policy)?;
+    functions::restore(runner, &sources_in(&args[2])?, policy)?;
     runner.db.changed_outside_keys();
     reply.ok();
     Ok(())

@@ -6,8 +6,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{LazyLock, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::Duration;
 
 use shardis_shard::command::{CommandError, CommandResult, Reply};
+use shardis_shard::keyspace::Expiry;
 
 pub use super::engine::Declaration;
 use super::engine::{Dialect, Engine, Registration};
@@ -15,6 +17,11 @@ use super::host::{self, Program, Request};
 use super::shebang;
 use crate::ordering::Runner;
 use crate::server::Server;
+
+/// For a library's top level.
+const LOAD_TIME_MAX: Duration = Duration::from_millis(500);
+/// One from a file or a primary has loaded before, and a busy machine must not fail it now.
+const RELOAD_TIME_MAX: Duration = Duration::from_secs(60);
 
 pub struct Library {
     pub source: Box<[u8]>,
@@ -134,11 +141,12 @@ fn release(library: &Library, engine: &mut Engine) {
     library.functions.iter().for_each(|function| engine.release(&function.callback));
 }
 
-fn compile(source: &[u8], engine: &mut Engine) -> CommandResult<Library> {
+fn compile(source: &[u8], engine: &mut Engine, runner: &Runner) -> CommandResult<Library> {
+    let is_replayed = runner.db.shards()[0].expiry == Expiry::Ignore;
     let chunk = engine
         .compile(shebang::body(source), c"@user_function")
         .map_err(|message| CommandError::worded(&[b"ERR Error compiling function: ", &message]))?;
-    let functions = engine.load_library(&chunk);
+    let functions = engine.load_library(&chunk, if is_replayed { RELOAD_TIME_MAX } else { LOAD_TIME_MAX });
     engine.release(&chunk);
     let functions = functions.map_err(|wording| {
         CommandError::worded(&[b"ERR Error registering functions: ", &wording])
@@ -150,10 +158,10 @@ fn compile(source: &[u8], engine: &mut Engine) -> CommandResult<Library> {
 }
 
 /// Returns the library's name. If it fails, the library that it would replace stays.
-pub fn load(server: &Server, source: &[u8], may_replace: bool) -> CommandResult<Box<[u8]>> {
+pub fn load(runner: &Runner, source: &[u8], may_replace: bool) -> CommandResult<Box<[u8]>> {
     let name = catalogue().admit(source, may_replace)?;
-    with_engine(server, |engine| {
-        let library = compile(source, engine)?;
+    with_engine(runner.post.server, |engine| {
+        let library = compile(source, engine, runner)?;
         catalogue_mut().add(&name, library, engine)
     })?;
     Ok(name)
@@ -169,12 +177,12 @@ pub enum Policy {
 }
 
 /// Loads all of `sources`, or changes nothing.
-pub fn restore(server: &Server, sources: &[Vec<u8>], policy: Policy) -> CommandResult {
-    with_engine(server, |engine| {
+pub fn restore(runner: &Runner, sources: &[Vec<u8>], policy: Policy) -> CommandResult {
+    with_engine(runner.post.server, |engine| {
         let mut restored = Catalogue::default();
         let compiled = sources.iter().try_for_each(|source| {
             let name = restored.admit(source, false)?;
-            restored.add(&name, compile(source, engine)?, engine)
+            restored.add(&name, compile(source, engine, runner)?, engine)
         });
         let mut catalogue = catalogue_mut();
         let outcome = compiled.and_then(|()| catalogue.make_way(&restored, policy, engine));

@@ -105,7 +105,7 @@ impl Contents {
     ) -> impl FnOnce(&mut Runner) -> Result<(), String> + Send + use<> {
         let libraries = std::mem::take(&mut self.libraries);
         move |runner| {
-            functions::restore(runner.post.server, &libraries, policy).map_err(|error| {
+            functions::restore(runner, &libraries, policy).map_err(|error| {
                 format!(
                     "a library of functions does not load: {}",
                     error.wording("").escape_ascii()

@@ -9,6 +9,7 @@ mod values;
 
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use mlua::Lua;
 pub use registration::{Declaration, Registration};
@@ -136,10 +137,10 @@ impl Engine {
     }
 
     /// Runs a library's top level. On failure, returns the error's wording.
-    pub fn load_library(&mut self, chunk: &Kept) -> Result<Vec<Registration>, Vec<u8>> {
+    pub fn load_library(&mut self, chunk: &Kept, time_max: Duration) -> Result<Vec<Registration>, Vec<u8>> {
         let mut registered = Vec::new();
         self.without_limit(|stack| sandbox::show_globals(stack, Anchor::LoadingGlobals));
-        let result = self.enter(Purpose::Loading(&mut registered), |stack| {
+        let result = self.enter(Purpose::Loading(&mut registered, time_max), |stack| {
             stack.push_kept(chunk);
             stack.call(0, 0);
         });

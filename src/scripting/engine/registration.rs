@@ -37,7 +37,7 @@ pub fn register_function(stack: Stack) -> i32 {
 }
 
 fn register(stack: Stack) -> Checked<()> {
-    if run::with(|run| !matches!(run.purpose, Purpose::Loading(_))) {
+    if run::with(|run| !matches!(run.purpose, Purpose::Loading(..))) {
         return Err("ERR redis.register_function can only be called on FUNCTION LOAD command");
     }
     let request = match stack.len() {
@@ -58,7 +58,7 @@ fn register(stack: Stack) -> Checked<()> {
     stack.push_copy(callback);
     let callback = stack.keep();
     let earlier = run::with(|run| {
-        let Purpose::Loading(registered) = &mut run.purpose else { return Ok(0) };
+        let Purpose::Loading(registered, _) = &mut run.purpose else { return Ok(0) };
         let declared = || registered.iter().map(|earlier| &earlier.declaration);
         let bytes: usize = declared().map(|it| text_len(&it.name, it.description.as_deref())).sum();
         if declared().any(|earlier| earlier.name.eq_ignore_ascii_case(name)) {

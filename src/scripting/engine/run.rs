@@ -18,7 +18,6 @@ use crate::journal::Targets;
 
 /// The work between two looks at the clock. A step is about as long as a Lua instruction.
 pub const STEPS_PER_CHECK: usize = 1000;
-const LOAD_TIME_MAX: Duration = Duration::from_millis(500);
 
 /// What a script runs against.
 pub trait Host {
@@ -37,8 +36,8 @@ pub trait Host {
 
 pub enum Purpose<'a> {
     Script(&'a mut dyn Host),
-    /// A library's top level, which can only register functions.
-    Loading(&'a mut Vec<Registration>),
+    /// A library's top level, which can only register functions, and the time that it may take.
+    Loading(&'a mut Vec<Registration>, Duration),
 }
 
 /// A command on its way out and its reply on the way back.
@@ -106,8 +105,8 @@ impl<'a> Run<'a> {
                 Purpose::Script(host) => host
                     .is_killed(elapsed)
                     .then_some("ERR Script killed by user with SCRIPT KILL..."),
-                Purpose::Loading(_) => {
-                    (elapsed > LOAD_TIME_MAX).then_some("ERR FUNCTION LOAD timeout")
+                Purpose::Loading(_, time_max) => {
+                    (elapsed > *time_max).then_some("ERR FUNCTION LOAD timeout")
                 }
             };
         }

@@ -1,5 +1,6 @@
 //! What scripts and functions leave in the stream and in the append-only file.
 
+use super::links::MockPrimary;
 use super::*;
 use crate::support::Value;
 
@@ -35,4 +36,22 @@ fn set_repl_chooses_who_hears_of_a_scripts_writes() {
         client.ok("DEBUG LOADAOF");
         assert_eq!(keys(&primary), with("AOF"));
     }
+}
+
+#[test]
+fn a_library_from_the_primary_loads_though_the_replica_stalls() {
+    const LIBRARY: &str = "#!lua name=slow
+        for i = 1, 1e4 do end
+        redis.log(redis.LOG_WARNING, 'the library is loading')
+        for i = 1, 2e7 do end
+        redis.register_function{function_name='f', callback=function() return 1 end, flags={'no-writes'}}";
+    let mock = MockPrimary::new();
+    let replica = following(shardis(2), mock.port).start();
+    let mut link = mock.sync(MockPrimary::EMPTY_RDB);
+    link.send(request!["FUNCTION", "LOAD", LIBRARY]);
+    await_log(&replica, "the library is loading");
+    replica.signal(libc::SIGSTOP);
+    std::thread::sleep(std::time::Duration::from_millis(600));
+    replica.signal(libc::SIGCONT);
+    assert_eq!(replica.client().call("FCALL_RO f 0"), Value::Int(1));
 }
