@@ -232,7 +232,10 @@ impl<'b> Writer<'_, 'b> {
             stack.push_copy(-2);
             self.write(depth + 1);
             if with_values { self.write(depth + 1) } else { stack.pop(1) }
+            len -= 1;
         }
+        // The collector may have taken entries of a weak table since they were counted.
+        (0..len << usize::from(with_values)).for_each(|_| self.reply.null());
     }
 
     /// Writes the items before the first nil.

@@ -180,3 +180,23 @@ fn memory_and_replies_are_held_to_their_limits() {
     client.ok("CONFIG SET lua-memory-limit 64mb");
     assert_eq!(client.call(&hoard), Value::Int(12));
 }
+
+#[test]
+fn a_reply_stays_whole_when_its_weak_table_is_collected_meanwhile() {
+    // The padding moves the collection from after the reply, through it, to before it.
+    const SCRIPT: &str = "
+        local weak, held = setmetatable({}, {__mode = 'v'}), {}
+        for i = 1, 20 do held[i] = {} weak[i] = held[i] end
+        local reply = {map = weak}
+        collectgarbage('setpause', 101)
+        collectgarbage('setstepmul', 1e6)
+        collectgarbage()
+        local padding = ARGV[1]:sub(1, ARGV[2])
+        return reply";
+    let server = Server::shardis(1);
+    let (mut client, mut lens) = (server.client(), Vec::new());
+    for padding in (0..1200).step_by(8) {
+        lens.push(client.call(request!["EVAL", SCRIPT, 0, "x".repeat(1200), padding]).items().len());
+    }
+    assert!(lens.contains(&40) && lens.contains(&0), "{lens:?}");
+}
