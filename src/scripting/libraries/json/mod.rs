@@ -9,6 +9,7 @@ mod encode;
 use std::cell::Cell;
 use std::ffi::c_int;
 use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Function::{Buffered, Plain};
 use super::{Fault, Library, Stack, Value, binding};
@@ -36,9 +37,12 @@ pub static LIBRARY: Library = Library {
 
 const DEPTHS: RangeInclusive<i32> = 1..=i32::MAX;
 
+/// Each thread numbers its runs apart, because the functions' interpreter moves between threads.
+static NEXT_FIRST_RUN_NUMBER: AtomicU64 = AtomicU64::new(0);
+
 thread_local! {
     /// Settings made under another number no longer count.
-    static RUN_NUMBER: Cell<u64> = const { Cell::new(0) };
+    static RUN_NUMBER: Cell<u64> = Cell::new(NEXT_FIRST_RUN_NUMBER.fetch_add(1 << 48, Relaxed));
 }
 
 /// Restores the defaults in every interpreter of this thread. Call it before each run of a script.
@@ -184,4 +188,19 @@ fn configure_switch(
     });
     stack.settings.set(settings);
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_runs_of_two_threads_do_not_share_their_settings() {
+        let first_run = || {
+            forget_settings();
+            Settings::default().run_number
+        };
+        let [one, other] = [first_run; 2].map(|run| std::thread::spawn(run).join().unwrap());
+        assert_ne!(one, other);
+    }
 }
