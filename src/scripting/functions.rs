@@ -146,7 +146,8 @@ fn compile(source: &[u8], engine: &mut Engine, runner: &Runner) -> CommandResult
     let chunk = engine
         .compile(shebang::body(source), c"@user_function")
         .map_err(|message| CommandError::worded(&[b"ERR Error compiling function: ", &message]))?;
-    let functions = engine.load_library(&chunk, if is_replayed { RELOAD_TIME_MAX } else { LOAD_TIME_MAX });
+    let functions =
+        engine.load_library(&chunk, if is_replayed { RELOAD_TIME_MAX } else { LOAD_TIME_MAX });
     engine.release(&chunk);
     let functions = functions.map_err(|wording| {
         CommandError::worded(&[b"ERR Error registering functions: ", &wording])

@@ -49,7 +49,12 @@ impl Journal {
         self.record(db, true, args);
     }
 
-    fn record(&mut self, db: DbIndex, is_unasked: bool, args: impl IntoIterator<Item: AsRef<[u8]>>) {
+    fn record(
+        &mut self,
+        db: DbIndex,
+        is_unasked: bool,
+        args: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) {
         let mut encoded = Reply::new(&mut self.bytes, Protocol::Resp2, usize::MAX);
         encoded.counted(Reply::array, |encoded| {
             args.into_iter().map(|arg| encoded.bulk(arg.as_ref())).count()

@@ -137,7 +137,11 @@ impl Engine {
     }
 
     /// Runs a library's top level. On failure, returns the error's wording.
-    pub fn load_library(&mut self, chunk: &Kept, time_max: Duration) -> Result<Vec<Registration>, Vec<u8>> {
+    pub fn load_library(
+        &mut self,
+        chunk: &Kept,
+        time_max: Duration,
+    ) -> Result<Vec<Registration>, Vec<u8>> {
         let mut registered = Vec::new();
         self.without_limit(|stack| sandbox::show_globals(stack, Anchor::LoadingGlobals));
         let result = self.enter(Purpose::Loading(&mut registered, time_max), |stack| {

@@ -231,7 +231,11 @@ impl<'b> Writer<'_, 'b> {
         while stack.next(table) {
             stack.push_copy(-2);
             self.write(depth + 1);
-            if with_values { self.write(depth + 1) } else { stack.pop(1) }
+            if with_values {
+                self.write(depth + 1)
+            } else {
+                stack.pop(1)
+            }
             len -= 1;
         }
         // The collector may have taken entries of a weak table since they were counted.

@@ -196,7 +196,9 @@ fn a_reply_stays_whole_when_its_weak_table_is_collected_meanwhile() {
     let server = Server::shardis(1);
     let (mut client, mut lens) = (server.client(), Vec::new());
     for padding in (0..1200).step_by(8) {
-        lens.push(client.call(request!["EVAL", SCRIPT, 0, "x".repeat(1200), padding]).items().len());
+        lens.push(
+            client.call(request!["EVAL", SCRIPT, 0, "x".repeat(1200), padding]).items().len(),
+        );
     }
     assert!(lens.contains(&40) && lens.contains(&0), "{lens:?}");
 }
