@@ -13,7 +13,7 @@ const ROW_HEIGHT: usize = 76;
 const FOOTER_HEIGHT: usize = 10;
 const BAR_HEIGHT: usize = 18;
 const BAR_START: usize = 124;
-const BAR_LENGTH_MAX: f64 = 460.0;
+const BAR_LENGTH_MAX: f64 = 400.0;
 
 const STYLE: &str = "
 text { font: 13px system-ui, sans-serif; fill: #1f2328 }
@@ -54,11 +54,11 @@ fn draw_row(f: &mut Formatter, record: &Record, top: usize, unit_length: f64) ->
     const BASELINE: usize = 14;
     let Record { title, rates, .. } = record;
     let (title, unit, y) = (escaped(&capitalized(title)), escaped(&rates.unit), top + BASELINE);
-    let unit = format!(r#"<tspan class="note" dx="8">{unit}</tspan>"#);
-    writeln!(f, r#"<text class="title" x="{MARGIN}" y="{y}">{title}{unit}</text>"#)?;
+    let unit = format!(r#"<tspan class="note" dx="5">{unit}</tspan>"#);
+    writeln!(f, r#"<text class="title" x="{MARGIN}" y="{y}">{title}</text>"#)?;
     let ratio = rates.ratio();
     let remark = format!(r#"<tspan class="ratio" dx="8">{ratio:.2}×</tspan>"#);
-    let bars = [("first", ratio, &*remark), ("second", 1.0, "")];
+    let bars = [("first", ratio, &*remark), ("second", 1.0, &*unit)];
     for (line, (side, (class, ratio, remark))) in (1..).zip(rates.sides.iter().zip(bars)) {
         let (bar_top, length) = (top + line * (BAR_HEIGHT + 3), ratio * unit_length);
         let (name, rate) = (escaped(&side.name), abbreviated(side.value));

@@ -37,9 +37,11 @@ fn watch(server: &Server, first: &str, probe: &str, is_done: fn(&str) -> bool) -
 
 /// Twice the time that `fill` should take, judging by a twentieth of it, which is then removed.
 fn ample_time_for(lab: &Lab, server: &Server, layout: Layout, fill: Fill) -> Result<Duration> {
+    // One stall in the sample would otherwise cost forty times its length.
+    const TIME_MAX: Duration = Duration::from_secs(30);
     let sample = lab.fill(server, layout, Fill { keys: fill.keys / 20, ..fill })?;
     server.call("FLUSHALL SYNC")?;
-    Ok(2 * 20 * sample.elapsed + Duration::from_secs(2))
+    Ok(TIME_MAX.min(2 * 20 * sample.elapsed + Duration::from_secs(2)))
 }
 
 pub fn mass_expiry(lab: &mut Lab) -> Result<Vec<Verdict>> {
