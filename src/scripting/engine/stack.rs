@@ -117,6 +117,16 @@ impl Stack {
         Ok(main)
     }
 
+    /// # Safety
+    /// `state` must stay alive while the result is in use.
+    pub unsafe fn of_state(state: *mut ffi::lua_State) -> Self {
+        Self(state)
+    }
+
+    pub fn state(self) -> *mut ffi::lua_State {
+        self.0
+    }
+
     /// Where a native function finds the value that it captured at `position`, from 1.
     pub const fn captured(position: c_int) -> Index {
         ffi::lua_upvalueindex(position + 1)
@@ -148,6 +158,12 @@ impl Stack {
         api!(self, lua_iscfunction, index) != 0
     }
 
+    /// Whether it is the null light userdata.
+    pub fn is_null(self, index: Index) -> bool {
+        api!(self, lua_type, index) == ffi::LUA_TLIGHTUSERDATA
+            && api!(self, lua_touserdata, index).is_null()
+    }
+
     pub fn is_true(self, index: Index) -> bool {
         api!(self, lua_toboolean, index) != 0
     }
@@ -160,10 +176,15 @@ impl Stack {
 
     /// A string; or a number, which is turned into one in place.
     pub fn bytes<'a>(self, index: Index) -> Option<&'a [u8]> {
+        self.terminated_bytes(index).map(|bytes| &bytes[..bytes.len() - 1])
+    }
+
+    /// The same, with the NUL that Lua keeps after every string.
+    pub fn terminated_bytes<'a>(self, index: Index) -> Option<&'a [u8]> {
         let mut len = 0;
         let start = api!(self, lua_tolstring, index, &mut len);
         // SAFETY: Lua's strings are immutable and never move.
-        (!start.is_null()).then(|| unsafe { slice::from_raw_parts(start.cast(), len) })
+        (!start.is_null()).then(|| unsafe { slice::from_raw_parts(start.cast(), len + 1) })
     }
 
     /// A string, and nothing else. It never raises.
@@ -266,6 +287,10 @@ impl Stack {
         api!(self, lua_pushnil);
     }
 
+    pub fn push_null(self) {
+        api!(self, lua_pushlightuserdata, std::ptr::null_mut());
+    }
+
     pub fn push_boolean(self, value: bool) {
         api!(self, lua_pushboolean, value.into());
     }
@@ -275,7 +300,7 @@ impl Stack {
     }
 
     pub fn push_bytes(self, bytes: &[u8]) {
-        api!(self, lua_pushlstring, bytes.as_ptr().cast(), bytes.len());
+        api!(self, lua_pushlstring_, bytes.as_ptr().cast(), bytes.len());
     }
 
     pub fn push_joined(self, parts: &[&[u8]]) {

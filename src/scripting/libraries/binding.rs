@@ -13,7 +13,8 @@ use std::ptr;
 use mlua::ffi::{self, lua_State, lua_upvalueindex};
 
 use super::json::Settings;
-use super::{Fault, Function, Library, Scratch, Stack};
+use super::{CheckedStack, Fault, Function, Library, Scratch};
+use crate::scripting::engine::stack::Stack;
 
 const FUNCTION_UPVALUE: c_int = 1;
 const SETTINGS_UPVALUE: c_int = 2;
@@ -32,16 +33,16 @@ pub fn table(lua: &mlua::Lua, library: &'static Library) -> mlua::Result<mlua::T
 }
 
 /// Pushes a new table of `library`, with settings of its own.
-pub fn push_table(stack: &mut Stack, library: &'static Library) {
-    // SAFETY: `build` leaves one table, and the room left to the binding is enough for it.
-    unsafe { stack.push_with(|state| build(state, library)) }
+pub fn push_table(stack: &mut CheckedStack, library: &'static Library) {
+    // SAFETY: The room left to the binding is enough for `build`.
+    stack.push_with(|raw| unsafe { build(raw.state(), library) });
 }
 
 /// # Safety
 /// `state` must be running a C function that has room for six more values.
 unsafe fn build(state: *mut lua_State, library: &'static Library) {
     // SAFETY: Lua aligns userdata for any type, and settings need no destructor. Each closure
-    // keeps them alive as an upvalue. The `Stack` pushes one value at a time, which is popped.
+    // keeps them alive as an upvalue. The `CheckedStack` pushes one value at a time, which is popped.
     unsafe {
         ffi::lua_createtable(state, 0, 0);
         let table = ffi::lua_gettop(state);
@@ -55,7 +56,7 @@ unsafe fn build(state: *mut lua_State, library: &'static Library) {
             ffi::lua_setfield(state, table, name.as_ptr());
         }
         for &(name, value) in library.constants {
-            Stack::new(state, &*settings).push(value);
+            CheckedStack::new(Stack::of_state(state), &*settings).push(value);
             ffi::lua_setfield(state, table, name.as_ptr());
         }
         ffi::lua_settop(state, table);
@@ -71,7 +72,7 @@ unsafe extern "C-unwind" fn enter(state: *mut lua_State) -> c_int {
         let settings = &*upvalue(SETTINGS_UPVALUE).cast::<Cell<Settings>>();
         let outcome = match *upvalue(FUNCTION_UPVALUE).cast::<Function>() {
             Function::Plain(function) => {
-                let mut stack = Stack::new(state, settings);
+                let mut stack = CheckedStack::new(Stack::of_state(state), settings);
                 function(&mut stack).map(|()| stack.result_count())
             }
             Function::Buffered(function) => match call_buffered(state, function, settings) {
@@ -84,7 +85,7 @@ unsafe extern "C-unwind" fn enter(state: *mut lua_State) -> c_int {
 }
 
 struct BufferedCall<'call> {
-    function: fn(&mut Stack, &mut Scratch) -> Result<(), Fault>,
+    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), Fault>,
     settings: &'call Cell<Settings>,
     scratch: Scratch,
     outcome: Result<(), Fault>,
@@ -96,7 +97,7 @@ struct BufferedCall<'call> {
 /// Only for `enter`, with its stack untouched.
 unsafe fn call_buffered(
     state: *mut lua_State,
-    function: fn(&mut Stack, &mut Scratch) -> Result<(), Fault>,
+    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), Fault>,
     settings: &Cell<Settings>,
 ) -> Option<Result<c_int, Fault>> {
     let mut call = BufferedCall { function, settings, scratch: SCRATCH.take(), outcome: Ok(()) };
@@ -124,7 +125,7 @@ unsafe extern "C-unwind" fn run_protected(state: *mut lua_State) -> c_int {
     let (call, mut stack) = unsafe {
         let call = &mut *ffi::lua_touserdata(state, -1).cast::<BufferedCall>();
         ffi::lua_pop(state, 1);
-        let stack = Stack::new(state, call.settings);
+        let stack = CheckedStack::new(Stack::of_state(state), call.settings);
         (call, stack)
     };
     call.outcome = (call.function)(&mut stack, &mut call.scratch);

@@ -7,17 +7,17 @@
 mod binding;
 mod bit;
 mod c_numbers;
+mod checked;
 mod json;
 mod msgpack;
-mod stack;
 mod structs;
 #[cfg(test)]
 mod tests;
 
 use std::ffi::CStr;
 
+use checked::{CheckedStack, Fault, Value};
 pub use json::forget_settings;
-use stack::{Fault, Stack, Value};
 
 /// The longest string that Redis stores by default. Unit tests reach a smaller bound sooner.
 const RESULT_BYTES_MAX: usize = if cfg!(test) { 128 << 10 } else { 512 << 20 };
@@ -38,11 +38,11 @@ struct Library {
 
 /// A function's results are what it leaves on the stack above its arguments.
 ///
-/// Lua can jump out of any method of [`Stack`] that allocates, so a function must not own
+/// Lua can jump out of any method of [`CheckedStack`] that allocates, so a function must not own
 /// anything with a destructor while it calls one. That is what [`Scratch`] is for.
 enum Function {
-    Plain(fn(&mut Stack) -> Result<(), Fault>),
-    Buffered(fn(&mut Stack, &mut Scratch) -> Result<(), Fault>),
+    Plain(fn(&mut CheckedStack) -> Result<(), Fault>),
+    Buffered(fn(&mut CheckedStack, &mut Scratch) -> Result<(), Fault>),
 }
 
 /// Working memory, empty at the start of a call and reused by the next.

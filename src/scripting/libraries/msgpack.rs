@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use super::Function::Buffered;
 use super::c_numbers::truncate;
-use super::{Fault, Level, Library, Scratch, Shape, Stack, Value, append, array_position};
+use super::{CheckedStack, Fault, Level, Library, Scratch, Shape, Value, append, array_position};
 
 pub static LIBRARY: Library = Library {
     name: "cmsgpack",
@@ -43,7 +43,10 @@ const MAP_16: u8 = 0xde;
 const SMALL_NEGATIVE: u8 = 0xe0;
 
 /// `pack(value...)`: the values, one after another.
-fn pack(stack: &mut Stack, Scratch { bytes: packed, .. }: &mut Scratch) -> Result<(), Fault> {
+fn pack(
+    stack: &mut CheckedStack,
+    Scratch { bytes: packed, .. }: &mut Scratch,
+) -> Result<(), Fault> {
     if stack.argument_count() == 0 {
         return Err(Fault::in_argument(0, "MessagePack pack needs input."));
     }
@@ -59,7 +62,7 @@ fn pack(stack: &mut Stack, Scratch { bytes: packed, .. }: &mut Scratch) -> Resul
 }
 
 /// Packs the top value and pops it.
-fn pack_top(stack: &mut Stack, packed: &mut Vec<u8>, depth: c_int) -> Result<(), Fault> {
+fn pack_top(stack: &mut CheckedStack, packed: &mut Vec<u8>, depth: c_int) -> Result<(), Fault> {
     match stack.peek(0) {
         Value::Boolean(truth) => append(packed, &[if truth { TRUE } else { FALSE }])?,
         Value::Number(number) => pack_number(packed, number)?,
@@ -77,7 +80,7 @@ fn pack_top(stack: &mut Stack, packed: &mut Vec<u8>, depth: c_int) -> Result<(),
     Ok(())
 }
 
-fn pack_table(stack: &mut Stack, packed: &mut Vec<u8>, depth: c_int) -> Result<(), Fault> {
+fn pack_table(stack: &mut CheckedStack, packed: &mut Vec<u8>, depth: c_int) -> Result<(), Fault> {
     let (mut len, mut last_position) = (0, 0);
     stack.push(Value::Nil);
     while stack.next_field() {
@@ -142,20 +145,25 @@ fn tagged(packed: &mut Vec<u8>, tag: u8, width: usize, bits: u64) -> Result<(), 
 }
 
 /// `unpack_one(data [, offset])`.
-fn unpack_one(stack: &mut Stack, scratch: &mut Scratch) -> Result<(), Fault> {
+fn unpack_one(stack: &mut CheckedStack, scratch: &mut Scratch) -> Result<(), Fault> {
     let offset = stack.integer_argument(2, Some(0))?;
     unpack(stack, scratch, 1, offset as i32)
 }
 
 /// `unpack_limit(data, limit [, offset])`.
-fn unpack_limit(stack: &mut Stack, scratch: &mut Scratch) -> Result<(), Fault> {
+fn unpack_limit(stack: &mut CheckedStack, scratch: &mut Scratch) -> Result<(), Fault> {
     let (limit, offset) = (stack.integer_argument(2, None)?, stack.integer_argument(3, Some(0))?);
     unpack(stack, scratch, limit as i32, offset as i32)
 }
 
 /// Gives the offset to go on from (-1 at the end) and up to `limit` values; or, with neither a
 /// limit nor an offset, just all the values.
-fn unpack(stack: &mut Stack, scratch: &mut Scratch, limit: i32, offset: i32) -> Result<(), Fault> {
+fn unpack(
+    stack: &mut CheckedStack,
+    scratch: &mut Scratch,
+    limit: i32,
+    offset: i32,
+) -> Result<(), Fault> {
     let data = stack.string_argument(1)?;
     let len = data.len();
     if offset < 0 || limit < 0 {
@@ -182,7 +190,7 @@ fn unpack(stack: &mut Stack, scratch: &mut Scratch, limit: i32, offset: i32) -> 
 
 /// Tables grow as their elements arrive, so a forged length allocates nothing.
 fn unpack_value(
-    stack: &mut Stack,
+    stack: &mut CheckedStack,
     levels: &mut Vec<Level>,
     input: &mut Input,
 ) -> Result<(), Fault> {

@@ -2,7 +2,7 @@
 
 use super::Function::{Buffered, Plain};
 use super::c_numbers::{low_bits, truncate};
-use super::{Fault, Library, Scratch, Stack, Value, append};
+use super::{CheckedStack, Fault, Library, Scratch, Value, append};
 
 pub static LIBRARY: Library = Library {
     name: "struct",
@@ -35,7 +35,7 @@ struct Format<'a> {
 }
 
 impl<'a> Format<'a> {
-    fn first_argument(stack: &mut Stack<'a>) -> Result<Self, Fault> {
+    fn first_argument(stack: &mut CheckedStack<'a>) -> Result<Self, Fault> {
         let rest = stack.terminated_argument(1)?;
         Ok(Self { rest, big_endian: cfg!(target_endian = "big"), alignment: 1 })
     }
@@ -122,7 +122,10 @@ impl<'a> Format<'a> {
 }
 
 /// `pack(format, value...)`.
-fn pack(stack: &mut Stack, Scratch { bytes: record, .. }: &mut Scratch) -> Result<(), Fault> {
+fn pack(
+    stack: &mut CheckedStack,
+    Scratch { bytes: record, .. }: &mut Scratch,
+) -> Result<(), Fault> {
     let mut format = Format::first_argument(stack)?;
     let mut position = 1;
     while let Some((kind, size)) = format.next()? {
@@ -157,7 +160,7 @@ fn pack(stack: &mut Stack, Scratch { bytes: record, .. }: &mut Scratch) -> Resul
 }
 
 /// `unpack(format, data [, start])`: the values, then the position after them.
-fn unpack(stack: &mut Stack) -> Result<(), Fault> {
+fn unpack(stack: &mut CheckedStack) -> Result<(), Fault> {
     let mut format = Format::first_argument(stack)?;
     let data = stack.string_argument(2)?;
     let start = stack.integer_argument(3, Some(1))? as usize;
@@ -207,7 +210,7 @@ fn sign_extend(bits: u64, size: usize) -> i64 {
 }
 
 /// `c0` takes its size from the value before it, which is then not a result.
-fn pop_size(stack: &mut Stack) -> Result<usize, Fault> {
+fn pop_size(stack: &mut CheckedStack) -> Result<usize, Fault> {
     let size = (stack.result_count() > 0).then(|| stack.top_as_number()).flatten();
     let size = size.ok_or_else(|| Fault::new("format 'c0' needs a previous size"))?;
     stack.pop(1);
@@ -215,7 +218,7 @@ fn pop_size(stack: &mut Stack) -> Result<usize, Fault> {
 }
 
 /// `size(format)`. Like Redis, it passes over letters and digits that it does not know.
-fn size(stack: &mut Stack) -> Result<(), Fault> {
+fn size(stack: &mut CheckedStack) -> Result<(), Fault> {
     let mut format = Format::first_argument(stack)?;
     let mut total = 0;
     while let Some((kind, size)) = format.next()? {

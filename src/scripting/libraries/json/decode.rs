@@ -2,7 +2,7 @@
 //!
 //! The text ends at its first NUL. There always is one, so looking one byte ahead is safe.
 
-use super::super::{Fault, Level, Scratch, Shape, Stack, Value, c_numbers};
+use super::super::{CheckedStack, Fault, Level, Scratch, Shape, Value, c_numbers};
 use super::{Settings, Switch, exactly_one_argument};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -39,7 +39,10 @@ impl Token {
     }
 }
 
-pub fn decode(stack: &mut Stack, Scratch { bytes, levels }: &mut Scratch) -> Result<(), Fault> {
+pub fn decode(
+    stack: &mut CheckedStack,
+    Scratch { bytes, levels }: &mut Scratch,
+) -> Result<(), Fault> {
     exactly_one_argument(stack)?;
     let text = stack.terminated_argument(1)?;
     if let [0, _, _, ..] | [_, 0, _, ..] = text {
@@ -70,7 +73,7 @@ pub fn decode(stack: &mut Stack, Scratch { bytes, levels }: &mut Scratch) -> Res
 }
 
 struct Parser<'a, 'call> {
-    stack: &'a mut Stack<'call>,
+    stack: &'a mut CheckedStack<'call>,
     settings: Settings,
     text: &'call [u8],
     at: usize,

@@ -1,6 +1,8 @@
 //! `cjson.encode`. Each open table is on Lua's stack, an object with its current key above it.
 
-use super::super::{Fault, Level, Scratch, Shape, Stack, Value, append, array_position, c_numbers};
+use super::super::{
+    CheckedStack, Fault, Level, Scratch, Shape, Value, append, array_position, c_numbers,
+};
 use super::{Settings, Switch, exactly_one_argument};
 
 /// For each byte, the letter that follows the backslash in its escape; 0 if it needs none.
@@ -23,7 +25,10 @@ const ESCAPES: [u8; 256] = {
     letters
 };
 
-pub fn encode(stack: &mut Stack, Scratch { bytes, levels }: &mut Scratch) -> Result<(), Fault> {
+pub fn encode(
+    stack: &mut CheckedStack,
+    Scratch { bytes, levels }: &mut Scratch,
+) -> Result<(), Fault> {
     exactly_one_argument(stack)?;
     let mut encoder = Encoder { settings: Settings::of(stack), text: bytes, levels };
     stack.push_argument(1);
@@ -48,7 +53,7 @@ struct Encoder<'a> {
 
 impl Encoder<'_> {
     /// Writes and pops the top value, or opens it if it is a table.
-    fn begin_value(&mut self, stack: &mut Stack) -> Result<(), Fault> {
+    fn begin_value(&mut self, stack: &mut CheckedStack) -> Result<(), Fault> {
         match stack.peek(0) {
             Value::Nil | Value::Null => append(self.text, b"null")?,
             Value::Boolean(truth) => append(self.text, if truth { b"true" } else { b"false" })?,
@@ -61,7 +66,7 @@ impl Encoder<'_> {
         Ok(())
     }
 
-    fn open_table(&mut self, stack: &mut Stack) -> Result<(), Fault> {
+    fn open_table(&mut self, stack: &mut CheckedStack) -> Result<(), Fault> {
         let depth = self.levels.len() + 1;
         if depth > self.settings.encode_depth as usize || !stack.reserve(3) {
             return Err(Fault::new(format!("Cannot serialise, excessive nesting ({depth})")));
@@ -76,7 +81,7 @@ impl Encoder<'_> {
     }
 
     /// The last position of the table on top, or 0 if it is to be an object.
-    fn array_len(&self, stack: &mut Stack) -> Result<usize, Fault> {
+    fn array_len(&self, stack: &mut CheckedStack) -> Result<usize, Fault> {
         let (mut count, mut len) = (0, 0);
         stack.push(Value::Nil);
         while stack.next_field() {
@@ -98,7 +103,7 @@ impl Encoder<'_> {
     }
 
     /// Closes finished tables, then pushes the next value and writes what goes before it.
-    fn find_next_value(&mut self, stack: &mut Stack) -> Result<bool, Fault> {
+    fn find_next_value(&mut self, stack: &mut CheckedStack) -> Result<bool, Fault> {
         while let Some(level) = self.levels.last_mut() {
             let is_array = level.shape == Shape::Array;
             if if is_array { level.done < level.len } else { stack.next_field() } {

@@ -12,7 +12,7 @@ use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Function::{Buffered, Plain};
-use super::{Fault, Library, Stack, Value, binding};
+use super::{CheckedStack, Fault, Library, Value, binding};
 
 pub static LIBRARY: Library = Library {
     name: "cjson",
@@ -95,7 +95,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    fn of(stack: &Stack) -> Self {
+    fn of(stack: &CheckedStack) -> Self {
         Some(stack.settings.get())
             .filter(|set| set.run_number == RUN_NUMBER.get())
             .unwrap_or_default()
@@ -104,41 +104,45 @@ impl Settings {
 
 type Field<T> = fn(&mut Settings) -> &mut T;
 
-fn new(stack: &mut Stack) -> Result<(), Fault> {
+fn new(stack: &mut CheckedStack) -> Result<(), Fault> {
     binding::push_table(stack, &LIBRARY);
     Ok(())
 }
 
-fn encode_sparse_array(stack: &mut Stack) -> Result<(), Fault> {
+fn encode_sparse_array(stack: &mut CheckedStack) -> Result<(), Fault> {
     at_most(stack, 3)?;
     configure_switch(stack, false, |all| &mut all.convert_sparse)?;
     configure_integer(stack, 2, 0..=i32::MAX, |all| &mut all.sparse_ratio)?;
     configure_integer(stack, 3, 0..=i32::MAX, |all| &mut all.sparse_safe)
 }
 
-fn encode_invalid_numbers(stack: &mut Stack) -> Result<(), Fault> {
+fn encode_invalid_numbers(stack: &mut CheckedStack) -> Result<(), Fault> {
     at_most(stack, 1)?;
     configure_switch(stack, true, |all| &mut all.encode_non_finite)
 }
 
-fn integer(stack: &mut Stack, range: RangeInclusive<i32>, field: Field<i32>) -> Result<(), Fault> {
+fn integer(
+    stack: &mut CheckedStack,
+    range: RangeInclusive<i32>,
+    field: Field<i32>,
+) -> Result<(), Fault> {
     at_most(stack, 1)?;
     configure_integer(stack, 1, range, field)
 }
 
-fn switch(stack: &mut Stack, field: Field<Switch>) -> Result<(), Fault> {
+fn switch(stack: &mut CheckedStack, field: Field<Switch>) -> Result<(), Fault> {
     at_most(stack, 1)?;
     configure_switch(stack, false, field)
 }
 
-fn at_most(stack: &Stack, arguments: c_int) -> Result<(), Fault> {
+fn at_most(stack: &CheckedStack, arguments: c_int) -> Result<(), Fault> {
     if stack.argument_count() > arguments {
         return Err(Fault::in_argument(arguments + 1, "found too many arguments"));
     }
     Ok(())
 }
 
-fn exactly_one_argument(stack: &Stack) -> Result<(), Fault> {
+fn exactly_one_argument(stack: &CheckedStack) -> Result<(), Fault> {
     if stack.argument_count() != 1 {
         return Err(Fault::in_argument(1, "expected 1 argument"));
     }
@@ -147,7 +151,7 @@ fn exactly_one_argument(stack: &Stack) -> Result<(), Fault> {
 
 /// Sets `field` unless the argument at `position` is nil, and pushes its value.
 fn configure_integer(
-    stack: &mut Stack,
+    stack: &mut CheckedStack,
     position: c_int,
     range: RangeInclusive<i32>,
     field: Field<i32>,
@@ -166,7 +170,7 @@ fn configure_integer(
 
 /// Sets `field` unless the first argument is nil, and pushes its value.
 fn configure_switch(
-    stack: &mut Stack,
+    stack: &mut CheckedStack,
     takes_null: bool,
     field: Field<Switch>,
 ) -> Result<(), Fault> {

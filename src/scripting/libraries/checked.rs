@@ -1,18 +1,17 @@
-//! A checked view of the Lua stack of one call to a library function.
+//! A checked view of the [`Stack`] of one call to a library function.
 //!
 //! Every index and every push is checked against the tracked size. Arguments are never popped, so
-//! their strings last for the whole call; any other string is borrowed from the [`Stack`].
-
-#![allow(unsafe_code)]
+//! their strings last for the whole call; any other string is borrowed from the view.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_int};
-use std::{ptr, slice};
-
-use mlua::ffi::{self, lua_State};
+use std::ffi::c_int;
 
 use super::c_numbers::truncate;
 use super::json::Settings;
+use crate::scripting::engine::stack::{Kind, Stack};
+
+/// Half of the room that Lua promises to a native function. The rest is left to the binding.
+const INITIAL_ROOM: c_int = mlua::ffi::LUA_MINSTACK / 2;
 
 /// An error to raise in Lua, as a string.
 pub struct Fault {
@@ -61,8 +60,8 @@ impl Value<'_> {
     }
 }
 
-pub struct Stack<'call> {
-    state: *mut lua_State,
+pub struct CheckedStack<'call> {
+    raw: Stack,
     arguments: c_int,
     len: c_int,
     capacity: c_int,
@@ -70,16 +69,13 @@ pub struct Stack<'call> {
     pub settings: &'call Cell<Settings>,
 }
 
-impl<'call> Stack<'call> {
-    /// # Safety
-    /// `state` must be running a C function that has just begun, and that lasts for `'call`.
-    /// Nothing else may change its stack while the result is in use.
+impl<'call> CheckedStack<'call> {
+    /// For a native function that has just begun, and that lasts for `'call`. Nothing else may
+    /// change its stack while the result is in use.
     #[inline]
-    pub unsafe fn new(state: *mut lua_State, settings: &'call Cell<Settings>) -> Self {
-        // SAFETY: The caller vouches for the state.
-        let len = unsafe { ffi::lua_gettop(state) };
-        // Half of the room that Lua promises is left to the binding.
-        Self { state, arguments: len, len, capacity: len + ffi::LUA_MINSTACK / 2, settings }
+    pub fn new(raw: Stack, settings: &'call Cell<Settings>) -> Self {
+        let len = raw.len();
+        Self { raw, arguments: len, len, capacity: len + INITIAL_ROOM, settings }
     }
 
     #[inline]
@@ -96,8 +92,7 @@ impl<'call> Stack<'call> {
     #[inline]
     pub fn reserve(&mut self, slots: c_int) -> bool {
         if self.len + slots > self.capacity {
-            // SAFETY: The state is live.
-            if unsafe { ffi::lua_checkstack(self.state, slots) } == 0 {
+            if !self.raw.make_room(slots) {
                 return false;
             }
             self.capacity = self.len + slots;
@@ -108,14 +103,13 @@ impl<'call> Stack<'call> {
     /// Counts from 1. A missing argument is nil.
     #[inline]
     pub fn argument(&self, position: c_int) -> Value<'call> {
-        // SAFETY: The slot exists, and an argument stays in it for the whole call.
-        if self.has_argument(position) { unsafe { self.read(position) } } else { Value::Nil }
+        if self.has_argument(position) { self.read(position) } else { Value::Nil }
     }
 
     /// A number, or a string that spells one.
     #[inline]
     pub fn number_argument(&self, position: c_int) -> Result<f64, Fault> {
-        let number = self.has_argument(position).then(|| self.number_at(position));
+        let number = self.has_argument(position).then(|| self.raw.number(position));
         number.flatten().ok_or_else(|| self.wrong_type(position, "number"))
     }
 
@@ -136,48 +130,32 @@ impl<'call> Stack<'call> {
     /// The same, with the NUL that Lua keeps after every string.
     #[inline]
     pub fn terminated_argument(&mut self, position: c_int) -> Result<&'call [u8], Fault> {
-        if self.has_argument(position) {
-            let mut len = 0;
-            // SAFETY: The slot exists. A number in it is replaced by its string, which, like any
-            // string argument, then stays there for the whole call.
-            unsafe {
-                let start = ffi::lua_tolstring(self.state, position, &mut len);
-                if !start.is_null() {
-                    return Ok(slice::from_raw_parts(start.cast(), len + 1));
-                }
-            }
-        }
-        Err(self.wrong_type(position, "string"))
+        let bytes = self.has_argument(position).then(|| self.raw.terminated_bytes(position));
+        bytes.flatten().ok_or_else(|| self.wrong_type(position, "string"))
     }
 
     /// The value `depth` slots below the top.
     #[inline]
     pub fn peek(&self, depth: c_int) -> Value<'_> {
-        // SAFETY: The slot exists, and emptying it takes `&mut self`.
-        unsafe { self.read(self.slot(depth)) }
+        self.read(self.slot(depth))
     }
 
     /// The top value, if it is a number or a string that spells one.
     pub fn top_as_number(&self) -> Option<f64> {
-        self.number_at(self.slot(0))
+        self.raw.number(self.slot(0))
     }
 
     #[inline]
     pub fn push(&mut self, value: Value) {
         self.claim_slot();
-        // SAFETY: There is room. Lua copies a string.
-        unsafe {
-            match value {
-                Value::Nil => ffi::lua_pushnil(self.state),
-                Value::Boolean(truth) => ffi::lua_pushboolean(self.state, truth.into()),
-                Value::Number(number) => ffi::lua_pushnumber(self.state, number),
-                Value::String(bytes) => {
-                    ffi::lua_pushlstring_(self.state, bytes.as_ptr().cast(), bytes.len());
-                }
-                Value::Table => ffi::lua_createtable(self.state, 0, 0),
-                Value::Null => ffi::lua_pushlightuserdata(self.state, ptr::null_mut()),
-                Value::Opaque(name) => unreachable!("a {name} cannot be made"),
-            }
+        match value {
+            Value::Nil => self.raw.push_nil(),
+            Value::Boolean(truth) => self.raw.push_boolean(truth),
+            Value::Number(number) => self.raw.push_number(number),
+            Value::String(bytes) => self.raw.push_bytes(bytes),
+            Value::Table => self.raw.push_table(0, 0),
+            Value::Null => self.raw.push_null(),
+            Value::Opaque(name) => unreachable!("a {name} cannot be made"),
         }
     }
 
@@ -191,31 +169,26 @@ impl<'call> Stack<'call> {
     pub fn push_copy(&mut self, depth: c_int) {
         assert!((0..self.len).contains(&depth));
         self.claim_slot();
-        // SAFETY: The slot exists, and there is room.
-        unsafe { ffi::lua_pushvalue(self.state, -1 - depth) }
+        self.raw.push_copy(-1 - depth);
     }
 
     /// Lets `push` add one value, with the room that is left to the binding.
-    ///
-    /// # Safety
-    /// `push` must leave exactly one more value on the stack, and the others as they were.
-    pub unsafe fn push_with(&mut self, push: impl FnOnce(*mut lua_State)) {
+    pub fn push_with(&mut self, push: impl FnOnce(Stack)) {
         self.claim_slot();
-        push(self.state);
+        push(self.raw);
+        assert_eq!(self.raw.len(), self.len);
     }
 
     #[inline]
     pub fn pop(&mut self, count: c_int) {
         self.len = self.slot(count - 1) - 1;
-        // SAFETY: The stack only shrinks.
-        unsafe { ffi::lua_settop(self.state, self.len) }
+        self.raw.set_len(self.len);
     }
 
     /// Makes the top value the first result.
     pub fn move_to_front(&mut self) {
         assert!(self.result_count() > 0);
-        // SAFETY: The slot exists, and no argument moves.
-        unsafe { ffi::lua_insert(self.state, self.arguments + 1) }
+        self.raw.insert(self.arguments + 1);
     }
 
     /// Pushes an element of the table on top.
@@ -223,16 +196,14 @@ impl<'call> Stack<'call> {
     pub fn push_element(&mut self, position: usize) {
         let table = self.table_slot(0);
         self.claim_slot();
-        // SAFETY: The slot holds a table, and there is room.
-        unsafe { ffi::lua_rawgeti_(self.state, table, position as c_int) }
+        self.raw.push_item(table, position as c_int);
     }
 
     /// Pops a value into the table below it.
     #[inline]
     pub fn set_element(&mut self, position: usize) {
         let table = self.table_slot(1);
-        // SAFETY: The slot holds a table, and a value is above it.
-        unsafe { ffi::lua_rawseti_(self.state, table, position as c_int) }
+        self.raw.set_item(table, position as c_int);
         self.len = table;
     }
 
@@ -240,8 +211,7 @@ impl<'call> Stack<'call> {
     #[inline]
     pub fn set_field(&mut self) {
         let table = self.table_slot(2);
-        // SAFETY: The slot holds a table, and two values are above it.
-        unsafe { ffi::lua_rawset(self.state, table) }
+        self.raw.store(table);
         self.len = table;
     }
 
@@ -251,8 +221,7 @@ impl<'call> Stack<'call> {
     pub fn next_field(&mut self) -> bool {
         let table = self.table_slot(1);
         self.claim_slot();
-        // SAFETY: The slot holds a table, a key is above it, and there is room for a value.
-        let found = unsafe { ffi::lua_next(self.state, table) } != 0;
+        let found = self.raw.next(table);
         if !found {
             self.len = table;
         }
@@ -280,44 +249,22 @@ impl<'call> Stack<'call> {
     #[inline]
     fn table_slot(&self, depth: c_int) -> c_int {
         let slot = self.slot(depth);
-        // SAFETY: The slot exists.
-        assert!(unsafe { ffi::lua_type(self.state, slot) } == ffi::LUA_TTABLE);
+        assert!(self.raw.kind(slot) == Kind::Table);
         slot
     }
 
-    #[inline]
-    fn number_at(&self, slot: c_int) -> Option<f64> {
-        // SAFETY: Lua reads any positive index as a value or as none.
-        unsafe {
-            let number = ffi::lua_tonumber(self.state, slot);
-            (number != 0.0 || ffi::lua_isnumber(self.state, slot) != 0).then_some(number)
-        }
-    }
-
-    /// # Safety
     /// The slot must exist, and keep its value for `'value`.
     #[inline]
-    unsafe fn read<'value>(&self, slot: c_int) -> Value<'value> {
-        let state = self.state;
-        // SAFETY: Each accessor matches the type. The names of types are static.
-        unsafe {
-            match ffi::lua_type(state, slot) {
-                ffi::LUA_TNIL => Value::Nil,
-                ffi::LUA_TBOOLEAN => Value::Boolean(ffi::lua_toboolean(state, slot) != 0),
-                ffi::LUA_TNUMBER => Value::Number(ffi::lua_tonumber(state, slot)),
-                ffi::LUA_TSTRING => {
-                    let mut len = 0;
-                    let start = ffi::lua_tolstring(state, slot, &mut len);
-                    Value::String(slice::from_raw_parts(start.cast(), len))
-                }
-                ffi::LUA_TTABLE => Value::Table,
-                ffi::LUA_TLIGHTUSERDATA if ffi::lua_touserdata(state, slot).is_null() => {
-                    Value::Null
-                }
-                other => {
-                    let name = CStr::from_ptr(ffi::lua_typename(state, other));
-                    Value::Opaque(name.to_str().unwrap_or_default())
-                }
+    fn read<'value>(&self, slot: c_int) -> Value<'value> {
+        match self.raw.kind(slot) {
+            Kind::Nil => Value::Nil,
+            Kind::Boolean => Value::Boolean(self.raw.is_true(slot)),
+            Kind::Number => Value::Number(self.raw.number(slot).unwrap_or_default()),
+            Kind::String => Value::String(self.raw.bytes(slot).unwrap_or_default()),
+            Kind::Table => Value::Table,
+            Kind::Other if self.raw.is_null(slot) => Value::Null,
+            Kind::Function | Kind::Other => {
+                Value::Opaque(str::from_utf8(self.raw.type_name(slot)).unwrap_or_default())
             }
         }
     }
