@@ -43,7 +43,7 @@ fn bullmq_runs_delayed_ranked_and_retried_jobs() {
 fn cluster_clients_work_through_shard_ports() {
     let script = "redis_py_cluster.py";
     for mut command in [python(script, 2), python(script, 3), node("ioredis-cluster.test.js")] {
-        run_on(&Launcher::shardis(4).set_free_port("shard-ports-from").start(), &mut command);
+        run_on(&Launcher::shardis(4).set_free_ports("shard-ports-from", 4).start(), &mut command);
     }
 }
 

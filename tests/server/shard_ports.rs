@@ -10,7 +10,7 @@ use crate::support::{
 const SHARDS: usize = 3;
 
 fn start() -> Server {
-    Launcher::shardis(SHARDS).set_free_port("shard-ports-from").start()
+    Launcher::shardis(SHARDS).set_free_ports("shard-ports-from", SHARDS).start()
 }
 
 fn port_of(server: &Server, shard: usize) -> u16 {

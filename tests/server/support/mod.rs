@@ -8,6 +8,7 @@ pub mod dataset;
 mod dialogue;
 mod keys;
 pub mod os;
+mod ports;
 mod race;
 mod server;
 mod value;
@@ -17,9 +18,10 @@ use std::time::{Duration, Instant};
 pub use client::{Client, Protocol};
 pub use dialogue::assert_dialogue_matches_redis;
 pub use keys::{key_on_each_shard, keys_on_shard, shard_of};
+pub use ports::free_port;
 pub use race::{in_parallel, while_writing};
 pub use request::{Arg, Request};
-pub use server::{Launcher, Peer, Server, free_port, installed};
+pub use server::{Launcher, Peer, Server, installed};
 pub use value::Value;
 
 /// The longest that any one wait may take. Generous, because only a failing test reaches it.

@@ -5,7 +5,7 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Arc;
@@ -13,10 +13,10 @@ use std::{env, thread};
 
 use tempfile::TempDir;
 
+use super::ports::free_ports;
 use super::{Client, os, wait_until};
 
 const READY: &str = "Ready to accept connections";
-const START_ATTEMPTS_MAX: usize = 10;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Peer {
@@ -65,8 +65,8 @@ pub struct Launcher {
     dir: Arc<TempDir>,
     config_file: Option<PathBuf>,
     settings: Vec<(String, Vec<OsString>)>,
-    /// Settings that get a free port at each start.
-    port_settings: Vec<&'static str>,
+    /// Settings that get free ports at each start, and how many in a row.
+    port_settings: Vec<(&'static str, u16)>,
     prepare: Option<Arc<PrepareCommand>>,
 }
 
@@ -81,8 +81,9 @@ impl Launcher {
         Self::new(Self::shardis_program())
     }
 
+    /// The one that was built with the tests, unless `SHARDIS_PROGRAM` names another.
     pub fn shardis_program() -> PathBuf {
-        env!("CARGO_BIN_EXE_shardis").into()
+        env::var_os("SHARDIS_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_shardis").into()).into()
     }
 
     pub fn peer(peer: Peer) -> Self {
@@ -92,7 +93,7 @@ impl Launcher {
     fn new(program: PathBuf) -> Self {
         let dir = Arc::new(TempDir::new().expect("a temporary folder"));
         let path = dir.path().to_owned();
-        let (settings, port_settings) = (Vec::new(), vec!["port"]);
+        let (settings, port_settings) = (Vec::new(), vec![("port", 1)]);
         Self {
             program,
             leading_arguments: Vec::new(),
@@ -119,7 +120,7 @@ impl Launcher {
     /// Passes `--name` with several arguments.
     pub fn set_words(mut self, name: &str, words: impl IntoIterator<Item: Into<OsString>>) -> Self {
         self.settings.retain(|(earlier, _)| earlier != name);
-        self.port_settings.retain(|&earlier| earlier != name);
+        self.port_settings.retain(|&(earlier, _)| earlier != name);
         self.settings.push((name.to_owned(), words.into_iter().map(Into::into).collect()));
         self
     }
@@ -128,8 +129,13 @@ impl Launcher {
         settings.iter().fold(self, |launcher, (name, value)| launcher.set(name, value))
     }
 
-    pub fn set_free_port(mut self, name: &'static str) -> Self {
-        self.port_settings.push(name);
+    pub fn set_free_port(self, name: &'static str) -> Self {
+        self.set_free_ports(name, 1)
+    }
+
+    /// For a setting that names the first of `count` ports.
+    pub fn set_free_ports(mut self, name: &'static str, count: usize) -> Self {
+        self.port_settings.push((name, count as u16));
         self
     }
 
@@ -178,24 +184,10 @@ impl Launcher {
         (exit.code(), server.output("stderr"))
     }
 
-    /// Another test can take a port between its choice here and the server's `bind`, so a start
-    /// that fails for that reason is tried again.
     fn launch(&self) -> Server {
-        for _ in 1..START_ATTEMPTS_MAX {
-            let server = self.launch_once();
-            let lost_port = server.exit.is_some() && server.log().contains("already in use");
-            if !lost_port || self.port_settings.is_empty() {
-                return server;
-            }
-        }
-        self.launch_once()
-    }
-
-    fn launch_once(&self) -> Server {
-        let free_ports = self.port_settings.iter().map(|&name| (name, free_port()));
+        let ports = self.port_settings.iter().map(|&(name, count)| (name, free_ports(count)));
         let mut settings = self.settings.clone();
-        settings
-            .extend(free_ports.map(|(name, port)| (name.into(), vec![port.to_string().into()])));
+        settings.extend(ports.map(|(name, port)| (name.into(), vec![port.to_string().into()])));
 
         let logs = TempDir::new().expect("a temporary folder");
         let log_file = |name| File::create(logs.path().join(name)).expect("a log file");
@@ -216,11 +208,6 @@ impl Launcher {
         });
         server
     }
-}
-
-pub fn free_port() -> u16 {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port");
-    listener.local_addr().expect("a bound address").port()
 }
 
 pub struct Server {
