@@ -69,7 +69,9 @@ fn a_deadline_follows_its_key_and_a_cancelled_one_never_fires() {
             "SET source:$ v PX 1000; RENAME source:$ renamed:$; COPY renamed:$ copied:$",
             "SET moved:$ v PX 1000; MOVE moved:$ 1",
         ] {
-            client.pipeline(script.replace('$', &index.to_string()).split(';'));
+            // No time passes inside a transaction.
+            let script = format!("MULTI; {script}; EXEC").replace('$', &index.to_string());
+            client.pipeline(script.split(';'));
         }
     }
     client.ok("SWAPDB 1 2");

@@ -1,5 +1,7 @@
 //! XREAD and XREADGROUP with BLOCK, over streams on four shards.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use crate::support::{Client, Protocol, Request, Server, Value};
 use crate::support::{in_parallel, key_on_each_shard, wait_until};
 
@@ -50,18 +52,22 @@ fn every_entry_goes_to_exactly_one_consumer_of_a_group() {
     let (server, keys) = server_with_streams();
     // Some span every shard, and some share one stream with them.
     let subscriptions = [&keys[..], &keys[..], &keys[1..3], &keys[..1], &keys[3..]];
-    let outcomes = in_parallel(&server, PRODUCERS + subscriptions.len() + 1, |index, client| {
+    let producing = AtomicUsize::new(PRODUCERS);
+    let outcomes = in_parallel(&server, PRODUCERS + subscriptions.len(), |index, client| {
         if index < PRODUCERS {
-            return (0..ENTRIES_EACH).map(|n| add(client, &keys[n % SHARDS], "*")).collect();
+            let added = (0..ENTRIES_EACH).map(|n| add(client, &keys[n % SHARDS], "*")).collect();
+            if producing.fetch_sub(1, Ordering::SeqCst) == 1 {
+                wait_until("every entry is pending", || {
+                    let pending =
+                        |key| client.call(request!["XPENDING", key, "g"]).items()[0].int();
+                    keys.iter().map(pending).sum::<i64>() == (PRODUCERS * ENTRIES_EACH) as i64
+                });
+                keys.iter()
+                    .for_each(|key| _ = client.call(request!["XGROUP", "DESTROY", key, "g"]));
+            }
+            return added;
         }
-        let Some(own_keys) = subscriptions.get(index - PRODUCERS) else {
-            wait_until("every entry is pending", || {
-                let pending = |key| client.call(request!["XPENDING", key, "g"]).items()[0].int();
-                keys.iter().map(pending).sum::<i64>() == (PRODUCERS * ENTRIES_EACH) as i64
-            });
-            keys.iter().for_each(|key| _ = client.call(request!["XGROUP", "DESTROY", key, "g"]));
-            return Vec::new();
-        };
+        let own_keys = subscriptions[index - PRODUCERS];
         // Short timeouts race with deliveries.
         let opening = format!("XREADGROUP GROUP g c{index} COUNT 2 BLOCK {}", index % 2);
         let mut received = Vec::new();

@@ -1,7 +1,6 @@
 //! The blocking pops of sorted sets.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
 
 use super::Scene;
 use crate::support::{Protocol, Value, assert_script_matches_redis, in_parallel};
@@ -63,7 +62,7 @@ fn producers_and_blocked_consumers_conserve_every_member() {
     const PRODUCERS: usize = 2;
     const MEMBERS: usize = 2000;
     let Scene { server, keys, .. } = Scene::new(4);
-    let taken_count = AtomicUsize::new(0);
+    let producing = AtomicUsize::new(PRODUCERS);
     let taken = in_parallel(&server, PRODUCERS + 4, |index, client| {
         let mut rng = fastrand::Rng::with_seed(index as u64);
         let mut taken = Vec::new();
@@ -71,12 +70,13 @@ fn producers_and_blocked_consumers_conserve_every_member() {
             for member in (index..MEMBERS).step_by(PRODUCERS) {
                 client.call(request!["ZADD", keys[rng.usize(..4)], rng.u8(..), member]);
             }
+            producing.fetch_sub(1, Ordering::SeqCst);
             return taken;
         }
         let mut keys = keys.clone();
-        let deadline = Instant::now() + Duration::from_secs(60);
-        while taken_count.load(Ordering::Relaxed) < MEMBERS {
-            assert!(Instant::now() < deadline, "members were lost");
+        while producing.load(Ordering::SeqCst) > 0
+            || client.call(request!["EXISTS"].with(&keys)).int() > 0
+        {
             rng.shuffle(&mut keys);
             let keys = &keys[..rng.usize(1..=4)];
             let request = match rng.bool() {
@@ -91,7 +91,6 @@ fn producers_and_blocked_consumers_conserve_every_member() {
                 Some([_, pairs]) => pairs.items().iter().map(|pair| &pair.items()[0]).collect(),
                 _ => Vec::new(),
             };
-            taken_count.fetch_add(names.len(), Ordering::Relaxed);
             taken.extend(names.iter().map(|name| name.text().parse::<usize>().unwrap()));
         }
         taken

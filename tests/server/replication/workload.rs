@@ -18,6 +18,7 @@ pub enum Repertoire {
 }
 
 /// One step a line. `a|b` is a choice, with `_` between its words, and `#` is a random digit.
+/// A list can expire between a push and a pop, so nothing may block for ever.
 const OLDEST: &str = "
     set s# ## nx|xx|get|keepttl|px_1#|ex_9999|pxat_1
     mset|msetnx s# 1# s# 2# s# 3#
@@ -40,7 +41,7 @@ const OLDEST: &str = "
     hdel h# m#
     lpush|rpush l# m# m# m#
     lpop|rpop l# 2
-    rpush l0 m#; blpop l# l0 0
+    rpush l0 m#; blpop l# l0 0.01
     lmove l# l# left|right left|right
     lmpop 2 l# l# left count 2
     lrem l# 0 m#
