@@ -5,7 +5,7 @@ use std::thread;
 
 use crate::support::{Client, Request, Server, key_on_each_shard, wait_until};
 
-const WRITERS: usize = 3;
+pub const WRITERS: usize = 3;
 const SHARDS: usize = 4;
 const INCREMENT_ALL: &str = "for _, key in ipairs(ARGV) do redis.call('INCR', key) end";
 
@@ -64,23 +64,24 @@ impl Ledger {
         thread::scope(|scope| {
             let _stop = Stop(is_over);
             for writer in 0..WRITERS {
-                let client = server.client();
-                scope.spawn(move || self.write(writer, client, is_over));
+                let mut client = server.client();
+                scope.spawn(move || {
+                    while !is_over.load(SeqCst) && self.advance(writer, &mut client).is_some() {}
+                });
             }
             act(server);
         });
     }
 
-    fn write(&self, writer: usize, mut client: Client, is_over: &AtomicBool) -> Option<()> {
-        while !is_over.load(SeqCst) {
-            let requests = step(writer, self.acknowledged[writer].load(SeqCst) + 1);
-            client.try_send_raw(&Vec::from_iter(requests.iter().flat_map(Request::encode))).ok()?;
-            for request in requests {
-                let reply = client.try_read().ok()?;
-                assert!(!reply.is_error(""), "{request:?}: {reply:?}");
-            }
-            self.acknowledged[writer].fetch_add(1, SeqCst);
+    /// Takes one step of `writer`, unless the server has gone.
+    pub fn advance(&self, writer: usize, client: &mut Client) -> Option<()> {
+        let requests = step(writer, self.acknowledged[writer].load(SeqCst) + 1);
+        client.try_send_raw(&Vec::from_iter(requests.iter().flat_map(Request::encode))).ok()?;
+        for request in requests {
+            let reply = client.try_read().ok()?;
+            assert!(!reply.is_error(""), "{request:?}: {reply:?}");
         }
+        self.acknowledged[writer].fetch_add(1, SeqCst);
         Some(())
     }
 

@@ -4,7 +4,7 @@ mod appending;
 mod crashes;
 mod cuts;
 mod faults;
-mod ledger;
+pub mod ledger;
 mod loading;
 mod peers;
 mod saving;
@@ -16,7 +16,7 @@ use crate::support::dataset::{assert_same, fingerprint};
 use crate::support::{Client, Launcher, Peer, Request, Server, wait_until};
 
 const DUMP: &str = "dump.rdb";
-const AOF_FOLDER: &str = "appendonlydir";
+pub const AOF_FOLDER: &str = "appendonlydir";
 
 fn shardis(shards: usize) -> Launcher {
     Launcher::shardis(shards).set("enable-debug-command", "yes")
@@ -35,7 +35,7 @@ fn aof_path(dir: &Path, ending: &str) -> PathBuf {
     dir.join(AOF_FOLDER).join(format!("appendonly.aof.{ending}"))
 }
 
-fn file_names(folder: &Path) -> Vec<String> {
+pub fn file_names(folder: &Path) -> Vec<String> {
     let entries = fs::read_dir(folder).unwrap();
     let mut names =
         Vec::from_iter(entries.map(|it| it.unwrap().file_name().into_string().unwrap()));
@@ -43,7 +43,7 @@ fn file_names(folder: &Path) -> Vec<String> {
     names
 }
 
-fn copy_folder(from: &Path, to: &Path) {
+pub fn copy_folder(from: &Path, to: &Path) {
     fs::create_dir_all(to).unwrap();
     for name in file_names(from) {
         let (from, to) = (from.join(&name), to.join(&name));
@@ -53,7 +53,7 @@ fn copy_folder(from: &Path, to: &Path) {
 
 /// Runs commands that are separated by semicolons, none of which may fail.
 #[track_caller]
-fn run(client: &mut Client, script: &str) {
+pub fn run(client: &mut Client, script: &str) {
     let requests = Vec::from_iter(script.split(';').map(Request::from));
     for (request, reply) in requests.iter().zip(client.pipeline(&requests)) {
         assert!(!reply.is_error(""), "{request:?}: {reply:?}");
@@ -66,7 +66,7 @@ fn is_saving(client: &mut Client) -> bool {
 }
 
 #[track_caller]
-fn await_snapshot(client: &mut Client) {
+pub fn await_snapshot(client: &mut Client) {
     wait_until("no snapshot is running", || !is_saving(client));
 }
 
