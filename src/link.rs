@@ -10,10 +10,11 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, RawFd};
 use std::pin::Pin;
 use std::task::{Poll, ready};
+use std::time::Duration;
 
 use futures_lite::{AsyncRead, AsyncWrite};
 use glommio::net::TcpStream;
-use socket2::{SockRef, Socket};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::config::Config;
 use crate::input::Source;
@@ -22,6 +23,7 @@ use crate::service::blocking;
 use crate::tls::{Channel, Context, Inflow};
 
 const READ_BYTES: usize = 256 << 10;
+const CONNECT_POLL: Duration = Duration::from_millis(10);
 
 thread_local! {
     /// A read is over within one poll, so all links can share this.
@@ -38,9 +40,7 @@ pub struct Link {
 impl Link {
     /// Takes over a connection, with its TLS if it has any.
     pub fn adopt(socket: Socket, tls: Option<Channel>) -> Self {
-        // SAFETY: The descriptor is ours to give. glommio only receives from it and sends to it,
-        // which suits a Unix socket as well.
-        Self::new(unsafe { TcpStream::from_raw_fd(socket.into_raw_fd()) }, tls)
+        Self::new(into_stream(socket), tls)
     }
 
     /// For a connection that the service executor has accepted.
@@ -48,18 +48,19 @@ impl Link {
         Self { stream: stream.into(), tls: tls.map(RefCell::new), early: RefCell::default() }
     }
 
-    /// Tries each of the host's addresses in turn.
-    pub async fn connect(host: &str, port: u16, tls: Option<&Context>) -> io::Result<Self> {
-        let addresses: Vec<SocketAddr> = match host.parse::<IpAddr>() {
-            Ok(address) => vec![(address, port).into()],
-            Err(_) => {
-                let name = (host.to_owned(), port);
-                blocking(move || name.to_socket_addrs().map(Vec::from_iter)).await?
-            }
-        };
+    /// Tries each of the host's addresses in turn, from `bind-source-addr` if that is set.
+    pub async fn connect(
+        host: &str,
+        port: u16,
+        config: &Config,
+        tls: Option<&Context>,
+    ) -> io::Result<Self> {
         let mut connected = Err(io::ErrorKind::AddrNotAvailable.into());
-        for address in addresses {
-            connected = TcpStream::connect(address).await.map_err(io::Error::from);
+        for address in resolve(host, port).await? {
+            connected = match config.bind_source_addr.as_str() {
+                "" => TcpStream::connect(address).await.map_err(io::Error::from),
+                source => connect_from(source, address).await.map(into_stream),
+            };
             if connected.is_ok() {
                 break;
             }
@@ -150,6 +151,39 @@ impl Link {
         }
         Ok(())
     }
+}
+
+fn into_stream(socket: Socket) -> TcpStream {
+    // SAFETY: The descriptor is ours to give. glommio only receives from it and sends to it,
+    // which suits a Unix socket as well.
+    unsafe { TcpStream::from_raw_fd(socket.into_raw_fd()) }
+}
+
+async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    if let Ok(address) = host.parse::<IpAddr>() {
+        return Ok(vec![(address, port).into()]);
+    }
+    let name = (host.to_owned(), port);
+    blocking(move || name.to_socket_addrs().map(Vec::from_iter)).await
+}
+
+/// glommio can neither bind before it connects nor wait for another's connect, so this looks.
+async fn connect_from(source: &str, target: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(target), Type::STREAM.nonblocking(), None)?;
+    let bound = resolve(source, 0).await.and_then(|sources| {
+        let alike = sources.into_iter().find(|it| it.is_ipv4() == target.is_ipv4());
+        socket.bind(&alike.ok_or(io::ErrorKind::AddrNotAvailable)?.into())
+    });
+    bound.map_err(|error| io::Error::other(format!("bind-source-addr {source}: {error}")))?;
+    match socket.connect(&target.into()) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
+        _ => {}
+    }
+    while socket.peer_addr().is_err() {
+        socket.take_error()?.map_or(Ok(()), Err)?;
+        glommio::timer::sleep(CONNECT_POLL).await;
+    }
+    socket.set_nonblocking(false).map(|()| socket)
 }
 
 impl Source for &Link {

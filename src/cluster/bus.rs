@@ -99,7 +99,7 @@ impl Bus {
 
     async fn dial(self, Dial { link, host, port }: Dial) {
         let config = self.server.config();
-        self.serve(link, Link::connect(&host, port, config.bus_tls())).await
+        self.serve(link, Link::connect(&host, port, &config, config.bus_tls())).await
     }
 
     async fn serve(self, id: LinkId, open: impl Future<Output = io::Result<Link>>) {

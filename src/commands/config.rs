@@ -7,6 +7,7 @@ use shardis_shard::text::glob::{self, Case};
 
 use super::client::EVERY_NODE;
 use super::prelude::*;
+use crate::conditions::Condition;
 use crate::config::{self, Change, Config, Mark, SUBJECTS, Setting};
 
 const FLAGS: &[Flag] = &[Admin, NoScript, Loading, Stale];
@@ -82,6 +83,7 @@ fn failure(name: &[u8], problem: &str) -> CommandError {
 fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let old = runner.post.server.config();
     let may_set_protected = old.enable_protected_configs.allows(runner.caller().endpoints.is_local);
+    let is_loading = runner.post.server.persistence.status().loading.is_some();
     let mut changes: Vec<(&Setting, &[u8])> = Vec::new();
     for (name, value) in args.pairs(2).ok_or(Mistake::Syntax)? {
         let unknown = || {
@@ -94,11 +96,15 @@ fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         let setting = Setting::find(name)
             .filter(|setting| setting.change != Change::FileOnly)
             .ok_or_else(unknown)?;
-        if setting.change == Change::AtStart {
+        let is_restated = setting.has(Mark::Restatable) && (setting.get)(&old) == value;
+        if setting.change == Change::AtStart && !is_restated {
             return Err(failure(name, "can't set immutable config"));
         }
         if setting.has(Mark::Protected) && !may_set_protected {
             return Err(failure(name, "can't set protected config"));
+        }
+        if setting.has(Mark::NotDuringLoad) && is_loading {
+            return Err(Condition::Loading.error(runner.post.server));
         }
         if changes.iter().any(|(earlier, _)| earlier.names == setting.names) {
             return Err(failure(name, "duplicate parameter"));

@@ -188,28 +188,6 @@ impl Format<PathBuf> for Word {
     }
 }
 
-/// A setting of a feature that Shardis lacks. It takes only the value that turns the feature off.
-pub struct Off {
-    pub value: &'static str,
-    pub lacking: &'static str,
-}
-
-impl Format<()> for Off {
-    fn parse(&self, word: &[u8]) -> Result<(), String> {
-        self.parse_words(&[word])
-    }
-
-    fn parse_words(&self, words: &[&[u8]]) -> Result<(), String> {
-        let complaint =
-            || format!("Shardis has no {}, so only \"{}\" is accepted", self.lacking, self.value);
-        matches!(words, [word] if word.is(self.value)).then_some(()).ok_or_else(complaint)
-    }
-
-    fn render(&self, _: &()) -> Vec<u8> {
-        self.value.into()
-    }
-}
-
 /// An address to listen on. With a leading `-`, the host may lack it.
 #[derive(Clone, PartialEq, Eq)]
 pub struct BindAddress {

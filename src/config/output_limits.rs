@@ -4,6 +4,9 @@ use shardis_shard::command::Arg;
 
 use super::formats::{Bytes, Format, Lines, words_of};
 
+/// As in Redis, a lower limit lets short replies through. Otherwise no client could raise it again.
+const BYTES_MIN: usize = 16 << 10;
+
 /// Zero turns a limit off.
 #[derive(Clone, Copy, Default)]
 pub struct OutputLimit {
@@ -17,7 +20,7 @@ impl OutputLimit {
     /// `over_since_ns` remembers since when the soft limit has been passed.
     #[inline]
     pub fn is_exceeded(self, unsent: usize, over_since_ns: &mut Option<u64>, now_ns: u64) -> bool {
-        let exceeds = |bytes: usize| bytes > 0 && unsent >= bytes;
+        let exceeds = |bytes: usize| bytes > 0 && unsent >= bytes.max(BYTES_MIN);
         *over_since_ns = exceeds(self.soft_bytes).then(|| over_since_ns.unwrap_or(now_ns));
         let is_too_long =
             |since_ns| now_ns.saturating_sub(since_ns) / 1_000_000_000 > self.soft_seconds;

@@ -24,6 +24,11 @@ pub enum Mark {
     Secret,
     /// It is for tests, and CONFIG GET gives it only by its full name.
     Hidden,
+    /// It is fixed at start, but CONFIG SET takes the value that it has. A tool that writes back
+    /// what CONFIG GET gave skips only the settings that are fixed in Redis.
+    Restatable,
+    /// CONFIG SET is answered LOADING while the data is.
+    NotDuringLoad,
 }
 
 /// Returns what is wrong with the words, if anything.

@@ -32,7 +32,7 @@ settings! {
     /// The port of the bus between nodes; 0 for 10000 above the clients' port.
     port: u16 = 0, ["cluster-port"], AtStart, PORT;
     /// Use TLS on the bus, and for MIGRATE.
-    uses_tls: bool = false, ["tls-cluster"], AtStart, YES_NO;
+    uses_tls: bool = false, ["tls-cluster"], AtStart, YES_NO, Restatable;
     /// Milliseconds of silence after which a node is suspected.
     node_timeout_ms: u64 = 15_000, ["cluster-node-timeout"], Live, Integer(0..=INT_MAX);
     /// Milliseconds between pings to each node; 0 for half the timeout.
@@ -68,7 +68,7 @@ settings! {
     /// What redirections call a node by: ip, hostname or unknown-endpoint.
     endpoint_kind: EndpointKind = EndpointKind::Ip, ["cluster-preferred-endpoint-type"], Live, ENDPOINT_KIND;
     /// Shard 0's own port, followed by the other shards'; 0 for none. Not in cluster mode.
-    shard_ports_from: u16 = 0, ["shard-ports-from"], AtStart, PORT;
+    shard_ports_from: u16 = 0, ["shard-ports-from"], AtStart, PORT, Restatable;
 
     @derived
     /// In cluster mode, where requests go. It is here so that admission has it for free.

@@ -16,11 +16,13 @@ settings! {
     general: General, "General", prepare = prepare, apply = apply;
 
     /// Shards, each with a thread; by default one for each usable core.
-    shards: usize = *USABLE_CORES, ["shards"], AtStart, Integer(1..=ShardId::LIMIT as i64);
+    shards: usize = *USABLE_CORES, ["shards"], AtStart, Integer(1..=ShardId::LIMIT as i64), Restatable;
     /// The TCP port; 0 for none.
     port: u16 = 6379, ["port"], Live, Integer(0..=65535);
     /// The addresses to listen on; one with a leading `-` may be missing.
     bind: Vec<BindAddress> = BindAddress::everywhere(), ["bind"], Live, Addresses;
+    /// The address that links to a primary and to other cluster nodes come from; empty for any.
+    bind_source_addr: String = String::new(), ["bind-source-addr"], Live, Host;
     /// The path of a Unix socket to listen on.
     unixsocket: PathBuf = PathBuf::new(), ["unixsocket"], AtStart, Word;
     /// The Unix socket's mode in octal; 0 leaves it to the umask.
@@ -54,7 +56,7 @@ settings! {
     /// How many databases SELECT can choose from.
     databases: usize = 16, ["databases"], AtStart, Integer(1..=DbIndex::LIMIT as i64);
     /// The working folder.
-    dir: PathBuf = ".".into(), ["dir"], Live, Word, Protected;
+    dir: PathBuf = ".".into(), ["dir"], Live, Word, Protected, NotDuringLoad;
     /// The log's path; empty for standard output.
     logfile: PathBuf = PathBuf::new(), ["logfile"], AtStart, Word;
     /// One of debug, verbose, notice, warning and nothing.
@@ -92,15 +94,6 @@ fn prepare(server: &Server, old: &Config, new: &mut Config) -> Result<(), Object
             .metadata()
             .and_then(|_| folder.canonicalize())
             .map_err(|error| Objection::new("dir", error.to_string()))?;
-    }
-    // The files would stay behind, and the next start would not find them.
-    if new.dir != old.dir
-        && (old.persistence.appendonly || server.persistence.status().loading.is_some())
-    {
-        return Err(Objection::new(
-            "dir",
-            "it cannot change while the data is loading or appendonly is on",
-        ));
     }
     if Listeners::would_change(old, new) {
         new.listeners = server.listeners.plan(new).map_err(|problem| {

@@ -24,8 +24,6 @@ settings! {
     loading_events_bytes: u32 = 2 << 20, ["loading-process-events-interval-bytes"], Live, Integer(1024..=INT_MAX);
     /// RESTORE and loading always check every value in full.
     sanitize_dump_payload: u8 = 0, ["sanitize-dump-payload"], Live, Choice(&[("no", 0), ("yes", 1), ("clients", 2)]);
-    /// Refused unless empty, since a firewall may rely on it: outgoing connections let the kernel choose.
-    bind_source_addr: () = (), ["bind-source-addr"], Live, Off { value: "", lacking: "choice of source address" };
     /// A replica stops reading its primary's stream while its append-only file cannot be written.
     replica_ignore_disk_write_errors: bool = false, ["replica-ignore-disk-write-errors"], Live, YES_NO;
     /// At a command that fails, a replica always synchronises afresh; one in the AOF is logged.

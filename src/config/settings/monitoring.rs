@@ -20,13 +20,17 @@ settings! {
     /// The percentiles that INFO gives of those histograms.
     percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], ["latency-tracking-info-percentiles"], Live, Percentiles;
     /// The port for Prometheus metrics and the readiness check; 0 for none.
-    metrics_port: u16 = 0, ["metrics-port"], AtStart, Integer(0..=65535);
+    metrics_port: u16 = 0, ["metrics-port"], AtStart, Integer(0..=65535), Restatable;
     /// The addresses for that port; empty for those of `bind`.
-    metrics_bind: Vec<BindAddress> = Vec::new(), ["metrics-bind"], AtStart, Addresses;
+    metrics_bind: Vec<BindAddress> = Vec::new(), ["metrics-bind"], AtStart, Addresses, Restatable;
 }
 
-fn apply(runner: &mut Runner, _: &Config, new: &Config) {
+fn apply(runner: &mut Runner, old: &Config, new: &Config) {
     runner.post.server.monitoring.configure(new);
+    if let Some(bytes_max) = new.client_bytes_max().filter(|&it| Some(it) != old.client_bytes_max())
+    {
+        runner.post.evict_clients(bytes_max);
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -25,7 +25,7 @@ settings! {
     /// For tests: microseconds to wait after each key loaded from an RDB.
     key_load_delay_us: u64 = 0, ["key-load-delay"], Live, Integer(0..=INT_MAX), Hidden;
     /// Keep an append-only file, and load it at start in place of the RDB file.
-    appendonly: bool = false, ["appendonly"], Live, YES_NO;
+    appendonly: bool = false, ["appendonly"], Live, YES_NO, NotDuringLoad;
     /// What the append-only files' names start with.
     appendfilename: String = "appendonly.aof".into(), ["appendfilename"], AtStart, FileName("appendfilename");
     /// Their folder, in `dir`.
@@ -54,12 +54,8 @@ settings! {
     on_sigterm: Options = Options::default(), ["shutdown-on-sigterm"], Live, ShutdownOptions;
 }
 
-fn prepare(server: &Server, old: &Config, new: &mut Config) -> Result<(), Objection> {
-    let is_loading = server.persistence.status().loading.is_some();
+fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), Objection> {
     let (was_on, is_on) = (old.persistence.appendonly, new.persistence.appendonly);
-    if is_loading && was_on != is_on {
-        return Err(Objection::new("appendonly", "it cannot change while the data is loading"));
-    }
     // The files would stay behind, where the next start does not look.
     if was_on && is_on && old.dir != new.dir {
         return Err(Objection::new("dir", "it cannot change while appendonly is on"));

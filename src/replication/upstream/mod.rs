@@ -189,7 +189,7 @@ async fn follow_once(
     });
     let config = server.config();
     let tls = config.tls.context.as_deref().filter(|_| config.replication.uses_tls);
-    let connecting = Link::connect(&primary.host, primary.port, tls);
+    let connecting = Link::connect(&primary.host, primary.port, &config, tls);
     let link =
         within(config.replication.timeout(), connecting).await.ok_or(io::ErrorKind::TimedOut)??;
     server.change_upstream(|upstream| upstream.link = LinkState::Handshake);

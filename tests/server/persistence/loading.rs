@@ -35,7 +35,8 @@ fn clients_are_answered_loading_and_see_its_progress() {
         assert_eq!(client.info_number("loading_total_bytes"), file.len() as u64);
         let loaded = client.info_number("loading_loaded_bytes");
         wait_until("more is loaded", || client.info_number("loading_loaded_bytes") > loaded);
-        assert!(client.call("CONFIG SET appendonly yes").is_error("ERR"));
+        assert!(client.call("CONFIG SET appendonly yes").is_error("LOADING"));
+        client.ok("CONFIG SET maxclients 50");
         client.send("SHUTDOWN");
         assert_eq!(start.join().unwrap().expect("it should have stopped").0, Some(0));
     });
