@@ -85,12 +85,12 @@ fn chosen(registry: &Registry, args: &Args) -> Vec<Option<&'static Registered>> 
     if args.len() > 2 {
         args.from(2).map(|name| registry.find_by_full_name(name)).collect()
     } else {
-        registry.top_level().map(Some).collect()
+        registry.callable().into_iter().map(Some).collect()
     }
 }
 
 fn count(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.count(post.server.registry.top_level().count());
+    reply.count(post.server.registry.callable().len());
     Ok(())
 }
 
@@ -109,7 +109,9 @@ fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Com
         }),
         _ => return Err(Mistake::Syntax.into()),
     };
-    let specs = post.server.registry.all.iter().map(|command| &command.spec);
+    let commands = post.server.registry.callable();
+    let with_subcommands = commands.iter().flat_map(|it| it.subcommands.iter().chain([it]));
+    let specs = with_subcommands.map(|command| &command.spec);
     reply.bulks(&specs.filter(|spec| passes(spec)).map(|spec| spec.name).collect::<Vec<_>>());
     Ok(())
 }

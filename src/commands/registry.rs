@@ -219,6 +219,13 @@ impl Registry {
         self.all.iter().copied().filter(|command| !command.spec.name.contains('|'))
     }
 
+    /// Those of them that `rename-command` has not removed.
+    pub fn callable(&self) -> Vec<&'static Registered> {
+        let mut commands: Vec<_> = self.by_name.iter().flatten().copied().collect();
+        commands.sort_by_key(|command| command.number);
+        commands
+    }
+
     #[inline]
     pub fn find(&self, name: &[u8]) -> Option<&'static Registered> {
         let prefix = prefix_of(name);

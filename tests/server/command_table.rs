@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::support::{Peer, Protocol, Server, Value, assert_script_matches_redis};
+use crate::support::{Launcher, Peer, Protocol, Server, Value, assert_script_matches_redis};
 
 /// In 7.4 these have the flag `denyoom`, which the reference has dropped.
 const DENY_OOM_IN_7_4: [&str; 4] = ["hexpire", "hexpireat", "hpexpire", "hpexpireat"];
@@ -64,4 +64,15 @@ fn getkeys_finds_the_keys_that_redis_finds() {
          COMMAND GETKEYS PING; COMMAND GETKEYS KEYS *; COMMAND GETKEYS NOSUCH k; COMMAND GETKEYS;
          COMMAND INFO nosuch; COMMAND LIST FILTERBY; COMMAND COUNT 1; COMMAND NOSUCH",
     );
+}
+
+#[test]
+fn a_removed_command_is_not_listed_and_a_renamed_one_keeps_its_secret() {
+    let file = "rename-command CONFIG \"\"\nrename-command KEYS secret";
+    let servers = [Server::shardis(1), Launcher::shardis(1).config_file(file).start()];
+    let [all, left] = servers.each_ref().map(|server| names(&server.client().call("COMMAND LIST")));
+    assert_eq!(left, all.into_iter().filter(|name| !name.starts_with("config")).collect());
+    let [all, left] = servers.each_ref().map(|server| server.client().call("COMMAND COUNT").int());
+    assert_eq!(left, all - 1);
+    assert_eq!(servers[1].client().call("COMMAND").items().len() as i64, left);
 }
