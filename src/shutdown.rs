@@ -1,12 +1,13 @@
 //! Stopping the server without losing a write that it has answered.
 
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use shardis_shard::command::Arg;
 use shardis_shard::mistakes;
 
+use crate::clock;
 use crate::conditions::Condition;
 use crate::persistence::aof::Phase;
 use crate::persistence::save::{self, Manner};
@@ -59,6 +60,10 @@ mistakes! {
 #[derive(Default)]
 pub struct Shutdown {
     is_under_way: AtomicBool,
+    /// An abort also ends the shutdowns that are waiting for their turn.
+    aborts: AtomicU64,
+    /// When the latest wait for replicas began.
+    drain_started_ns: AtomicU64,
 }
 
 impl Shutdown {
@@ -70,14 +75,20 @@ impl Shutdown {
 impl Server {
     /// Ends the process, or else answers `promise` with an error and goes on serving.
     pub fn begin_shutdown(&'static self, reason: &str, options: Options, promise: Option<Promise>) {
+        let aborts = self.shutdown.aborts.load(SeqCst);
         log::warn!("{reason}; shutting down");
+        if options.now {
+            // One that is waiting for replicas gives way.
+            self.set_condition(Condition::Draining, false);
+        }
         self.service.spawn(Urgency::Prompt, move || async move {
             // Meanwhile SCRIPT KILL and SHUTDOWN NOSAVE must still be served.
             while self.saves_at_shutdown(options) && !options.force && self.busy.kind().is_some() {
                 glommio::timer::sleep(SCRIPT_POLL).await;
             }
             until(|| (!self.shutdown.is_under_way.swap(true, SeqCst)).then_some(())).await;
-            let outcome = if self.await_replicas(options).await { self.secure_data(options).await.map(|()| true) } else { Ok(false) };
+            let goes_ahead = self.shutdown.aborts.load(SeqCst) == aborts && self.await_replicas(options).await;
+            let outcome = if goes_ahead { self.secure_data(options).await.map(|()| true) } else { Ok(false) };
             match outcome {
                 Ok(false) => log::warn!("The shutdown is aborted"),
                 Ok(true) => self.exit(0),
@@ -98,8 +109,17 @@ impl Server {
     /// Only a shutdown that is waiting for replicas can be aborted.
     pub fn abort_shutdown(&self) -> bool {
         let is_waiting = self.conditions.active().has(Condition::Draining);
+        self.shutdown.aborts.fetch_add(is_waiting.into(), SeqCst);
         self.set_condition(Condition::Draining, false);
         is_waiting
+    }
+
+    /// How much longer a shutdown will wait for replicas, if one is waiting.
+    pub fn time_to_shutdown(&self) -> Option<Duration> {
+        self.conditions.active().has(Condition::Draining).then(|| {
+            let limit = Duration::from_secs(self.config().replication.shutdown_wait_seconds);
+            limit.saturating_sub(clock::since(self.shutdown.drain_started_ns.load(SeqCst)))
+        })
     }
 
     /// Holds writes until the replicas have them all, or it is too late. Returns false if aborted.
@@ -110,6 +130,7 @@ impl Server {
             return true;
         }
         log::info!("Waiting for replicas before shutting down.");
+        self.shutdown.drain_started_ns.store(clock::monotonic_ns(), SeqCst);
         self.set_condition(Condition::Draining, true);
         let is_wanted = || self.conditions.active().has(Condition::Draining);
         let drained = self.drain_to_replicas(|state, offset| {
