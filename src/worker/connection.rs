@@ -27,6 +27,8 @@ const WINDOW_START: usize = 32;
 const WINDOW_MAX: usize = 128;
 const SPARE_BUFFERS_MAX: usize = 256;
 const SPARE_BYTES_MAX: usize = 4 << 20;
+/// One spare buffer in this many is freed at each tick.
+const SPARE_SHED_PARTS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Receiving {
@@ -284,6 +286,14 @@ impl Connections {
             self.spare_bytes = spare_bytes;
             self.spare_buffers.push(buffer);
         }
+    }
+
+    /// Frees the spare buffers that have waited longest. They count toward `maxmemory`, so those of
+    /// a burst must not stay.
+    pub fn shed_spare_buffers(&mut self) {
+        let oldest =
+            self.spare_buffers.drain(..self.spare_buffers.len().div_ceil(SPARE_SHED_PARTS));
+        self.spare_bytes -= oldest.map(|buffer| buffer.capacity()).sum::<usize>();
     }
 }
 

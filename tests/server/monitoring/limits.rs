@@ -69,7 +69,7 @@ fn the_greediest_clients_are_evicted_whatever_their_thread() {
             "maxmemory-clients",
             sizes.iter().sum::<usize>() - MIB / 2
         ]);
-        wait_until("a client is evicted", || admin.info_number("evicted_clients") > 0);
+        assert_eq!(admin.info_number("evicted_clients"), 1);
         let left = held.each_ref().map(|(_, id)| listing(&mut admin, *id).is_some());
         assert_eq!(left, [true, false, true, true]);
 
@@ -130,4 +130,25 @@ fn a_request_just_past_the_query_buffer_limit_does_not_run() {
     let mut admin = server.client();
     assert_eq!(admin.info_number("client_query_buffer_limit_disconnections"), 2);
     assert_eq!(admin.call("EXISTS a"), Value::Int(0));
+}
+
+#[test]
+fn a_tiny_output_limit_lets_short_replies_through() {
+    let server = Launcher::shardis(2).set("client-output-buffer-limit", "normal 1 0 0").start();
+    let (mut admin, mut greedy) = (server.client(), server.client());
+    admin.call(request!["SETRANGE", "a", MIB, "x"]);
+    greedy.send("GET a");
+    assert!(greedy.read_unless_closed().is_none());
+    assert_eq!(admin.info_number("client_output_buffer_limit_disconnections"), 1);
+}
+
+#[test]
+fn the_buffers_of_a_burst_of_replies_do_not_stay_in_used_memory() {
+    let server = Server::shardis(1);
+    let mut admin = server.client();
+    admin.call(request!["SETRANGE", "a", MIB, "x"]);
+    let before = admin.info_number("used_memory");
+    let readers = [(); 3].map(|()| client_after(&server, "GET a").0);
+    readers.into_iter().for_each(|mut reader| assert_eq!(reader.read().bytes().len(), MIB + 1));
+    wait_until("they are freed", || admin.info_number("used_memory") < before + MIB as u64 / 2);
 }
