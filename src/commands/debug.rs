@@ -241,8 +241,6 @@ fn write_to_log(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
 }
 
 fn object(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    /// Redis's clock of last use counts seconds, and wraps at this.
-    const LRU_CLOCK_PERIOD: i64 = 1 << 24;
     let entry = stored(&runner.db, &args[2]).ok_or(Mistake::NoSuchKey)?;
     let now = runner.db.now();
     let idle_seconds = entry.idle_seconds(now);
@@ -254,7 +252,7 @@ fn object(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult 
         entry.key().as_ptr(),
         entry.encoding().name(),
         payload.len() - PAYLOAD_FRAME_BYTES,
-        (now.0 / 1000 - i64::from(idle_seconds)).rem_euclid(LRU_CLOCK_PERIOD),
+        super::info::lru_clock(now.0 / 1000 - i64::from(idle_seconds)),
         idle_seconds,
     );
     if let Ok(List::Quick(list)) = entry.object() {

@@ -25,6 +25,13 @@ pub struct Survey {
     /// In the pages of the shards' heaps, but in no entry.
     pub heap_waste_bytes: usize,
     pub client_bytes: usize,
+    /// The one buffer of the replication stream: the backlog, and what replicas are owed beyond it.
+    pub backlog_bytes: usize,
+    pub replica_bytes: usize,
+    /// Waiting to be sent to other cluster nodes.
+    pub bus_bytes: usize,
+    /// Waiting to be written to the append-only file.
+    pub aof_bytes: usize,
     pub script_bytes: usize,
     pub function_bytes: usize,
     pub keys: usize,
@@ -51,8 +58,20 @@ impl Survey {
         });
         let resident = |field| os::proc_bytes("/proc/self/status", field).unwrap_or(0);
         let heap_waste = shards.iter().map(|shard| shard.entry_page_bytes() - shard.entry_bytes());
+        let (stream_bytes, replica_bytes) = {
+            let (config, state) = (server.config(), server.replication.state());
+            (state.buffer_bytes(), state.replica_buffer_bytes(&config))
+        };
+        let bus_bytes = server.cluster.as_ref().map_or(0, |cluster| {
+            cluster.state().wires.queues.values().map(|queue| queue.bytes).sum()
+        });
+        let aof_bytes = server.persistence.aof.state().queued_bytes;
         Self {
             used_bytes,
+            backlog_bytes: stream_bytes - replica_bytes,
+            replica_bytes,
+            bus_bytes,
+            aof_bytes,
             peak_bytes: memory.peak_bytes.load(Relaxed),
             startup_bytes: memory.startup_bytes.get().map_or(0, |&bytes| bytes.min(used_bytes)),
             not_counted_bytes: memory.not_counted_bytes.load(Relaxed),

@@ -11,6 +11,7 @@ use std::time::Duration;
 use futures_lite::future::or;
 use shardis_shard::command::{Arg, Args};
 
+use super::Stats;
 use super::backlog::Block;
 use super::history::StreamId;
 use crate::clients::{Client, Standing};
@@ -111,7 +112,12 @@ impl Replica {
     }
 
     /// Dismisses it if it is owed more than its limit. Returns the first byte that it is owed.
-    pub(super) fn check_lag(&mut self, offset: u64, config: &Config) -> Option<u64> {
+    pub(super) fn check_lag(
+        &mut self,
+        offset: u64,
+        config: &Config,
+        stats: &mut Stats,
+    ) -> Option<u64> {
         let owed = self.cursor.map_or(0, |cursor| (offset - cursor) as usize) + self.stalled_bytes;
         self.client.activity.output_bytes.store(owed, Relaxed);
         let mut limit = config.client_output_buffer_limit.replica;
@@ -120,6 +126,7 @@ impl Replica {
             limit.hard_bytes = limit.hard_bytes.max(config.replication.backlog_bytes);
         }
         if limit.is_exceeded(owed, &mut self.over_soft_limit_since_ns, clock::monotonic_ns()) {
+            stats.overflows += u64::from(!self.is_dismissed());
             self.dismiss("it has passed client-output-buffer-limit");
         }
         self.cursor

@@ -54,6 +54,8 @@ pub struct Stats {
     pub full_syncs: u64,
     pub partial_syncs: u64,
     pub refused_partial_syncs: u64,
+    /// Replicas that were dropped at `client-output-buffer-limit`.
+    pub overflows: u64,
     pub input: Traffic,
     pub output: Traffic,
 }
@@ -98,8 +100,10 @@ impl State {
     fn trim(&mut self, config: &Config) {
         let offset = self.history.position.offset;
         let kept = offset.saturating_sub(config.replication.backlog_bytes as u64);
-        let owed =
-            self.replicas.values_mut().filter_map(|replica| replica.check_lag(offset, config));
+        let owed = self
+            .replicas
+            .values_mut()
+            .filter_map(|replica| replica.check_lag(offset, config, &mut self.stats));
         let oldest = owed.fold(kept, u64::min);
         self.history.backlog.iter_mut().for_each(|backlog| backlog.trim_to(oldest));
     }

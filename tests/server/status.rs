@@ -2,7 +2,9 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::support::{Protocol, Server, Value, assert_script_matches_redis, key_on_each_shard};
+use crate::support::{
+    Protocol, Server, Value, assert_script_matches_redis, key_on_each_shard, wait_until,
+};
 
 #[test]
 fn info_describes_the_process() {
@@ -16,6 +18,11 @@ fn info_describes_the_process() {
     assert_eq!(client.info_number("tcp_port"), u64::from(server.port()));
     assert_eq!(client.info("process_supervised"), "no");
     assert_eq!(client.info("listener0"), format!("name=tcp,bind=127.0.0.1,port={}", server.port()));
+    let program = std::fs::read(client.info("executable")).unwrap();
+    let build_id = u64::from_str_radix(&client.info("redis_build_id"), 16).unwrap().to_be_bytes();
+    assert!(program.windows(12).any(|bytes| bytes[..4] == *b"GNU\0" && bytes[4..] == build_id));
+    let (lru_clock, seconds) = (client.info_number("lru_clock") as i64, client.now_ms() / 1000);
+    assert!((seconds - lru_clock).rem_euclid(1 << 24) < 60, "{lru_clock} at {seconds}");
     client.ok("CONFIG SET hz 50");
     assert_eq!([client.info("hz"), client.info("configured_hz")], ["10", "50"]);
 }
@@ -101,5 +108,30 @@ fn a_changed_setting_reaches_every_shard() {
         assert_eq!(client.call("CONFIG GET proto-max-bulk-len"), Value::Map(setting.into()));
         let reply = client.call(request!["SETRANGE", key, 1_048_576, "x"]);
         assert!(reply.is_error("ERR string exceeds maximum allowed size"), "{reply:?}");
+    }
+}
+
+#[test]
+fn the_sweep_of_expired_keys_reports_its_processor_time() {
+    let server = Server::shardis(2);
+    let mut client = server.client();
+    assert_eq!(client.info_number("expire_cycle_cpu_milliseconds"), 0);
+    wait_until("the sweep has taken a millisecond", || {
+        client.pipeline((0..2000).map(|_| request!["SET", fastrand::u64(..), "v", "PX", 1]));
+        client.info_number("expire_cycle_cpu_milliseconds") > 0
+    });
+}
+
+#[test]
+fn a_setting_that_only_shardis_fixes_at_start_can_be_set_to_what_it_is() {
+    let server = Server::shardis(3);
+    let mut client = server.client();
+    for name in ["shards", "shard-ports-from", "metrics-port", "metrics-bind", "tls-cluster"] {
+        let value = client.call(request!["CONFIG", "GET", name]).field(name).text();
+        client.ok(request!["CONFIG", "SET", name, value]);
+    }
+    for request in ["CONFIG SET shards 2", "CONFIG SET tls-cluster yes", "CONFIG SET databases 16"]
+    {
+        assert!(client.call(request).is_error("ERR CONFIG SET failed"), "{request}");
     }
 }

@@ -84,9 +84,12 @@ impl Db<'_> {
         let table = &shard.tables[db.get()];
         let removes = shard.expiry == Expiry::Remove && shard.sweeps_expired;
         if removes && shard.sweep.reads_left > 0 && table.deadlines.is_mid_round() {
+            let started_ns = (shard.stopwatch)();
             let expired = find_expired(shard, db, now);
             // Looking a key up is what expires it.
             self.in_database(db, |view| expired.args().iter().for_each(|key| _ = view.peek(key)));
+            let shard = &mut *self.shards[0];
+            shard.stats.expiry_sweep_ns += (shard.stopwatch)() - started_ns;
         } else if !table.dict.is_empty() && table.dict.is_resizing() {
             shard.resizing(db, Dict::is_resizing, |table| table.dict.resize_step(RESIZE_BUCKETS));
         } else if removes && shard.first_due_hash(db, now).is_some() {

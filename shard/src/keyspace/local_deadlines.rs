@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Db, DbIndex, Expiry, KeyEdit, UnixMs};
+use super::{Db, DbIndex, Expiry, KeyEdit, Shard, UnixMs};
 
 #[derive(Default)]
 pub(super) struct LocalDeadlines {
@@ -25,6 +25,12 @@ impl LocalDeadlines {
 
     pub fn has_due(&self, now: UnixMs) -> bool {
         self.by_time.first().is_some_and(|first| first.0 < now)
+    }
+}
+
+impl Shard {
+    pub fn local_deadline_count(&self) -> usize {
+        self.local_deadlines.by_key.len()
     }
 }
 

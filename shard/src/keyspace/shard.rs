@@ -79,6 +79,8 @@ pub struct ShardStats {
     pub snapshot_step_max_ns: u64,
     /// The same for any step of background work.
     pub background_step_max_ns: u64,
+    /// Processor time spent finding and removing expired keys that no command met.
+    pub expiry_sweep_ns: u64,
     pub evicted_keys: u64,
     pub lazyfreed_objects: u64,
     /// Entries and values that defragmentation has moved.

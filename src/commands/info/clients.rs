@@ -23,6 +23,8 @@ pub fn write(report: &mut Report) {
     }
     let replicas = clients.iter().filter(|it| it.profile().standing == Standing::Replica).count();
     report.field("connected_clients", clients.len() - replicas);
+    let links = report.server.cluster.as_ref().map(|cluster| cluster.state().wires.queues.len());
+    report.field("cluster_connections", links.unwrap_or(0));
     report.field("maxclients", report.server.config().maxclients);
     report.field("client_recent_max_input_buffer", peak.input_bytes);
     report.field("client_recent_max_output_buffer", peak.output_bytes);

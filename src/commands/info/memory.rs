@@ -36,8 +36,12 @@ pub fn write(report: &mut Report) {
     }
     report.field("mem_entry_pages_unused", survey.heap_waste_bytes);
     report.field("mem_not_counted_for_evict", survey.not_counted_bytes);
-    super::replication::write_memory(report);
+    report.field("mem_replication_backlog", survey.backlog_bytes);
+    report.field("mem_total_replication_buffers", survey.backlog_bytes + survey.replica_bytes);
+    report.field("mem_clients_slaves", survey.replica_bytes);
     report.field("mem_clients_normal", survey.client_bytes);
+    report.field("mem_cluster_links", survey.bus_bytes);
+    report.field("mem_aof_buffer", survey.aof_bytes);
     report.field("mem_allocator", "mimalloc");
     let shards = report.shards.iter().map(|shard| &**shard);
     report.field(
@@ -66,8 +70,12 @@ fn scripting_memory(report: &mut Report) {
 pub fn write_stats(report: &mut Report) {
     report.shard_total("expired_subkeys", |stats| stats.expired_subkeys);
     report.shard_total("expired_keys", |stats| stats.expired_keys);
+    let sweep_ns: u64 = report.shards.iter().map(|shard| shard.stats.expiry_sweep_ns).sum();
+    report.field("expire_cycle_cpu_milliseconds", sweep_ns / 1_000_000);
     report.shard_total("evicted_keys", |stats| stats.evicted_keys);
     report.field("current_eviction_exceeded_time", report.server.memory.exceeded_ms());
+    let local_deadlines = report.shards.iter().map(|shard| shard.local_deadline_count());
+    report.field("slave_expires_tracked_keys", local_deadlines.sum::<usize>());
     report.shard_total("active_defrag_hits", |stats| stats.defrag_hits);
     let longest_ns = report.shards.iter().map(|shard| shard.stats.background_step_max_ns).max();
     report.field("background_step_max_usec", longest_ns.unwrap_or(0).div_ceil(1000));

@@ -15,6 +15,7 @@ mod stats;
 use std::fmt::{Display, Write};
 
 use Shown::{ByDefault, OnRequest};
+pub use server::lru_clock;
 use shardis_shard::keyspace::ShardStats;
 use shardis_shard::{Shard, UnixMs};
 

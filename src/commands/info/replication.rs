@@ -2,11 +2,11 @@
 
 use super::Report;
 use crate::clock;
-use crate::replication::State;
 use crate::replication::downstream::Stage;
 use crate::replication::failover::Phase;
 use crate::replication::history::StreamId;
 use crate::replication::upstream::{LinkState, Upstream};
+use crate::replication::{State, Stats};
 
 pub fn write(report: &mut Report) {
     let (config, state) = (report.server.config(), report.server.replication.state());
@@ -78,18 +78,8 @@ fn write_upstream(report: &mut Report, state: &State, upstream: &Upstream) {
     report.field("replica_announced", u8::from(config.replication.is_announced));
 }
 
-/// Its part of the Memory section. Replicas and the backlog share one buffer.
-pub fn write_memory(report: &mut Report) {
-    let (config, state) = (report.server.config(), report.server.replication.state());
-    let (total, owed) = (state.buffer_bytes(), state.replica_buffer_bytes(&config));
-    report.field("mem_replication_backlog", total - owed);
-    report.field("mem_total_replication_buffers", total);
-    report.field("mem_clients_slaves", owed);
-}
-
 /// Its part of the Stats section.
-pub fn write_stats(report: &mut Report) {
-    let stats = report.server.replication.state().stats;
+pub fn write_stats(report: &mut Report, stats: &Stats) {
     report.field("total_net_repl_input_bytes", stats.input.bytes);
     report.field("total_net_repl_output_bytes", stats.output.bytes);
     for (name, traffic) in [

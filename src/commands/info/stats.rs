@@ -7,21 +7,30 @@ use crate::stats::Counter;
 
 pub fn write(report: &mut Report) {
     let stats = &report.server.stats;
-    Counter::ALL.iter().for_each(|&(counter, name)| report.field(name, stats.total(counter)));
+    // Links to primaries and replicas are not on the shards' threads, and have counts of their own.
+    let links = report.server.replication.state().stats;
+    for &(counter, name) in Counter::ALL {
+        let on_links = match counter {
+            Counter::InputBytes => links.input.bytes,
+            Counter::OutputBytes => links.output.bytes,
+            Counter::OutputBufferDisconnections => links.overflows,
+            _ => 0,
+        };
+        report.field(name, stats.total(counter) + on_links);
+    }
     report.field("instantaneous_ops_per_sec", stats.rate(Counter::Commands).round());
-    report.field(
-        "instantaneous_input_kbps",
-        format!("{:.2}", stats.rate(Counter::InputBytes) / 1024.0),
-    );
-    report.field(
-        "instantaneous_output_kbps",
-        format!("{:.2}", stats.rate(Counter::OutputBytes) / 1024.0),
-    );
+    for (name, counter, on_links) in [
+        ("instantaneous_input_kbps", Counter::InputBytes, links.input),
+        ("instantaneous_output_kbps", Counter::OutputBytes, links.output),
+    ] {
+        let rate = stats.rate(counter) / 1024.0 + on_links.kibibytes_per_second();
+        report.field(name, format!("{rate:.2}"));
+    }
     report.field("instantaneous_eventloop_cycles_per_sec", stats.rate(Counter::Turns).round());
     // Nothing that Shardis serves with is done by forking.
     report.field("total_forks", 0);
     report.field("latest_fork_usec", 0);
-    super::replication::write_stats(report);
+    super::replication::write_stats(report, &links);
     memory::write_stats(report);
     report.shard_total("keyspace_hits", |stats| stats.keyspace_hits);
     report.shard_total("keyspace_misses", |stats| stats.keyspace_misses);
