@@ -16,6 +16,7 @@ mod connection;
 mod debug;
 mod deploy;
 mod dump;
+mod every_command;
 mod expiry;
 mod field_expiry;
 mod hyperloglog;
