@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use shardis_shard::command::Protocol;
@@ -223,6 +223,8 @@ pub struct Activity {
     pub queued_bytes: AtomicUsize,
     /// As of the last [`Client::weigh`].
     pub profile_bytes: AtomicUsize,
+    /// What TIME says throughout the transaction now running; zero until it is asked.
+    pub transaction_micros: AtomicI64,
     pub db: AtomicU16,
     pub protocol_version: AtomicU8,
     /// Its request is held, or it is blocked on something other than keys.

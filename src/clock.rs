@@ -1,5 +1,6 @@
 //! The one clock that orders all work.
 
+use std::cell::Cell;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -65,6 +66,37 @@ pub fn resynchronise() {
     let (offset_ns, error_ns) = measure_offset_ns();
     if offset_ns.abs_diff(UNIX_OFFSET_NS.load(Relaxed)) > error_ns + 100_000 {
         UNIX_OFFSET_NS.store(offset_ns, Relaxed);
+    }
+}
+
+/// What TIME says to the script that a thread is running.
+#[derive(Clone, Copy)]
+pub enum ScriptTime {
+    /// There is no script, or it has its transaction's instant.
+    NotKept,
+    NotAsked,
+    Micros(i64),
+}
+
+thread_local! {
+    static SCRIPT_TIME: Cell<ScriptTime> = const { Cell::new(ScriptTime::NotKept) };
+}
+
+impl ScriptTime {
+    #[inline]
+    pub fn set(self) {
+        SCRIPT_TIME.set(self);
+    }
+
+    /// The `now_micros` of the first time that the script asked.
+    pub fn micros(now_micros: i64) -> Option<i64> {
+        let micros = match SCRIPT_TIME.get() {
+            Self::NotKept => return None,
+            Self::NotAsked => now_micros,
+            Self::Micros(micros) => micros,
+        };
+        Self::Micros(micros).set();
+        Some(micros)
     }
 }
 

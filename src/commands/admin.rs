@@ -1,7 +1,9 @@
 //! Commands on the process itself.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::prelude::*;
-use crate::clock;
+use crate::clock::{self, ScriptTime};
 use crate::promise::Patience;
 use crate::shutdown::{Options, ShutdownMistake};
 
@@ -16,8 +18,16 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
         .flags(&[Admin, NoScript, Loading, Stale, NoMulti, AllowBusy]),
 ];
 
-fn time(_: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let micros = clock::unix_micros();
+/// A script or a transaction sees one instant: that of its first call. Its stamp would not do, as a
+/// whole batch shares that, and rate limiters tell requests apart by their microsecond.
+fn time(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+    let mut micros = clock::unix_micros();
+    if session.is_nested {
+        // A transaction's parts may be running on several threads.
+        let shared = &session.client.activity.transaction_micros;
+        let of_transaction = || shared.compare_exchange(0, micros, Relaxed, Relaxed).err();
+        micros = ScriptTime::micros(micros).or_else(of_transaction).unwrap_or(micros);
+    }
     reply.bulks(&[micros / 1_000_000, micros % 1_000_000].map(|part| part.to_string()));
     Ok(())
 }

@@ -1,5 +1,7 @@
 //! MULTI and its kin. The connection's thread queues commands and sends them off at EXEC.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use shardis_shard::command::{Flag, KeyFlag, KeySpec, Merge};
 
 use super::prelude::*;
@@ -71,6 +73,7 @@ fn exec(session: &mut Session, post: &mut Post, _: &Args, _: &mut Reply) -> Comm
     }
     transaction.refusals = acl::refusals_at_exec(post, &session.client, transaction);
     transaction.phase = Phase::Executing;
+    session.client.activity.transaction_micros.store(0, Relaxed);
     Ok(())
 }
 

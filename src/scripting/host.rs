@@ -12,6 +12,7 @@ use super::engine::{Dialect, Engine, Host, Invocation, Kept};
 use super::shebang::{Flags, ScriptFlag};
 use crate::acl::{self, Occasion, Permissions};
 use crate::busy::{BusyGuard, BusyScript, ScriptKind};
+use crate::clock::ScriptTime;
 use crate::cluster::routing::{ScriptFence, ScriptTerms};
 use crate::commands::{Refusal, Registered};
 use crate::conditions::{Condition, Demands};
@@ -35,7 +36,6 @@ mistakes! {
         ReadOnly => "ERR Write commands are not allowed from read-only scripts.",
         ArgumentTooLong => "ERR argument exceeds maximum allowed size (proto-max-bulk-len)",
         UndeclaredKey => "ERR Script attempted to access a key outside the shards of its declared keys",
-        WritesOnReplica => "READONLY Can not run script with write flag on readonly replica",
         StaleStart => "MASTERDOWN Link with MASTER is down, replica-serve-stale-data is set to 'no' and 'allow-stale' flag is not set on the script.",
         StaleCall => "ERR Can not execute the command on a stale replica",
         Killed => "ERR Script killed by user with SCRIPT KILL...",
@@ -135,9 +135,13 @@ pub fn run(
         has_written: false,
         busy: None,
     };
+    if !host.runner.is_in_transaction() {
+        ScriptTime::NotAsked.set();
+    }
     host.runner.db.is_scripted = true;
     let result = engine.run(program.compiled, &invocation, &mut host, reply);
     host.runner.db.is_scripted = false;
+    ScriptTime::NotKept.set();
     host.journal_for(Targets::ALL);
     host.runner.db.select(db);
     result
@@ -153,7 +157,6 @@ fn check_conditions(server: &Server, flags: Option<Flags>, access: Access) -> Co
     let writes = flags.is_some() && access == Access::ReadWrite;
     match (conditions.refusing(Demands { writes, needs_disk: writes, ..Demands::default() }), flags)
     {
-        (Some(Condition::ReadOnly), _) => Err(ScriptMistake::WritesOnReplica.into()),
         (Some(condition), _) => Err(condition.error(server)),
         (None, _) if !conditions.has(Condition::Stale) => Ok(()),
         (None, None) => Err(Condition::Stale.error(server)),

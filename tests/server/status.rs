@@ -1,9 +1,11 @@
 //! INFO, TIME and CONFIG: one server's figures and settings, whatever the number of shards.
 
+use std::collections::BTreeSet;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use crate::support::{
-    Protocol, Server, Value, assert_script_matches_redis, key_on_each_shard, wait_until,
+    Protocol, Server, Value, assert_script_matches_redis, key_on_each_shard,
+    on_one_and_four_shards, wait_until,
 };
 
 #[test]
@@ -134,4 +136,30 @@ fn a_setting_that_only_shardis_fixes_at_start_can_be_set_to_what_it_is() {
     {
         assert!(client.call(request).is_error("ERR CONFIG SET failed"), "{request}");
     }
+}
+
+#[test]
+fn time_stands_still_within_a_transaction_or_a_script_and_only_there() {
+    const ASKS_TWICE: &str = "local first = redis.call('time') redis.call('incr', KEYS[1])
+        for _ = 1, 1000 do end return {first, redis.call('time')}";
+    on_one_and_four_shards(&[], |server| {
+        let (mut client, keys) = (server.client(), key_on_each_shard("key", 4));
+        let scripts: Vec<_> = keys.iter().map(|key| request!["EVAL", ASKS_TWICE, 1, key]).collect();
+        let mut instants = BTreeSet::new();
+        for reply in client.pipeline([&scripts[0]; 20]) {
+            assert_eq!(reply.items()[0], reply.items()[1]);
+            assert!(instants.insert(reply.items()[0].clone()), "two scripts share {reply:?}");
+        }
+        for _ in 0..2 {
+            client.ok("MULTI");
+            client.pipeline(scripts.iter().flat_map(|script| [script.clone(), request!["TIME"]]));
+            let replies = client.call("EXEC");
+            let pairs = replies.items().chunks(2);
+            let seen: BTreeSet<_> =
+                pairs.flat_map(|it| it[0].items().iter().chain([&it[1]])).collect();
+            assert_eq!(seen.len(), 1, "{seen:?}");
+            assert!(instants.insert(replies.items()[1].clone()), "{replies:?}");
+        }
+        assert!(instants.insert(client.call("TIME")));
+    });
 }

@@ -88,6 +88,8 @@ fn a_replica_refuses_writes_and_on_request_stale_reads() {
     await_equal(&primary, &replica);
     let mut client = replica.client();
     assert_refused(&mut client, "SET k w", "READONLY");
+    let with_shebang = client.call(request!["EVAL", "#!lua\nreturn 1", 0]);
+    assert_eq!(with_shebang, client.call("SET k w"));
     assert_refused(&mut client, "EVAL return(redis.call('del','k')) 0", "READONLY");
     assert_refused(&mut client, "WAIT 0 0", "ERR WAIT cannot be used with replica");
     assert!(replica.log().contains(&format!("{}:S ", replica.pid())));
