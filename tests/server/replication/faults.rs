@@ -22,6 +22,7 @@ fn write_until_the_replica_is_dropped(primary: &Server) {
         client.info_number("connected_slaves") == 0
     });
     await_log(primary, "client-output-buffer-limit");
+    assert!(client.info_number("client_output_buffer_limit_disconnections") > 0);
     wait_until("its buffer is freed", || {
         client.info_number("mem_total_replication_buffers") < 2 * MIB as u64
     });

@@ -4,6 +4,7 @@ mod directions;
 mod faults;
 mod full_sync;
 mod links;
+mod operating;
 mod reading;
 mod roles;
 mod scripts;
