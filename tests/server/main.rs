@@ -39,6 +39,7 @@ mod sampling;
 mod scanning;
 mod scripting;
 mod shard_ports;
+mod soak;
 mod sorted_sets;
 mod startup;
 mod status;

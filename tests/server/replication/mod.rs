@@ -11,7 +11,7 @@ mod scripts;
 mod security;
 mod sentinel;
 mod waiting;
-mod workload;
+pub mod workload;
 
 use crate::support::{Client, Launcher, Peer, Server, wait_until};
 
@@ -21,7 +21,7 @@ const SETTINGS: &[(&str, &str)] = &[
     ("repl-backlog-size", "8mb"),
 ];
 
-fn shardis(shards: usize) -> Launcher {
+pub fn shardis(shards: usize) -> Launcher {
     Launcher::shardis(shards).set_all(SETTINGS)
 }
 
@@ -35,7 +35,7 @@ fn following(launcher: Launcher, port: u16) -> Launcher {
 
 /// Starts a replica and waits until both ends call their link up.
 #[track_caller]
-fn replica_of(primary: &Server, launcher: Launcher) -> Server {
+pub fn replica_of(primary: &Server, launcher: Launcher) -> Server {
     let replica = following(launcher, primary.port()).start();
     await_link(&replica);
     let (mut client, online) = (primary.client(), format!("port={},state=online", replica.port()));
@@ -44,7 +44,7 @@ fn replica_of(primary: &Server, launcher: Launcher) -> Server {
 }
 
 #[track_caller]
-fn follow(replica: &Server, port: u16) {
+pub fn follow(replica: &Server, port: u16) {
     replica.client().ok(request!["REPLICAOF", "127.0.0.1", port]);
 }
 
@@ -55,7 +55,7 @@ fn await_info(server: &Server, field: &str, value: &str) {
 }
 
 #[track_caller]
-fn await_link(replica: &Server) {
+pub fn await_link(replica: &Server) {
     await_info(replica, "master_link_status", "up");
 }
 
@@ -66,7 +66,7 @@ fn await_log(server: &Server, text: &str) {
 
 /// Waits until both are at one point of one stream, and have the same data.
 #[track_caller]
-fn await_equal(primary: &Server, replica: &Server) {
+pub fn await_equal(primary: &Server, replica: &Server) {
     await_link(replica);
     let (mut ours, mut theirs) = (primary.client(), replica.client());
     let position =
@@ -79,7 +79,7 @@ fn await_equal(primary: &Server, replica: &Server) {
 
 /// The full and the partial syncs that it has granted.
 #[track_caller]
-fn syncs(primary: &Server) -> [u64; 2] {
+pub fn syncs(primary: &Server) -> [u64; 2] {
     ["sync_full", "sync_partial_ok"].map(|field| primary.client().info_number(field))
 }
 
