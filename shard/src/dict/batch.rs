@@ -1,6 +1,6 @@
 //! Walking a dict that does not change, in the order of its memory and a little at a time.
 
-use super::{Bucket, Dict, Keyed};
+use super::{Dict, Keyed};
 
 const BATCH_BUCKETS: usize = 8;
 
@@ -13,7 +13,7 @@ impl<T: Keyed> Dict<T> {
         let batch = |from: usize| {
             (from..count.min(from + BATCH_BUCKETS))
                 .map(|index| old.get(index).unwrap_or_else(|| &next[index - old.len()]))
-                .flat_map(Bucket::items)
+                .flat_map(|bucket| bucket.items())
         };
         let following = from + BATCH_BUCKETS;
         batch(following).for_each(T::prefetch);

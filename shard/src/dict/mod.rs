@@ -291,7 +291,8 @@ impl<T: Keyed> Dict<T> {
                 ahead.own_items().iter().for_each(T::prefetch);
                 ahead.next().inspect(|&next| prefetch(next));
             }
-            if let Some(overflow) = self.table.get(self.table.retired() + 1).and_then(Bucket::next)
+            if let Some(overflow) =
+                self.table.get(self.table.retired() + 1).and_then(|bucket| bucket.next())
             {
                 overflow.own_items().iter().for_each(T::prefetch);
             }
@@ -314,7 +315,10 @@ impl<T: Keyed> Dict<T> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.table[self.table.retired()..].iter().chain(self.next_buckets()).flat_map(Bucket::items)
+        self.table[self.table.retired()..]
+            .iter()
+            .chain(self.next_buckets())
+            .flat_map(|bucket| bucket.items())
     }
 
     /// Visits one bucket's worth of items and returns the next cursor. Start and end are zero.
@@ -366,7 +370,7 @@ impl<T: Keyed> Dict<T> {
     /// A dict of what `duplicate` makes of each item, which has the same key.
     pub fn clone_with(&self, mut duplicate: impl FnMut(&T) -> T) -> Self {
         // Sized up front: items arrive in bucket order, which would crowd a smaller table.
-        let count = (self.len * 2).div_ceil(13).next_power_of_two();
+        let count = (self.len * 2).div_ceil(HALF_ITEMS_PER_BUCKET.into()).next_power_of_two();
         let mut copy = Self { table: Buckets::new(count), ..Self::default() };
         for item in self.iter() {
             copy.place(KeyHash::of(item.key()), duplicate(item));

@@ -7,7 +7,7 @@ use super::buckets::Buckets;
 use super::{Dict, HALF_ITEMS_PER_BUCKET, Keyed};
 use crate::memory::prefetch;
 
-/// At nine items a bucket, most chains are two cache lines long.
+/// At nine items a bucket, most chains have overflowed.
 const FRUGAL_HALF_ITEMS_PER_BUCKET: u8 = 18;
 const SWEEP_LOOKAHEAD: usize = 4;
 
@@ -38,8 +38,8 @@ impl<T: Keyed> Dict<T> {
                 continue;
             }
             let ahead = self.buckets_at((step + SWEEP_LOOKAHEAD) & (count - 1));
-            ahead.filter_map(Bucket::next).for_each(|overflow| prefetch(overflow));
-            for item in self.buckets_at(index).flat_map(Bucket::items) {
+            ahead.filter_map(|bucket| bucket.next()).for_each(|overflow| prefetch(overflow));
+            for item in self.buckets_at(index).flat_map(|bucket| bucket.items()) {
                 visit(item);
                 seen += 1;
             }
