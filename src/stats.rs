@@ -42,6 +42,7 @@ counters! {
     Turns = "eventloop_cycles",
     Migrations = "connection_migrations",
     Tickets = "shard_tickets",
+    TicketSectionNs = "shard_ticket_section_nsec",
     Loans = "shard_loans",
     Messages = "shard_messages",
     Wakeups = "shard_wakeups",

@@ -93,7 +93,10 @@ impl Executor {
         while let Ok(message) = self.inbox.try_recv() {
             match message {
                 Message::Work(batch) => self.arrived.push(batch),
-                Message::Part(part) => self.parts.push_back(part),
+                Message::Part(part) => {
+                    let place = self.parts.partition_point(|other| other.ticket <= part.ticket);
+                    self.parts.insert(place, part);
+                }
                 Message::Homecoming(shard) => self.shard = Some(shard),
                 Message::Notice(notice) => notices.push(notice),
             }

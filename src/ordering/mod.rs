@@ -36,7 +36,7 @@ mod simulation;
 mod timing;
 mod watermark;
 
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Mutex, MutexGuard, TryLockError};
 
 pub use dispatch::{Dispatch, Fuse};
 pub use errand::Errand;
@@ -46,18 +46,33 @@ pub use outbox::Outbox;
 pub use reach::Reach;
 pub use run::{Replies, Run};
 pub use runner::{Call, PREFETCH_DISTANCE, Runner, prefetch_ahead};
-pub use sequencer::{Section, Sequencer};
+pub use sequencer::Sequencer;
 
 use crate::clock::{self, Stamp};
 
 /// The machine under the protocol: its clock and its scheduler.
-pub trait Host: Send + Sync {
+pub trait Host: Send + Sync + 'static {
     fn now(&self) -> Stamp;
 
     /// Marks a point at which it matters what other threads do first.
     fn interleave(&self);
 
-    fn lock<'a>(&self, section: &'a Mutex<Section>) -> MutexGuard<'a, Section>;
+    /// For a thread that finds a lock taken. Returns false if it may block, and otherwise lets
+    /// another thread run.
+    fn step_aside(&self) -> bool;
+}
+
+impl dyn Host {
+    fn lock<'a, T>(&self, mutex: &'a Mutex<T>) -> MutexGuard<'a, T> {
+        self.interleave();
+        loop {
+            match mutex.try_lock() {
+                Ok(guard) => return guard,
+                Err(TryLockError::WouldBlock) if self.step_aside() => {}
+                Err(_) => return mutex.lock().expect("a panic ends the process"),
+            }
+        }
+    }
 }
 
 pub struct RealHost;
@@ -69,7 +84,7 @@ impl Host for RealHost {
 
     fn interleave(&self) {}
 
-    fn lock<'a>(&self, section: &'a Mutex<Section>) -> MutexGuard<'a, Section> {
-        section.lock().expect("a panic ends the process")
+    fn step_aside(&self) -> bool {
+        false
     }
 }

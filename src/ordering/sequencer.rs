@@ -1,7 +1,8 @@
 //! The one sequence of tickets.
 //!
-//! A ticket is taken, stamped, sent and published inside one short critical section, so every
-//! inbox holds parts in ticket order. The section also knows which clients are blocked across
+//! A ticket is taken and stamped inside one critical section, whose length does not depend on the
+//! number of shards. Its parts are sent outside it, so threads send at the same time and an inbox
+//! may hold parts out of ticket order. The section also knows which clients are blocked across
 //! shards: a ticket that may wake one becomes joint, and borrows their shards too.
 
 use std::collections::HashMap;
@@ -15,8 +16,11 @@ use shardis_shard::{ShardId, ShardSet, Slot};
 use super::batch::Batch;
 use super::joint::{Joint, Meeting};
 use super::{Host, Message, Post};
-use crate::clock::Moment;
+use crate::clock::{self, Moment};
 use crate::stats::Counter;
+
+/// The most tickets whose parts can be on their way at once.
+const LANES: usize = 64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ticket(u64);
@@ -109,25 +113,52 @@ impl<T: Hash + Eq> Tally<T> {
 
 /// What the critical section guards.
 #[derive(Default)]
-pub struct Section {
+struct Section {
     waiters: HashMap<WaiterId, JointWaiter>,
     waited_slots: Tally<Slot>,
     waited_shards: Tally<ShardId>,
 }
 
+/// Tickets use the lanes in rotation.
 #[derive(Default)]
+#[repr(align(128))]
+struct Lane {
+    /// Held from before a ticket is taken until its parts are sent. Its holder never waits.
+    sending: Mutex<()>,
+    /// The latest of the lane's tickets whose parts are all in their inboxes.
+    sent: AtomicU64,
+}
+
 #[repr(align(128))]
 pub struct Sequencer {
     taken: AtomicU64,
+    /// Every ticket up to this one is known to have been sent. Later ones may have been too.
     published: AtomicU64,
     section: Mutex<Section>,
+    lanes: [Lane; LANES],
+}
+
+impl Default for Sequencer {
+    fn default() -> Self {
+        Self {
+            taken: AtomicU64::new(0),
+            published: AtomicU64::new(0),
+            section: Mutex::default(),
+            lanes: std::array::from_fn(|_| Lane::default()),
+        }
+    }
 }
 
 impl Sequencer {
+    fn lane(&self, ticket: u64) -> &Lane {
+        &self.lanes[ticket as usize % LANES]
+    }
+
     /// Sends `work` under the next ticket, leaving it empty. Its receivers are woken later.
     pub(super) fn issue(&self, work: &mut TicketWork, post: &mut Post) {
         let host = &*post.server.host;
         let mut section = host.lock(&self.section);
+        let entered_ns = clock::monotonic_ns();
         for (id, waiter) in work.new_waiters.drain(..) {
             waiter.slots.iter().for_each(|&slot| section.waited_slots.add(slot));
             waiter.shards.iter().for_each(|shard| section.waited_shards.add(shard));
@@ -139,9 +170,15 @@ impl Sequencer {
             // All the waiters' shards, because serving one may write to the key of another.
             work.fuse(section.waited_shards.0.keys().copied().collect());
         }
-        let ticket = Ticket(self.taken.fetch_add(1, SeqCst) + 1);
+        let ticket = Ticket(self.taken.load(SeqCst) + 1);
+        let lane = self.lane(ticket.0);
+        let sending = host.lock(&lane.sending);
+        self.taken.store(ticket.0, SeqCst);
         host.interleave();
         let mut moment = Moment::from(host.now());
+        drop(section);
+        post.counters.add(Counter::TicketSectionNs, (clock::monotonic_ns() - entered_ns) as usize);
+
         // So that it is later than any gate that missed this ticket, even on a coarse clock.
         moment.stamp.monotonic_ns += 1;
         for (shard, batch) in work.separable.drain(..) {
@@ -158,7 +195,10 @@ impl Sequencer {
             }
         }
         host.interleave();
-        self.published.store(ticket.0, SeqCst);
+        lane.sent.store(ticket.0, SeqCst);
+        drop(sending);
+        // If an earlier ticket is still being sent, the next gate publishes both.
+        _ = self.published.compare_exchange(ticket.0 - 1, ticket.0, SeqCst, SeqCst);
         post.counters.add(Counter::Tickets, 1);
     }
 
@@ -166,9 +206,15 @@ impl Sequencer {
     #[inline]
     pub(super) fn await_taken(&self, host: &dyn Host) -> Ticket {
         let taken = self.taken.load(SeqCst);
-        if self.published.load(SeqCst) < taken {
-            // Its taker publishes it before leaving the section, and never waits in there.
-            drop(host.lock(&self.section));
+        let published = self.published.load(SeqCst);
+        if published < taken {
+            for ticket in published + 1..=taken {
+                let lane = self.lane(ticket);
+                if lane.sent.load(SeqCst) < ticket {
+                    drop(host.lock(&lane.sending));
+                }
+            }
+            self.published.fetch_max(taken, SeqCst);
         }
         Ticket(taken)
     }

@@ -1,14 +1,14 @@
 //! Threads of which exactly one runs at a time, and their clock. A seed decides both.
 
 use std::cell::OnceCell;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, TryLockError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::{panic, thread};
 
 use fastrand::Rng;
 use shardis_shard::UnixMs;
 
 use crate::clock::Stamp;
-use crate::ordering::{Host, Inbox, Section};
+use crate::ordering::{Host, Inbox};
 
 const NS_PER_MS: u64 = 1_000_000;
 /// Far more than any run needs; one that gets here is spinning.
@@ -183,16 +183,8 @@ impl Host for SimulatedHost {
         with_current(|scheduler, me| scheduler.step(me, None));
     }
 
-    fn lock<'a>(&self, section: &'a Mutex<Section>) -> MutexGuard<'a, Section> {
-        self.interleave();
-        loop {
-            match section.try_lock() {
-                Ok(guard) => return guard,
-                Err(TryLockError::Poisoned(_)) => panic!("a thread panicked in the section"),
-                Err(TryLockError::WouldBlock) => {
-                    with_current(|scheduler, me| scheduler.step(me, Some(Activity::Busy)))
-                }
-            }
-        }
+    fn step_aside(&self) -> bool {
+        with_current(|scheduler, me| scheduler.step(me, Some(Activity::Busy)));
+        true
     }
 }
