@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::FromRawFd;
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 /// A counter that one thread writes to in order to wake another's ring.
@@ -53,8 +54,6 @@ pub fn raise_open_files_limit(wanted: usize) -> io::Result<usize> {
 pub struct Usage {
     pub user: Duration,
     pub system: Duration,
-    /// Times that the scheduler took a core away.
-    pub preemptions: u64,
 }
 
 impl Usage {
@@ -67,11 +66,7 @@ impl Usage {
         };
         let duration =
             |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
-        Self {
-            user: duration(usage.ru_utime),
-            system: duration(usage.ru_stime),
-            preemptions: usage.ru_nivcsw as u64,
-        }
+        Self { user: duration(usage.ru_utime), system: duration(usage.ru_stime) }
     }
 }
 
@@ -82,6 +77,33 @@ pub fn thread_cpu_ns() -> u64 {
     // SAFETY: The call writes one `timespec`.
     unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
+/// The scheduler's statistics of the thread that opened them.
+pub struct SchedulerStatistics(File);
+
+impl SchedulerStatistics {
+    pub fn of_this_thread() -> io::Result<Self> {
+        File::open("/proc/thread-self/schedstat").map(Self)
+    }
+
+    /// How long the thread has been ready to run, but without a core.
+    pub fn queued_ns(&self) -> Option<u64> {
+        let mut text = [0; 64];
+        let len = self.0.read_at(&mut text, 0).ok()?;
+        str::from_utf8(&text[..len]).ok()?.split(' ').nth(1)?.parse().ok()
+    }
+}
+
+/// Appends what a socket has now, up to `bytes_max` and the buffer's capacity. Returns how much,
+/// which is zero after an error too.
+pub fn receive_now(socket: &socket2::Socket, buffer: &mut Vec<u8>, bytes_max: usize) -> usize {
+    let spare = buffer.spare_capacity_mut();
+    let room = bytes_max.min(spare.len());
+    let len = socket.recv_with_flags(&mut spare[..room], libc::MSG_DONTWAIT).unwrap_or(0);
+    // SAFETY: The kernel has written this many bytes of the spare capacity.
+    unsafe { buffer.set_len(buffer.len() + len) };
+    len
 }
 
 /// A size in bytes from a file such as `/proc/self/status`, which gives it in kB.

@@ -58,6 +58,8 @@ pub struct Counters {
     pub meter: Meter,
     /// The thread's processor time, as of its last tick.
     pub cpu_ns: AtomicU64,
+    /// How long it had waited for a core by then.
+    pub queued_ns: AtomicU64,
 }
 
 struct Counts([AtomicU64; Counter::ALL.len()]);
@@ -117,6 +119,13 @@ impl Stats {
 
     pub fn meters(&self) -> impl Iterator<Item = &Meter> {
         self.threads.iter().map(|thread| &thread.meter)
+    }
+
+    /// How long all the threads have run, and how long they have waited for a core.
+    pub fn cpu_and_queued_ns(&self) -> (u64, u64) {
+        self.threads.iter().fold((0, 0), |(cpu, queued), thread| {
+            (cpu + thread.cpu_ns.load(Relaxed), queued + thread.queued_ns.load(Relaxed))
+        })
     }
 
     fn history(&self) -> MutexGuard<'_, History> {

@@ -130,11 +130,12 @@ impl Config {
 
 /// Raises the limit on open files to suit `maxclients`, and returns how many clients it allows.
 pub fn make_room_for_clients(config: &Config) -> Result<usize, String> {
-    // A ring and an eventfd for each shard, and some for listeners and files.
+    // A ring, an eventfd and the scheduler's statistics for each shard,
+    // and some for listeners and files.
     let shard_ports = if config.cluster.shard_ports_from == 0 { 0 } else { config.bind.len() };
     // Two links to each of 128 other nodes.
     let bus = if config.cluster.enabled { 256 } else { 0 };
-    let reserved = 32 + bus + (2 + shard_ports) * config.shards + metrics::descriptors_max(config);
+    let reserved = 32 + bus + (3 + shard_ports) * config.shards + metrics::descriptors_max(config);
     let limit = os::raise_open_files_limit(config.maxclients + reserved);
     let limit = limit.map_err(|error| format!("cannot read the limit on open files: {error}"))?;
     let too_low = || {

@@ -4,29 +4,50 @@
 //! than the server would pay that for every request. So a thread polls briefly, but only while
 //! polling keeps being rewarded and no other process wants the server's cores.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::clock;
-use crate::os::Usage;
+use crate::os::SchedulerStatistics;
+use crate::stats::{Counters, Stats};
 
 const POLL_NS: u64 = 100_000;
-/// If the average thread loses its core more often than this in a tick, the cores are shared.
-const PREEMPTIONS_MAX: u64 = 20;
+/// If the threads wait for a core for more than this part of the time that they run, the cores are shared.
+const QUEUED_SHARE_MAX: u64 = 8;
 /// Ticks without polling once they have been found to be shared.
 const SHARED_TICKS: u8 = 5;
 /// A wait that polling would cover earns one point, up to this; one that it would not costs two.
 const SCORE_MAX: u8 = 16;
 
-#[derive(Default)]
 pub struct Polling {
     score: u8,
     idle_since_ns: u64,
-    preemptions: u64,
+    /// Without them, the cores never count as shared.
+    statistics: Option<SchedulerStatistics>,
+    /// The totals of all threads at the last tick.
+    cpu_ns: u64,
+    queued_ns: u64,
     shared_ticks_left: u8,
 }
 
 impl Polling {
-    pub fn tick(&mut self, threads: usize) {
-        let earlier = std::mem::replace(&mut self.preemptions, Usage::of_process().preemptions);
-        let is_shared = self.preemptions - earlier > PREEMPTIONS_MAX * threads as u64;
+    pub fn for_this_thread() -> Self {
+        Self {
+            score: 0,
+            idle_since_ns: 0,
+            statistics: SchedulerStatistics::of_this_thread().ok(),
+            cpu_ns: 0,
+            queued_ns: 0,
+            shared_ticks_left: 0,
+        }
+    }
+
+    /// Judges by all threads, since polling for one that has lost its core is as useless.
+    pub fn tick(&mut self, own: &Counters, all: &Stats) {
+        let own_queued_ns = self.statistics.as_ref().and_then(SchedulerStatistics::queued_ns);
+        own_queued_ns.inspect(|&ns| own.queued_ns.store(ns, Relaxed));
+        let (cpu_ns, queued_ns) = all.cpu_and_queued_ns();
+        let is_shared = (queued_ns - self.queued_ns) * QUEUED_SHARE_MAX > cpu_ns - self.cpu_ns;
+        (self.cpu_ns, self.queued_ns) = (cpu_ns, queued_ns);
         self.shared_ticks_left =
             if is_shared { SHARED_TICKS } else { self.shared_ticks_left.saturating_sub(1) };
     }

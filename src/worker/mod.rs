@@ -105,7 +105,7 @@ impl Worker {
             listeners: Slab::new(),
             pushes: PushQueue::default(),
             patrol: Patrol::default(),
-            polling: Polling::default(),
+            polling: Polling::for_this_thread(),
             now: clock::now(),
             next_tick_ns: 0,
             turns_at_last_tick: 0,
@@ -227,7 +227,6 @@ impl Worker {
             self.patrol();
         }
         crate::scripting::local::forget_flushed();
-        self.polling.tick(self.server.map.shard_count());
         let turns = self.post.counters.get(Counter::Turns);
         let recent_turns = turns - std::mem::replace(&mut self.turns_at_last_tick, turns);
         memory::tidy_up(self.server, recent_turns <= IDLE_TURNS_MAX);
@@ -236,6 +235,7 @@ impl Worker {
         self.time_out_handshakes();
         self.server.end_pause_by(self.now.monotonic_ns);
         self.post.counters.tick();
+        self.polling.tick(self.post.counters, &self.server.stats);
         if self.id.index() == 0 {
             clock::resynchronise();
             crate::commands::close_idle_links();
