@@ -235,7 +235,7 @@ impl Batch {
             let args = Args::new(&self.bytes[step.base..], &self.spans[step.spans.clone()]);
             (runner.moment.request, runner.share.unit) = (step.order.into(), Some(step.unit));
             reply.clear();
-            runner.run(&step.call, runner.post.thread, client, &args, &mut reply, 0);
+            runner.run(&step.call, runner.post.thread, client, &args, (&mut reply).into());
             if let [b'-', error @ ..] = &reply[..] {
                 let failure =
                     format!("{} failed: {}", describe(&args), error.trim_ascii().escape_ascii());

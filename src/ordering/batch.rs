@@ -4,12 +4,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use shardis_shard::command::{Args, Reply, Span};
+use shardis_shard::command::{Args, Attachments, Reply, Span};
+use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::Waiter;
-use shardis_shard::{Shard, ShardId};
+use shardis_shard::memory::SharedBytes;
+use shardis_shard::{DbIndex, Shard, ShardId};
 
 use super::errand::Errand;
-use super::runner::{Call, PREFETCH_DISTANCE, Runner, prefetch_ahead};
+use super::runner::{Call, Outlet, PREFETCH_DISTANCE, Runner, prefetch_ahead};
 use crate::clients::{Client, ConnectionKey};
 use crate::clock::Moment;
 use crate::commands::Registered;
@@ -17,6 +19,8 @@ use crate::journal::Unit;
 
 /// A batch that has grown past this is not kept for reuse.
 const REUSED_BYTES_MAX: usize = 1 << 20;
+/// Prefetching more keys than this at once would only push the first out of the cache.
+const FURTHER_KEYS_MAX: usize = 256;
 
 struct Request {
     call: Call,
@@ -29,9 +33,39 @@ struct Request {
     is_copy: bool,
     /// For a share that was timed.
     spent_ns: u64,
-    /// Where its spans count from.
-    base: usize,
+    source: Source,
     spans: Range<usize>,
+}
+
+/// Where a request's spans count from.
+#[derive(Clone, Copy)]
+enum Source {
+    /// This offset in [`Arguments::bytes`].
+    Copied(usize),
+    /// The start of this one of [`Arguments::shared`].
+    Shared(usize),
+}
+
+/// The bytes and spans of a batch's requests.
+#[derive(Default)]
+struct Arguments {
+    bytes: Vec<u8>,
+    /// Long requests, left where they arrived.
+    shared: Vec<SharedBytes>,
+    spans: Vec<Span>,
+}
+
+impl Arguments {
+    #[inline]
+    fn of(&self, request: &Request) -> Args<'_> {
+        let spans = &self.spans[request.spans.clone()];
+        match request.source {
+            Source::Copied(base) => Args::new(&self.bytes[base..], spans),
+            Source::Shared(index) => {
+                Args::new(&self.shared[index], spans).owned_by(Some(self.shared[index].buffer()))
+            }
+        }
+    }
 }
 
 #[derive(Default)]
@@ -48,9 +82,11 @@ pub struct Batch {
     /// Requests that blocked. Their replies here are empty.
     pub(super) parked: Vec<Arc<Waiter>>,
     requests: Vec<Request>,
-    bytes: Vec<u8>,
-    spans: Vec<Span>,
+    arguments: Arguments,
+    /// For prefetching: the keys of shares that have several, beyond the first.
+    further_keys: Vec<(DbIndex, KeyHash)>,
     replies: Vec<u8>,
+    attachments: Attachments,
     /// One for each request that has run.
     reply_ends: Vec<usize>,
     /// Where the replies of the connection now being served start.
@@ -71,34 +107,54 @@ impl Batch {
     /// Copies in a request of the latest client. Returns its index.
     #[inline]
     pub(super) fn push(&mut self, call: Call, order: u32, args: &Args) -> usize {
-        let (bytes, spans) = args.parts();
-        let base = self.bytes.len();
-        self.bytes.extend_from_slice(bytes);
-        self.spans.extend_from_slice(spans);
-        self.close_request(call, order, base, spans.len())
+        let ((bytes, spans), all) = (args.parts(), &mut self.arguments);
+        let source = match args.shared_whole() {
+            Some(shared) => {
+                all.shared.push(shared);
+                Source::Shared(all.shared.len() - 1)
+            }
+            None => {
+                all.bytes.extend_from_slice(bytes);
+                Source::Copied(all.bytes.len() - bytes.len())
+            }
+        };
+        all.spans.extend_from_slice(spans);
+        self.close_request(call, order, source, spans.len())
     }
 
     /// Starts a share of a request. It goes without the command's name.
     #[inline]
     pub(super) fn push_nameless(&mut self, call: Call, order: u32) -> usize {
-        self.spans.push(Span::default());
-        self.close_request(call, order, self.bytes.len(), 1)
+        self.arguments.spans.push(Span::default());
+        self.close_request(call, order, Source::Copied(self.arguments.bytes.len()), 1)
     }
 
-    /// Gives the latest request one more argument.
+    /// Gives the latest share one more argument.
     #[inline]
     pub(super) fn extend_last(&mut self, arg: &[u8]) {
-        let request = self.requests.last_mut().expect("a request was just pushed");
-        let start = (self.bytes.len() - request.base) as u32;
-        self.bytes.extend_from_slice(arg);
-        self.spans.push(Span { start, end: start + arg.len() as u32 });
-        request.spans.end += 1;
+        let Some(Request { source: Source::Copied(base), spans, .. }) = self.requests.last_mut()
+        else {
+            unreachable!("a share was just pushed")
+        };
+        let start = (self.arguments.bytes.len() - *base) as u32;
+        self.arguments.bytes.extend_from_slice(arg);
+        self.arguments.spans.push(Span { start, end: start + arg.len() as u32 });
+        spans.end += 1;
+    }
+
+    /// Gives the latest share one more key.
+    #[inline]
+    pub(super) fn extend_last_by_key(&mut self, key: &[u8]) {
+        self.extend_last(key);
+        if self.further_keys.len() < FURTHER_KEYS_MAX {
+            let db = self.requests.last().map(|request| request.call.db);
+            self.further_keys.extend(db.map(|db| (db, KeyHash::of(key))));
+        }
     }
 
     #[inline]
-    fn close_request(&mut self, call: Call, order: u32, base: usize, arg_count: usize) -> usize {
-        let (client, spans) =
-            (self.clients.len() as u32 - 1, self.spans.len() - arg_count..self.spans.len());
+    fn close_request(&mut self, call: Call, order: u32, source: Source, arg_count: usize) -> usize {
+        let (client, end) = (self.clients.len() as u32 - 1, self.arguments.spans.len());
         self.requests.push(Request {
             call,
             order,
@@ -106,8 +162,8 @@ impl Batch {
             client,
             is_copy: false,
             spent_ns: 0,
-            base,
-            spans,
+            source,
+            spans: end - arg_count..end,
         });
         self.requests.len() - 1
     }
@@ -121,16 +177,11 @@ impl Batch {
         self.requests.last_mut().expect("a request was just pushed").is_copy = true;
     }
 
-    #[inline]
-    fn args(&self, request: &Request) -> Args<'_> {
-        Args::new(&self.bytes[request.base..], &self.spans[request.spans.clone()])
-    }
-
     /// The requests that have not run yet.
     pub(super) fn pending(&self) -> impl Iterator<Item = (&'static Registered, Args<'_>)> {
         self.requests[self.reply_ends.len()..]
             .iter()
-            .map(|request| (request.call.command, self.args(request)))
+            .map(|request| (request.call.command, self.arguments.of(request)))
     }
 
     pub(super) fn next_order(&self) -> Option<u32> {
@@ -138,16 +189,43 @@ impl Batch {
     }
 
     #[inline]
+    fn reply_range(&self, index: usize) -> Range<usize> {
+        index.checked_sub(1).map_or(0, |previous| self.reply_ends[previous])..self.reply_ends[index]
+    }
+
+    /// A reply without its attachment. That of a share never has one.
+    #[inline]
     pub(super) fn reply(&self, index: usize) -> &[u8] {
-        let start = index.checked_sub(1).map_or(0, |previous| self.reply_ends[previous]);
-        &self.replies[start..self.reply_ends[index]]
+        &self.replies[self.reply_range(index)]
+    }
+
+    /// Appends a reply to `out`. Without `attachments`, its own is copied in.
+    #[inline]
+    pub(super) fn write_reply(
+        &self,
+        index: usize,
+        out: &mut Vec<u8>,
+        attachments: Option<&mut Attachments>,
+    ) {
+        let mut reply = self.reply(index);
+        if !self.attachments.is_empty()
+            && let Some((offset, bytes)) = self.attachments.of_reply(self.reply_range(index))
+        {
+            out.extend_from_slice(&reply[..offset]);
+            match attachments {
+                Some(attachments) => attachments.attach(out, bytes.clone()),
+                None => out.extend_from_slice(bytes),
+            }
+            reply = &reply[offset..];
+        }
+        out.extend_from_slice(reply);
     }
 
     /// A request that has run, with the time that it took if it is a share that was timed.
     #[inline]
     pub(super) fn ran(&self, index: usize) -> (&Call, Args<'_>, u64) {
         let request = &self.requests[index];
-        (&request.call, self.args(request), request.spent_ns)
+        (&request.call, self.arguments.of(request), request.spent_ns)
     }
 
     /// When a request ran.
@@ -162,13 +240,16 @@ impl Batch {
         self.clients.clear();
         self.parked.clear();
         self.requests.clear();
-        self.bytes.clear();
-        self.spans.clear();
+        self.arguments.bytes.clear();
+        self.arguments.shared.clear();
+        self.arguments.spans.clear();
+        self.further_keys.clear();
         self.replies.clear();
+        self.attachments = Attachments::default();
         self.reply_ends.clear();
         self.jobs.clear();
         self.run_start = 0;
-        self.bytes.capacity()
+        self.arguments.bytes.capacity()
             + self.replies.capacity()
             + self.requests.capacity() * size_of::<Request>()
             <= REUSED_BYTES_MAX
@@ -190,13 +271,16 @@ impl Batch {
         if index > 0 && self.requests[index - 1].client != request.client {
             self.run_start = self.replies.len();
         }
-        let args = Args::new(&self.bytes[request.base..], &self.spans[request.spans.clone()]);
+        let args = self.arguments.of(request);
         let client = &self.clients[request.client as usize].1;
         runner.moment.request = request.order.into();
         (runner.share.unit, runner.share.is_copy) = (Some(request.unit), request.is_copy);
-        if let Some(waiter) =
-            runner.run(&request.call, self.origin, client, &args, &mut self.replies, self.run_start)
-        {
+        let outlet = Outlet {
+            bytes: &mut self.replies,
+            attachments: Some(&mut self.attachments),
+            run_start: self.run_start,
+        };
+        if let Some(waiter) = runner.run(&request.call, self.origin, client, &args, outlet) {
             self.parked.push(waiter);
         }
         if runner.stopwatch.share_ns > 0 {
@@ -223,7 +307,9 @@ impl Batch {
         let shard = &runner.db.shards()[0];
         let first = || self.requests.iter().map(|request| &request.call);
         first().take(LEAD).for_each(|call| shard.prefetch_bucket(call.db, call.hash));
+        self.further_keys.iter().for_each(|&(db, hash)| shard.prefetch_bucket(db, hash));
         first().take(PREFETCH_DISTANCE).for_each(|call| shard.prefetch_entry(call.db, call.hash));
+        self.further_keys.iter().for_each(|&(db, hash)| shard.prefetch_entry(db, hash));
         for index in 0..self.requests.len() {
             let shard = &runner.db.shards()[0];
             if shard.has_joint_waiters() && !is_ticketed && self.meets_joint_waiter(index, shard) {
@@ -264,7 +350,7 @@ impl Batch {
             .chain(self.requests[index + 1..].iter().take_while(is_with_first));
         !is_under_way
             && unit.any(|request| {
-                shard.meets_joint_waiter(&request.call.command.spec, &self.args(request))
+                shard.meets_joint_waiter(&request.call.command.spec, &self.arguments.of(request))
             })
     }
 }

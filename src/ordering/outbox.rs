@@ -286,7 +286,7 @@ impl Outbox {
             let owner = self.map.owner(key);
             if reached.contains(owner) {
                 let piece = run.pieces[first + usize::from(self.source_of[owner.index()])];
-                self.batch_at(piece.slot as usize).extend_last(key);
+                self.batch_at(piece.slot as usize).extend_last_by_key(key);
             } else {
                 reached.insert(owner);
                 self.source_of[owner.index()] = (run.pieces.len() - first) as u8;

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use shardis_shard::ShardId;
-use shardis_shard::command::{Merge, OwnedArgs, Protocol, Reply, error_wording};
+use shardis_shard::command::{Attachments, Merge, OwnedArgs, Protocol, Reply, error_wording};
 use shardis_shard::text::parse_integer;
 use slab::Slab;
 
@@ -123,6 +123,11 @@ impl<'a> Replies<'a> {
 
     #[inline]
     pub fn write_next(&mut self, out: &mut Vec<u8>) {
+        self.write(out, None);
+    }
+
+    #[inline]
+    fn write(&mut self, out: &mut Vec<u8>, attachments: Option<&mut Attachments>) {
         let reply_of = |piece: &Piece| self.batch(piece).reply(piece.index as usize);
         match self.splits {
             [split, later @ ..] if split.pieces.start == self.next => {
@@ -136,7 +141,8 @@ impl<'a> Replies<'a> {
                 (self.splits, self.next) = (later, split.pieces.end);
             }
             _ => {
-                out.extend_from_slice(reply_of(&self.pieces[self.next]));
+                let piece = &self.pieces[self.next];
+                self.batch(piece).write_reply(piece.index as usize, out, attachments);
                 self.next += 1;
             }
         }
@@ -182,9 +188,9 @@ impl<'a> Replies<'a> {
         }
     }
 
-    pub fn write_rest(&mut self, out: &mut Vec<u8>) {
+    pub fn write_rest(&mut self, out: &mut Vec<u8>, attachments: &mut Attachments) {
         while self.next < self.pieces.len() {
-            self.write_next(out);
+            self.write(out, Some(attachments));
         }
     }
 }

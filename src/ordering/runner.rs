@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use shardis_shard::command::{Args, CommandError, CommandResult, Flag, Group, Protocol, Reply};
+use shardis_shard::command::{
+    Args, Attachments, CommandError, CommandResult, Flag, Group, Protocol, Reply,
+};
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::Waiter;
 use shardis_shard::{Db, DbIndex, Shard, ShardId, ShardSet, Slot};
@@ -90,6 +92,21 @@ pub fn prefetch_ahead<'a>(
     }
 }
 
+/// Where a command's reply goes.
+pub struct Outlet<'a> {
+    pub bytes: &'a mut Vec<u8>,
+    /// Without these, long strings are copied into the bytes.
+    pub attachments: Option<&'a mut Attachments>,
+    /// Where the replies of the command's run start in the bytes.
+    pub run_start: usize,
+}
+
+impl<'a> From<&'a mut Vec<u8>> for Outlet<'a> {
+    fn from(bytes: &'a mut Vec<u8>) -> Self {
+        Self { run_start: bytes.len(), bytes, attachments: None }
+    }
+}
+
 /// Serves the thread's sockets for a moment, from inside a command that is taking very long.
 pub type Pump<'a> = &'a mut dyn FnMut();
 
@@ -174,8 +191,8 @@ impl<'a> Runner<'a> {
         }
     }
 
-    /// Runs one of a client's commands and appends its reply to `out`, where its run's replies
-    /// start at `run_start`. If the command blocks, there is no reply but a waiter.
+    /// Runs one of a client's commands and appends its reply. If the command blocks, there is no
+    /// reply but a waiter.
     #[inline]
     pub fn run(
         &mut self,
@@ -183,8 +200,7 @@ impl<'a> Runner<'a> {
         origin: ShardId,
         client: &Arc<Client>,
         args: &Args,
-        out: &mut Vec<u8>,
-        run_start: usize,
+        Outlet { bytes: out, attachments, run_start }: Outlet,
     ) -> Option<Arc<Waiter>> {
         let meets_transaction = call.is_inner | self.transaction.is_some();
         if (meets_transaction | call.slot.is_some())
@@ -194,7 +210,8 @@ impl<'a> Runner<'a> {
             return None;
         }
         let lap = self.start_lap(call, client, args, out, Origin::Client);
-        let mut reply = Reply::new(out, call.protocol, run_start + self.reply_bytes_max);
+        let mut reply = Reply::new(out, call.protocol, run_start + self.reply_bytes_max)
+            .with_attachments(attachments);
         self.db.select(call.db);
         self.db.touches = call.touches;
         let result = self.call_handler(call, client, args, &mut reply);

@@ -52,6 +52,17 @@ pub struct Progress {
     /// Where the first unfinished argument starts.
     offset: usize,
     args_left: usize,
+    /// Where that argument ends, or zero if its length has yet to come.
+    awaited_end: usize,
+}
+
+impl Progress {
+    /// The least length of the request, if what it awaits is one of its last few arguments.
+    pub fn final_len_min(self) -> Option<usize> {
+        /// As in `SET key value NX GET EX seconds`, from the value on.
+        const LAST_ARGS: usize = 5;
+        (self.awaited_end > 0 && self.args_left <= LAST_ARGS).then_some(self.awaited_end)
+    }
 }
 
 pub enum Parsed {
@@ -108,7 +119,9 @@ impl Parser {
             return Err(ProtocolError::UnauthenticatedCount);
         }
         let progress =
-            self.read_args(input, Progress { offset, args_left }, |span| spans.push(span))?;
+            self.read_args(input, Progress { offset, args_left, awaited_end: 0 }, |span| {
+                spans.push(span)
+            })?;
         Ok(if progress.args_left == 0 {
             Parsed::Array { len: progress.offset }
         } else {
@@ -141,11 +154,12 @@ impl Parser {
             let (start, next) =
                 (progress.offset + header_len, progress.offset + header_len + len + 2);
             if next > input.len() {
+                progress.awaited_end = next;
                 break;
             }
             let end = u32::try_from(start + len).map_err(|_| ProtocolError::InvalidLength)?;
             found(Span { start: start as u32, end });
-            progress = Progress { offset: next, args_left: progress.args_left - 1 };
+            progress = Progress { offset: next, args_left: progress.args_left - 1, awaited_end: 0 };
         }
         Ok(progress)
     }

@@ -19,7 +19,7 @@ const COUNT: u16 = 256;
 /// It gets this many at first, and as many more each time it runs out.
 const COUNT_STEP: u16 = 8;
 /// Not a power of two, or the first lines of all the buffers would compete for one cache set.
-const BUFFER_BYTES: usize = (16 << 10) + 192;
+pub const BUFFER_BYTES: usize = (16 << 10) + 192;
 /// The kernel wants the ring of descriptors aligned to a page, which is at most this.
 const PAGE_BYTES_MAX: usize = 64 << 10;
 

@@ -7,6 +7,7 @@
 #![allow(unsafe_code)]
 
 mod buffers;
+mod outgoing;
 
 use std::io;
 use std::mem::ManuallyDrop;
@@ -17,13 +18,14 @@ use buffers::BufferPool;
 pub use buffers::Received;
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+use outgoing::Outgoing;
+use shardis_shard::command::Attachments;
 use slab::Slab;
 
 use crate::clients::ConnectionKey;
 
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 2048;
-const SEND_BYTES_MAX: usize = 1 << 30;
 
 pub enum Completion {
     Accepted {
@@ -46,7 +48,8 @@ pub enum Completion {
     Sent {
         connection: ConnectionKey,
         buffer: Vec<u8>,
-        succeeded: bool,
+        /// How many went, unless the send failed.
+        bytes: Option<usize>,
     },
     /// The watched descriptor is readable. Unless `still_watched`, it must be watched again.
     Readable {
@@ -56,7 +59,7 @@ pub enum Completion {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ReceiveEnd {
-    /// Cancelled, or out of buffers. Receiving can start again.
+    /// Cancelled, out of buffers, or meant for one buffer. Receiving can start again.
     Interrupted,
     /// The peer has sent all that it will, or the connection broke.
     Closed,
@@ -77,13 +80,6 @@ impl Operation {
     fn tag(self, subject: u32) -> u64 {
         (self as u64) << 32 | u64::from(subject)
     }
-}
-
-struct Outgoing {
-    connection: ConnectionKey,
-    socket: Fd,
-    buffer: Vec<u8>,
-    sent: usize,
 }
 
 pub struct Ring {
@@ -145,35 +141,40 @@ impl Ring {
         self.push_plain(receive.build(), Operation::Receive.tag(connection.0));
     }
 
+    /// Like [`Ring::receive`], but it ends with its first buffer.
+    pub fn receive_once(&mut self, connection: ConnectionKey, socket: BorrowedFd) {
+        let receive = opcode::Recv::new(
+            Fd(socket.as_raw_fd()),
+            std::ptr::null_mut(),
+            buffers::BUFFER_BYTES as u32,
+        );
+        let entry = receive.buf_group(buffers::GROUP).build().flags(squeue::Flags::BUFFER_SELECT);
+        self.push_plain(entry, Operation::Receive.tag(connection.0));
+    }
+
     /// More bytes may arrive before the receive's last completion does.
     pub fn cancel_receive(&mut self, connection: ConnectionKey) {
         let cancel = opcode::AsyncCancel::new(Operation::Receive.tag(connection.0));
         self.push_plain(cancel.build(), Operation::Cancel.tag(0));
     }
 
-    /// Sends the whole buffer. A connection has one send at a time.
+    /// Sends the whole buffer, with its attachments. A connection has one send at a time.
     #[inline]
-    pub fn send(&mut self, connection: ConnectionKey, socket: BorrowedFd, buffer: Vec<u8>) {
-        let slot = self.outgoing.insert(Outgoing {
-            connection,
-            socket: Fd(socket.as_raw_fd()),
-            buffer,
-            sent: 0,
-        });
+    pub fn send(
+        &mut self,
+        connection: ConnectionKey,
+        socket: BorrowedFd,
+        buffer: Vec<u8>,
+        attachments: Attachments,
+    ) {
+        let outgoing = Outgoing::new(connection, Fd(socket.as_raw_fd()), buffer, attachments);
+        let slot = self.outgoing.insert(outgoing);
         self.send_rest(slot);
     }
 
     #[inline]
     fn send_rest(&mut self, slot: usize) {
-        let outgoing = &self.outgoing[slot];
-        let rest = &outgoing.buffer[outgoing.sent..];
-        let send = opcode::Send::new(
-            outgoing.socket,
-            rest.as_ptr(),
-            rest.len().min(SEND_BYTES_MAX) as u32,
-        );
-        let entry =
-            send.flags(libc::MSG_NOSIGNAL).build().user_data(Operation::Send.tag(slot as u32));
+        let entry = self.outgoing[slot].next_send().user_data(Operation::Send.tag(slot as u32));
         // SAFETY: The bytes are on the heap, so they stay in place when the slab grows, and nothing
         // changes or removes this slot before `finish_send` sees the completion.
         unsafe { self.push(&entry) }
@@ -273,15 +274,12 @@ impl Ring {
         let outgoing = &mut self.outgoing[slot];
         outgoing.sent += result.max(0) as usize;
         let connection = outgoing.connection;
-        if result > 0 && outgoing.sent < outgoing.buffer.len() {
+        if result > 0 && !outgoing.is_finished() {
             self.send_rest(slot);
             return Completion::Sending(connection);
         }
-        Completion::Sent {
-            connection,
-            buffer: self.outgoing.remove(slot).buffer,
-            succeeded: result > 0,
-        }
+        let Outgoing { buffer, sent, .. } = self.outgoing.remove(slot);
+        Completion::Sent { connection, buffer, bytes: (result > 0).then_some(sent) }
     }
 }
 

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardis_shard::ShardId;
-use shardis_shard::command::Reply;
+use shardis_shard::command::{Attachments, Reply};
 use slab::Slab;
 use socket2::Socket;
 
@@ -33,6 +33,8 @@ const SPARE_SHED_PARTS: usize = 4;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Receiving {
     Active,
+    /// Active for one buffer.
+    Once,
     Cancelling,
     Stopped,
     /// The client has sent all that it will.
@@ -65,6 +67,7 @@ pub struct Connection {
     pub input: Input,
     /// Replies that have not been handed to the ring.
     pub output: Vec<u8>,
+    pub attachments: Attachments,
     /// How much of the output has been through the gate.
     pub cleared_len: usize,
     pub withheld: Option<Box<Withheld>>,
@@ -81,6 +84,8 @@ pub struct Connection {
     pub over_soft_limit_since_ns: Option<u64>,
     pub blocking: Option<Box<Blocking>>,
     pub receiving: Receiving,
+    /// Until this runs out it expects long requests, and so receives one buffer at a time.
+    pub single_receives_left: u8,
     pub sending: Sending,
     /// The most requests in its next run.
     pub window: usize,
@@ -109,6 +114,7 @@ impl Connection {
             session,
             input: Input::from_bytes(input),
             output,
+            attachments: Attachments::default(),
             cleared_len: 0,
             withheld: None,
             has_unsettled_write: false,
@@ -120,6 +126,7 @@ impl Connection {
             over_soft_limit_since_ns: None,
             blocking: None,
             receiving: Receiving::Stopped,
+            single_receives_left: 0,
             sending: Sending::Idle,
             window: WINDOW_START,
             served: 0,
@@ -135,13 +142,28 @@ impl Connection {
         }
     }
 
-    pub fn into_arrival(self) -> Arrival {
+    pub fn into_arrival(mut self) -> Arrival {
+        self.merge_attachments();
         Arrival {
             input: self.input.bytes().to_vec(),
             socket: self.socket,
             tls: self.tls,
             session: self.session,
             output: self.output,
+        }
+    }
+
+    /// The length of its output with the attachments.
+    #[inline]
+    pub fn output_bytes(&self) -> usize {
+        self.output.len() + self.attachments.bytes()
+    }
+
+    /// For whatever needs the output in one piece.
+    pub fn merge_attachments(&mut self) {
+        if !self.attachments.is_empty() {
+            self.cleared_len += self.attachments.bytes_before(self.cleared_len);
+            std::mem::take(&mut self.attachments).merge_into(&mut self.output);
         }
     }
 
@@ -167,7 +189,7 @@ impl Connection {
             && !self.session.closing
             && !self.is_held
             && self.destination.is_none()
-            && self.output.len() < OUTPUT_BYTES_HIGH
+            && self.output_bytes() < OUTPUT_BYTES_HIGH
             && self.withheld.as_ref().is_none_or(|withheld| withheld.bytes() < OUTPUT_BYTES_HIGH)
     }
 
@@ -188,7 +210,7 @@ impl Connection {
     #[inline]
     pub fn exceeds_output_limit(&mut self, config: &Config, now_ns: u64) -> bool {
         let (limits, unsent) =
-            (&config.client_output_buffer_limit, self.output.len() + self.sending_bytes);
+            (&config.client_output_buffer_limit, self.output_bytes() + self.sending_bytes);
         let limit = if self.session.is_subscribed { limits.pubsub } else { limits.normal };
         let unsent = unsent + self.withheld.as_deref().map_or(0, Withheld::bytes);
         limit.is_exceeded(unsent, &mut self.over_soft_limit_since_ns, now_ns)
@@ -211,7 +233,7 @@ impl Connection {
         activity.is_waiting.store(is_waiting, Relaxed);
         activity.input_bytes.store(self.input.bytes().len(), Relaxed);
         activity.input_capacity.store(self.input.capacity(), Relaxed);
-        activity.output_bytes.store(self.output.len() + self.sending_bytes, Relaxed);
+        activity.output_bytes.store(self.output_bytes() + self.sending_bytes, Relaxed);
     }
 }
 

@@ -3,6 +3,8 @@
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 
+use shardis_shard::command::Attachments;
+
 use super::Worker;
 use super::connection::{Connection, Sending};
 use crate::clients::ConnectionKey;
@@ -59,6 +61,7 @@ impl Worker {
         {
             return;
         }
+        connection.merge_attachments();
         let Some(tls) = &mut connection.tls else { return };
         let mut nothing = Vec::new();
         let records =
@@ -66,7 +69,7 @@ impl Worker {
         if !records.is_empty() {
             (connection.sending, connection.sending_bytes) =
                 (Sending::Active, records.len() + tls.backlog_bytes());
-            self.ring.send(key, connection.socket.as_fd(), records);
+            self.ring.send(key, connection.socket.as_fd(), records, Attachments::default());
         }
     }
 

@@ -32,6 +32,7 @@ impl Worker {
     pub(super) fn pass_through_gate(&mut self, key: ConnectionKey) {
         let (journal, conditions) = (&self.server.journal, self.server.conditions.active());
         let connection = &mut self.connections[key];
+        connection.merge_attachments();
         let is_listed = connection.withheld.is_some();
         let mut withheld = connection.withheld.take().unwrap_or_default();
         // While the disk fails, only writers wait for it, so that an operator can still look.

@@ -11,6 +11,7 @@ mod encryption;
 mod gate;
 mod idle;
 mod input;
+mod long_requests;
 mod metering;
 mod patrol;
 mod pushes;

@@ -4,13 +4,15 @@ use shardis_shard::ShardId;
 use shardis_shard::command::{Args, Flag, Reply};
 
 use super::connection::{Connection, Destination, OUTPUT_BYTES_HIGH};
+use super::input::Input;
+use super::long_requests::LONG_REQUEST_BYTES;
 use super::staging::{Group, Scene, Segment, Tail};
 use super::{Worker, metering};
 use crate::clients::{ConnectionKey, Replying};
 use crate::clock::Moment;
 use crate::cluster::Stance;
 use crate::commands::{Refusal, Registered};
-use crate::ordering::{Call, PREFETCH_DISTANCE, Runner, prefetch_ahead};
+use crate::ordering::{Call, Outlet, PREFETCH_DISTANCE, Runner, prefetch_ahead};
 use crate::stats::Counter;
 
 /// Requests that are staged before any runs.
@@ -98,8 +100,13 @@ impl Worker {
     fn run_segment(&mut self, segment: Segment, group: &Group, moment: &mut Option<Moment>) {
         // A request can arrive whole between two reviews of its connection.
         let bytes_max = self.config.current(self.server).client_query_buffer_limit;
-        if segment.input.bytes().len() > bytes_max && longest_request(&segment, group) > bytes_max {
-            return self.drop_over_input_limit(segment.key);
+        if segment.input.bytes().len() >= LONG_REQUEST_BYTES.min(bytes_max) {
+            let longest = longest_request(&segment, group);
+            if longest > bytes_max {
+                return self.drop_over_input_limit(segment.key);
+            } else if longest >= LONG_REQUEST_BYTES {
+                self.connections[segment.key].expect_long_requests();
+            }
         }
         let Segment { key, mut input, requests, tail, tail_start } = segment;
         let mut next = requests.start;
@@ -108,10 +115,10 @@ impl Worker {
             && !self.connections[key].session.is_listening
             && self.connections[key].session.replying == Replying::On
         {
-            next = self.run_local_requests(key, group, input.bytes(), next..requests.end, moment);
+            next = self.run_local_requests(key, group, &input, next..requests.end, moment);
         }
-        if next < requests.end && self.connections[key].output.len() < OUTPUT_BYTES_HIGH {
-            next = self.start_run(key, group, input.bytes(), next..requests.end);
+        if next < requests.end && self.connections[key].output_bytes() < OUTPUT_BYTES_HIGH {
+            next = self.start_run(key, group, &input, next..requests.end);
         }
         let started = &group.requests[requests.start..next];
         let connection = &mut self.connections[key];
@@ -171,7 +178,7 @@ impl Worker {
         &mut self,
         key: ConnectionKey,
         group: &Group,
-        input: &[u8],
+        input: &Input,
         requests: std::ops::Range<usize>,
         moment: &mut Moment,
     ) -> usize {
@@ -179,10 +186,11 @@ impl Worker {
         let reply_bytes_max = self.config.current(self.server).client_reply_limit;
         let mut runner =
             Runner::new(std::slice::from_mut(shard), *moment, &mut self.post, reply_bytes_max);
-        let Connection { output, session, .. } = &mut self.connections[key];
+        let Connection { output, attachments, session, .. } = &mut self.connections[key];
         let mut next = requests.start;
         for staged in &group.requests[requests] {
-            let (spec, args) = (&staged.call.command.spec, group.args(input, &staged.extent));
+            let (spec, args) =
+                (&staged.call.command.spec, group.shareable_args(input, &staged.extent));
             let shard = &runner.db.shards()[0];
             // These take the longer way, which knows how to wait, pump, hold replies and end a run.
             let needs_job =
@@ -190,13 +198,14 @@ impl Worker {
             if staged.owner != Some(self.id)
                 || needs_job
                 || shard.meets_joint_waiter(spec, &args)
-                || output.len() >= OUTPUT_BYTES_HIGH
+                || output.len() + attachments.bytes() >= OUTPUT_BYTES_HIGH
             {
                 break;
             }
             prefetch_ahead(shard, next, |ahead| local_call(group, ahead, self.id));
             runner.moment.request += 1;
-            runner.run(&staged.call, self.id, &session.client, &args, output, output.len());
+            let outlet = Outlet { attachments: Some(attachments), ..Outlet::from(&mut *output) };
+            runner.run(&staged.call, self.id, &session.client, &args, outlet);
             next += 1;
         }
         *moment = runner.moment;

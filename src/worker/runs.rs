@@ -5,6 +5,7 @@ use shardis_shard::command::{
 };
 use shardis_shard::{DbIndex, ShardSet};
 
+use super::input::Input;
 use super::staging::Group;
 use super::{Worker, metering};
 use crate::clients::{ConnectionKey, Replying, Session};
@@ -26,14 +27,15 @@ impl Worker {
         &mut self,
         key: ConnectionKey,
         group: &Group,
-        input: &[u8],
+        input: &Input,
         mut requests: std::ops::Range<usize>,
     ) -> usize {
         let session = &mut self.connections[key].session;
         let (mut run, end) = (self.outbox.start_run(&session.client), requests.end);
         let left = requests.find(|&index| {
             let staged = &group.requests[index];
-            let (spec, args) = (&staged.call.command.spec, group.args(input, &staged.extent));
+            let (spec, args) =
+                (&staged.call.command.spec, group.shareable_args(input, &staged.extent));
             let reach =
                 staged.owner.map_or_else(|| Reach::of(spec, &args, &self.server.map), Reach::One);
             let (call, reach) = metering::plan_split(staged.call, &args, reach, &self.post);
@@ -139,8 +141,8 @@ impl Worker {
     fn finish_run(&mut self, key: ConnectionKey, run: Box<Run>) {
         let now = self.moment_here();
         let connection = self.connections.touch_for_output(key);
-        let (was_listening, output_len) =
-            (connection.session.is_listening, connection.output.len());
+        let (was_listening, output_len, output_bytes) =
+            (connection.session.is_listening, connection.output.len(), connection.output_bytes());
         let mut replies = self.outbox.replies(&run);
         replies.account_for_splits(&self.post, &connection.session.client);
         let (mut held_bytes, mut is_muted) = (0, false);
@@ -185,9 +187,9 @@ impl Worker {
                 self.pushes.hold(key, connection, moment, reply);
             }
         } else {
-            replies.write_rest(&mut connection.output);
+            replies.write_rest(&mut connection.output, &mut connection.attachments);
         }
-        connection.fit_window(run.len(), connection.output.len() - output_len + held_bytes);
+        connection.fit_window(run.len(), connection.output_bytes() - output_bytes + held_bytes);
         let outcome = self.outbox.finish(run, key);
         if is_muted && outcome.waiter.is_none() {
             connection.session.replying.drops_reply();

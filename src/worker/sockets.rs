@@ -7,6 +7,8 @@ use std::net::Shutdown;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
+use shardis_shard::command::Attachments;
+
 use super::Worker;
 use super::connection::{Connection, Destination, OUTPUT_BYTES_HIGH, Receiving, Sending};
 use super::input::Input;
@@ -36,8 +38,9 @@ impl Worker {
                 Completion::Received { connection, bytes, end } => {
                     self.note_received(connection, bytes, end, now_ns)
                 }
-                Completion::Sent { connection, buffer, succeeded } => {
-                    self.note_sent(connection, buffer, succeeded, now_ns)
+                Completion::Sent { connection, buffer, bytes } => {
+                    self.connections.recycle(buffer);
+                    self.note_sent(connection, bytes, now_ns)
                 }
                 Completion::Sending(connection) => {
                     let connection = self.connections.touch(connection);
@@ -193,17 +196,16 @@ impl Worker {
     }
 
     #[inline]
-    fn note_sent(&mut self, key: ConnectionKey, buffer: Vec<u8>, succeeded: bool, now_ns: u64) {
-        if succeeded {
+    fn note_sent(&mut self, key: ConnectionKey, bytes: Option<usize>, now_ns: u64) {
+        if let Some(bytes) = bytes {
             self.post.counters.add(Counter::Writes, 1);
-            self.post.counters.add(Counter::OutputBytes, buffer.len());
+            self.post.counters.add(Counter::OutputBytes, bytes);
         }
-        self.connections.recycle(buffer);
         let connection = self.connections.touch(key);
         connection.sending_bytes = connection.tls.as_ref().map_or(0, |tls| tls.backlog_bytes());
         connection.session.client.note_activity(now_ns);
         // What a departed client sent still runs, as it would have if its replies had been slower.
-        connection.sending = if succeeded { Sending::Idle } else { Sending::Broken };
+        connection.sending = if bytes.is_some() { Sending::Idle } else { Sending::Broken };
     }
 
     /// A client that writes a whole pipeline before it reads would wait for ever if we stopped
@@ -238,7 +240,6 @@ impl Worker {
     fn review(&mut self, key: ConnectionKey, is_gate_shut: bool) {
         let connection = &mut self.connections[key];
         connection.served = 0;
-        connection.input.release_ring_buffer();
         if connection.receiving == Receiving::Finished {
             connection.session.closing |= connection.is_blocked()
                 || connection.session.promised == Some(Patience::Blocked)
@@ -256,6 +257,7 @@ impl Worker {
             self.send_encrypted(key, false);
         }
         self.review_input(key);
+        self.connections[key].input.release_ring_buffer();
         self.mark_ready(key);
         self.connections[key].publish();
         self.update_footprint(key);
@@ -273,16 +275,23 @@ impl Worker {
             || connection.sending == Sending::Broken
         {
             let unused = std::mem::take(&mut connection.output);
+            connection.attachments = Attachments::default();
             self.connections.recycle(unused);
-        } else if connection.run.is_some() && connection.output.len() < OUTPUT_BYTES_HIGH / 4 {
+        } else if connection.run.is_some() && connection.output_bytes() < OUTPUT_BYTES_HIGH / 4 {
             // The run's replies are moments away, and one send for all costs half as much as two.
         } else if connection.sending == Sending::Idle && connection.destination.is_none() {
             if connection.tls.is_some() {
                 return self.send_encrypted(key, true);
             }
             (connection.sending, connection.sending_bytes) =
-                (Sending::Active, connection.output.len());
-            self.ring.send(key, connection.socket.as_fd(), std::mem::take(&mut connection.output));
+                (Sending::Active, connection.output_bytes());
+            let Connection { socket, output, attachments, .. } = connection;
+            self.ring.send(
+                key,
+                socket.as_fd(),
+                std::mem::take(output),
+                std::mem::take(attachments),
+            );
         }
     }
 
@@ -293,19 +302,24 @@ impl Worker {
             connection.input.bytes().len() > BACKLOG_BYTES_HIGH && connection.has_input_in_check();
         let is_leaving = connection.destination.is_some()
             || (connection.session.closing && !connection.is_sending());
-        match (connection.receiving, pauses || is_leaving) {
-            (Receiving::Stopped, false) => {
+        if pauses && !std::mem::replace(&mut connection.is_paused, true) {
+            self.connections.paused.push(key);
+        }
+        let connection = &mut self.connections[key];
+        if connection.long_request_len().is_some() {
+            connection.expect_long_requests();
+        }
+        match (connection.receiving, pauses || is_leaving, connection.single_receives_left) {
+            (Receiving::Stopped, false, 0) => {
                 connection.receiving = Receiving::Active;
                 self.ring.receive(key, connection.socket.as_fd());
             }
-            (Receiving::Active, true) => {
+            (Receiving::Stopped, false, _) => self.receive_in_steps(key),
+            (Receiving::Active | Receiving::Once, true, _) | (Receiving::Active, _, 1..) => {
                 connection.receiving = Receiving::Cancelling;
                 self.ring.cancel_receive(key);
             }
             _ => {}
-        }
-        if pauses && !std::mem::replace(&mut connection.is_paused, true) {
-            self.connections.paused.push(key);
         }
     }
 
@@ -319,7 +333,7 @@ impl Worker {
         }
         let connection = &self.connections[key];
         let is_receiving =
-            matches!(connection.receiving, Receiving::Active | Receiving::Cancelling);
+            !matches!(connection.receiving, Receiving::Stopped | Receiving::Finished);
         if is_receiving || connection.is_sending() || connection.awaits_answer() {
             return;
         }

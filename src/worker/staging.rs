@@ -88,6 +88,12 @@ impl Group {
         }
     }
 
+    /// The same, with long arguments ready to be shared.
+    #[inline]
+    pub fn shareable_args<'a>(&'a self, input: &'a Input, extent: &Extent) -> Args<'a> {
+        self.args(input.bytes(), extent).owned_by(input.owner())
+    }
+
     /// Stages up to a window of the connection's requests.
     #[inline]
     pub fn stage(&mut self, key: ConnectionKey, connection: &mut Connection, scene: &Scene) {

@@ -22,6 +22,7 @@ mod field_expiry;
 mod hyperloglog;
 mod journal;
 mod listeners;
+mod long_values;
 mod lua_libraries;
 mod memory;
 mod memory_usage;

@@ -3,6 +3,7 @@
 use std::ops::{Index, RangeBounds};
 
 use super::Mistake;
+use crate::memory::{SharedBuffer, SharedBytes};
 use crate::text::{double, parse_integer};
 
 /// Where one argument lies in a buffer.
@@ -17,12 +18,36 @@ pub struct Span {
 pub struct Args<'a> {
     bytes: &'a [u8],
     spans: &'a [Span],
+    /// The buffer that `bytes` lie in, if it can be shared.
+    owner: Option<&'a SharedBuffer>,
 }
 
 impl<'a> Args<'a> {
     #[inline]
     pub fn new(bytes: &'a [u8], spans: &'a [Span]) -> Self {
-        Self { bytes, spans }
+        Self { bytes, spans, owner: None }
+    }
+
+    #[inline]
+    pub fn owned_by(self, owner: Option<&'a SharedBuffer>) -> Self {
+        Self { owner, ..self }
+    }
+
+    /// A long argument, to be kept without a copy.
+    #[inline]
+    pub fn shared(&self, index: usize) -> Option<SharedBytes> {
+        self.share(self.at(index))
+    }
+
+    /// The same for the bytes of [`Args::parts`].
+    #[inline]
+    pub fn shared_whole(&self) -> Option<SharedBytes> {
+        self.share(self.parts().0)
+    }
+
+    #[inline]
+    fn share(&self, part: &[u8]) -> Option<SharedBytes> {
+        SharedBytes::within(self.owner.filter(|_| part.len() >= SharedBytes::LEN_MIN)?, part)
     }
 
     #[inline]
@@ -55,7 +80,7 @@ impl<'a> Args<'a> {
     #[inline]
     pub fn slice(&self, range: impl RangeBounds<usize>) -> Self {
         let range = (range.start_bound().cloned(), range.end_bound().cloned());
-        Self { bytes: self.bytes, spans: &self.spans[range] }
+        Self { spans: &self.spans[range], ..*self }
     }
 
     #[inline]

@@ -1,12 +1,14 @@
 //! What every command is made of: a table entry, its arguments, its reply and its errors.
 
 mod args;
+mod attachments;
 mod error;
 mod keys;
 mod reply;
 mod spec;
 
 pub use args::{Arg, Args, OwnedArgs, Span};
+pub use attachments::Attachments;
 pub use error::{CommandError, CommandResult, Mistake, quoted};
 pub use keys::{FindKeys, KeyFinder, KeyFlag, KeySpec, StartKeys};
 pub use reply::{Protocol, Reply, error_wording};

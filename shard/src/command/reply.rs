@@ -1,7 +1,8 @@
 //! Writes a reply in the client's protocol. Handlers say what they mean (a map, a set, a null);
 //! how RESP2 spells that is decided here.
 
-use super::{CommandError, CommandResult, Mistake, Spec};
+use super::{Attachments, CommandError, CommandResult, Mistake, Spec};
+use crate::memory::SharedBytes;
 use crate::text::{Text, double};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,13 +26,20 @@ pub struct Reply<'a> {
     /// Strings that would take `out` past this length are dropped, and the reply with them.
     len_max: usize,
     full: bool,
+    attachments: Option<&'a mut Attachments>,
 }
 
 impl<'a> Reply<'a> {
     /// A reply appended to `out`, which may grow to about `len_max` bytes.
     #[inline]
     pub fn new(out: &'a mut Vec<u8>, protocol: Protocol, len_max: usize) -> Self {
-        Self { start: out.len(), out, protocol, len_max, full: false }
+        Self { start: out.len(), out, protocol, len_max, full: false, attachments: None }
+    }
+
+    /// Lets [`Reply::shared_bulk`] leave its string out of the buffer.
+    #[inline]
+    pub fn with_attachments(self, attachments: Option<&'a mut Attachments>) -> Self {
+        Self { attachments, ..self }
     }
 
     #[inline]
@@ -113,6 +121,18 @@ impl<'a> Reply<'a> {
         self.out.reserve(bytes.len() + 16);
         self.header(b'$', bytes.len());
         self.raw(bytes);
+        self.raw(b"\r\n");
+    }
+
+    /// A long string that is the whole reply.
+    pub fn shared_bulk(&mut self, bytes: &SharedBytes) {
+        // They count toward the limit, since they may yet have to be copied in.
+        let attached = self.attachments.as_ref().map(|attachments| attachments.bytes());
+        if attached.is_none_or(|attached| self.ensure_room(attached + bytes.len() + 16).is_err()) {
+            return self.bulk(bytes);
+        }
+        self.header(b'$', bytes.len());
+        self.attachments.iter_mut().for_each(|it| it.attach(self.out, bytes.clone()));
         self.raw(b"\r\n");
     }
 

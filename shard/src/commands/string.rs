@@ -6,7 +6,7 @@ use super::options::TimeForm;
 use crate::UnixMs;
 use crate::command::prelude::*;
 use crate::keyspace::{KeyEdit, Ttl};
-use crate::types::grow_buffer;
+use crate::types::{LongString, grow_buffer};
 
 pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("get", Exactly(2), get)
@@ -151,7 +151,14 @@ fn reply_with_old(key: &mut KeyEdit, reply: &mut Reply) -> CommandResult {
 }
 
 fn get(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    reply.text_or_null(db.read_string(&args[1])?);
+    let Some(entry) = db.read(&args[1]) else {
+        reply.null();
+        return Ok(());
+    };
+    match entry.object() {
+        Ok(LongString(bytes)) => reply.shared_bulk(bytes),
+        Err(_) => reply.text(entry.string()?),
+    }
     Ok(())
 }
 
@@ -178,7 +185,7 @@ fn set(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         (false, false) => reply.null(),
     }
     if allowed {
-        key.set_string(Text::compact(&args[2]), ttl, Event::Set);
+        key.set_argument(args, 2, ttl);
         let is_final_form = args.len() == 3 || (args.len() == 5 && args[3].is("pxat"));
         if !is_final_form {
             journal::string(db, &args[1], &args[2], ttl);
@@ -191,14 +198,14 @@ fn setnx(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let mut key = db.edit(&args[1]);
     reply.flag(!key.exists());
     if !key.exists() {
-        key.set_string(Text::compact(&args[2]), Ttl::Clear, Event::Set);
+        key.set_argument(args, 2, Ttl::Clear);
     }
     Ok(())
 }
 
 fn set_expiring(db: &mut Db, args: &Args, reply: &mut Reply, form: TimeForm) -> CommandResult {
     let ttl = Ttl::Until(parse_deadline(form, &args[2], db.now())?);
-    db.edit(&args[1]).set_string(Text::compact(&args[3]), ttl, Event::Set);
+    db.edit(&args[1]).set_argument(args, 3, ttl);
     journal::string(db, &args[1], &args[3], ttl);
     reply.ok();
     Ok(())
@@ -207,7 +214,7 @@ fn set_expiring(db: &mut Db, args: &Args, reply: &mut Reply, form: TimeForm) -> 
 fn getset(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let mut key = db.edit(&args[1]);
     reply_with_old(&mut key, reply)?;
-    key.set_string(Text::compact(&args[2]), Ttl::Clear, Event::Set);
+    key.set_argument(args, 2, Ttl::Clear);
     journal::string(db, &args[1], &args[2], Ttl::Clear);
     Ok(())
 }

@@ -4,11 +4,12 @@ use super::access::AccessWord;
 use super::effects::{Change, Effects};
 use super::slot_index::Passage;
 use super::{DbIndex, Entry, Event, Expiry, Reclaim, Shard, UnixMs};
-use crate::command::Mistake;
+use crate::command::{Args, Mistake};
 use crate::dict::{Dict, KeyHash, Position};
+use crate::memory::SharedBytes;
 use crate::text::Text;
 use crate::types::stream::Stream;
-use crate::types::{Encoding, Kind, Stored, ValueType};
+use crate::types::{Encoding, Kind, LongString, Stored, ValueType};
 
 /// What a new value does to its key's deadline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -212,7 +213,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
         match text {
             _ if overwritten => self.place_deadline(deadline),
             Text::Bytes(long) if long.len() > Entry::INLINE_LEN_MAX => {
-                self.put_object(long.to_vec(), ttl)
+                self.put_buffer(long.to_vec(), ttl)
             }
             _ => {
                 let entry = Entry::with_text(&mut self.shard.heap, self.key, text, deadline);
@@ -220,6 +221,28 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
             }
         }
         self.stored(ttl, event);
+    }
+
+    /// Stores an argument as a string. A long one stays in the buffer that it arrived in, if it can.
+    #[inline]
+    pub fn set_argument(&mut self, args: &Args, index: usize, ttl: Ttl) {
+        match args.shared(index).filter(SharedBytes::fills_buffer) {
+            Some(bytes) => self.set_object(LongString(bytes), ttl, Event::Set),
+            None => self.set_string(Text::compact(&args[index]), ttl, Event::Set),
+        }
+    }
+
+    /// Stores a string that has a buffer of its own.
+    pub fn set_buffer(&mut self, buffer: Vec<u8>, ttl: Ttl, event: Event) {
+        self.put_buffer(buffer, ttl);
+        self.stored(ttl, event);
+    }
+
+    fn put_buffer(&mut self, buffer: Vec<u8>, ttl: Ttl) {
+        match buffer.len() {
+            SharedBytes::LEN_MIN.. => self.put_object(LongString(buffer.into()), ttl),
+            _ => self.put_object(buffer, ttl),
+        }
     }
 
     /// Stores an object in place of whatever the key held.

@@ -16,7 +16,7 @@ use crate::command::Mistake;
 use crate::dict::Keyed;
 use crate::memory::{Heap, prefetch};
 use crate::text::Text;
-use crate::types::{Encoding, Kind, Stored, ValueType};
+use crate::types::{Encoding, Kind, LongString, Stored, ValueType};
 
 /// The longest string that Redis calls `embstr`.
 const EMBSTR_LEN_MAX: usize = 44;
@@ -394,6 +394,7 @@ impl Entry {
                     Text::Bytes(std::slice::from_raw_parts(self.value(), header.value_len()))
                 }
                 Form::Integer => Text::Integer(self.value().cast::<i64>().read()),
+                Form::Object(Kind::LongString) => Text::Bytes(&self.object::<LongString>()?.0),
                 Form::Object(_) => Text::Bytes(self.object::<Vec<u8>>()?),
             })
         }

@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 
 use super::{Entry, Event, KeyEdit, Reclaim, Ttl, UnixMs};
 use crate::command::Mistake;
-use crate::types::{Kind, Stored};
+use crate::types::{Kind, LongString, Stored};
 
 /// A key's object, open for change. The handler reports each change with [`Edit::changed`].
 ///
@@ -40,10 +40,15 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
     /// The key's string as a buffer, an empty one if the key does not exist. From here on its
     /// encoding is `raw`, so a handler checks its arguments first.
     pub fn buffer(mut self) -> Result<Edit<'a, 'k, Vec<u8>>, Mistake> {
-        if let Some(entry) = self.entry()
-            && entry.object::<Vec<u8>>().is_err()
+        if self.string()?.is_some()
+            && self.entry().is_some_and(|entry| entry.object::<Vec<u8>>().is_err())
         {
-            let buffer = entry.string()?.bytes().to_vec();
+            self.before_write();
+            let entry = self.entry_mut().expect("the key exists");
+            let buffer = match entry.object_mut() {
+                Ok(LongString(bytes)) => std::mem::take(bytes).into_vec(),
+                Err(_) => entry.string()?.bytes().to_vec(),
+            };
             self.put_object(buffer, Ttl::Keep);
         }
         self.object_or_new()

@@ -2,10 +2,12 @@
 
 mod heap;
 mod mapping;
+mod shared;
 mod thin;
 
 pub(crate) use heap::Heap;
 pub(crate) use mapping::{HUGE_PAGE_BYTES, Mapping};
+pub use shared::{SharedBuffer, SharedBytes};
 pub use thin::{ThinBuffer, ThinBytes, size_class};
 
 pub const CACHE_LINE_BYTES: usize = 64;

@@ -10,8 +10,10 @@ mod schedule;
 pub mod set;
 pub mod sorted_set;
 pub mod stream;
+mod string;
 
 pub(crate) use schedule::Schedule;
+pub use string::{LongString, grow_buffer};
 
 use crate::command::named;
 
@@ -134,42 +136,5 @@ objects! {
     SortedSet(sorted_set::SortedSet),
     Hash(hash::Hash),
     Set(set::Set),
-}
-
-/// A string that is long, or that has been edited in place.
-impl Object for Vec<u8> {
-    const TYPE: ValueType = ValueType::String;
-
-    fn encoding(&self) -> Encoding {
-        Encoding::Raw
-    }
-
-    fn is_vacant(&self) -> bool {
-        false
-    }
-
-    fn is_large(&self) -> bool {
-        self.len() > 32 * LARGE_LEN
-    }
-
-    fn heap_bytes(&self, _samples: usize) -> usize {
-        self.capacity()
-    }
-
-    fn prefetch(&self) {
-        crate::memory::prefetch(self.as_ptr());
-    }
-}
-
-/// Lengthens a string to `len` with zeros. It keeps spare room, so that repeated growth is
-/// linear, but no more than an eighth of a large string.
-pub fn grow_buffer(buffer: &mut Vec<u8>, len: usize) {
-    const DOUBLING_BYTES_MAX: usize = 1 << 20;
-    if len > buffer.capacity() {
-        let spare = if buffer.is_empty() { 0 } else { len.min(DOUBLING_BYTES_MAX).max(len / 8) };
-        buffer.reserve_exact(len + spare - buffer.len());
-    }
-    if len > buffer.len() {
-        buffer.resize(len, 0);
-    }
+    LongString(LongString),
 }

@@ -122,8 +122,13 @@ impl<'a> ShardThread<'a> {
             }
             let mut reply = Vec::new();
             let (shards, client) = (std::slice::from_mut(shard), &self.sessions[index].client);
-            Runner::new(shards, moment, &mut self.post, REPLY_BYTES_MAX)
-                .run(&call, here, client, &args, &mut reply, 0);
+            Runner::new(shards, moment, &mut self.post, REPLY_BYTES_MAX).run(
+                &call,
+                here,
+                client,
+                &args,
+                (&mut reply).into(),
+            );
             self.clients[index].input.pop_front();
             self.clients[index].claims.push_back(Claim { ran: moment, ..Claim::default() });
             self.clients[index].receive(&reply);

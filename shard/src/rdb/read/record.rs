@@ -217,7 +217,7 @@ impl<'a> Value<'a> {
         let ttl = deadline.map_or(Ttl::Clear, Ttl::Until);
         match self {
             Self::Text(text) => key.set_string(text, ttl, event),
-            Self::Buffer(buffer) => key.set_object(buffer, ttl, event),
+            Self::Buffer(buffer) => key.set_buffer(buffer, ttl, event),
             Self::List(list) => key.set_object(list, ttl, event),
             Self::Set(set) => key.set_object(set, ttl, event),
             Self::SortedSet(set) => key.set_object(set, ttl, event),

@@ -1,0 +1,121 @@
+//! Strings long enough to be shared between a request, their key and a reply.
+
+use crate::support::{
+    Launcher, MIB, Request, Server, Value, key_on_each_shard, on_one_and_four_shards, wait_until,
+};
+
+/// On both sides of the lengths at which sharing and direct receiving start, and of a size class.
+const LENGTHS: [usize; 9] =
+    [40, (16 << 10) - 1, 16 << 10, 32_700, 32 << 10, 100_000, 128 << 10, 700_000, 3 * MIB + 1];
+
+fn value(seed: usize, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed as u64).fill(&mut bytes);
+    bytes
+}
+
+/// Writes and reads of every length on every shard, each read followed by a change to its key.
+fn conversation() -> (Vec<Request>, Vec<Value>) {
+    let keys = key_on_each_shard("long", 4);
+    let mut steps = Vec::new();
+    for (index, &len) in LENGTHS.iter().chain(LENGTHS.iter().rev()).enumerate() {
+        let (key, bytes) = (&keys[index % keys.len()], value(index, len));
+        let edited = [b"edit", &bytes[4..]].concat();
+        let set = match index % 3 {
+            0 => request!["SET", key, bytes],
+            1 => request!["SET", key, bytes, "EX", 1000],
+            _ => request!["SETEX", key, 1000, bytes],
+        };
+        steps.extend([
+            (set, Value::ok()),
+            (request!["GET", key], Value::bulk(&bytes)),
+            ("MULTI".into(), Value::ok()),
+            (request!["GET", key], Value::simple("QUEUED")),
+            ("EXEC".into(), Value::bulks([&bytes])),
+            (request!["GET", key], Value::bulk(&bytes)),
+            (request!["SETRANGE", key, 0, "edit"], Value::Int(len as i64)),
+            (request!["GET", key], Value::bulk(edited)),
+        ]);
+    }
+    steps.into_iter().unzip()
+}
+
+#[track_caller]
+fn assert_same(replies: &[Value], expected: &[Value]) {
+    let differing = replies.iter().zip(expected).position(|(reply, expected)| reply != expected);
+    assert_eq!((differing, replies.len()), (None, expected.len()));
+}
+
+fn converse(server: &Server) {
+    let ((requests, expected), mut client) = (conversation(), server.client());
+    for depth in [1, 5, requests.len()] {
+        let replies: Vec<_> = requests.chunks(depth).flat_map(|it| client.pipeline(it)).collect();
+        assert_same(&replies, &expected);
+    }
+}
+
+#[test]
+fn a_reply_keeps_the_value_that_it_read_whatever_follows_it() {
+    on_one_and_four_shards(&[], converse);
+}
+
+#[test]
+fn long_values_pass_through_replies_that_wait_for_the_disk() {
+    let settings = [("appendonly", "yes"), ("appendfsync", "always")];
+    converse(&Launcher::shardis(2).set_all(&settings).start());
+}
+
+#[test]
+fn long_requests_may_be_cut_anywhere() {
+    on_one_and_four_shards(&[], |server| {
+        let ((requests, expected), mut client) = (conversation(), server.client());
+        let bytes: Vec<u8> = requests.iter().flat_map(Request::encode).collect();
+        let (mut rest, mut rng) = (&bytes[..], fastrand::Rng::with_seed(1));
+        while !rest.is_empty() {
+            let len_max = 1 << rng.u32(3..18);
+            let len = rng.usize(1..len_max).min(rest.len());
+            client.send_raw(rest.split_off(..len).unwrap());
+        }
+        client.finish_sending();
+        assert_same(&client.read_until_closed(), &expected);
+    });
+}
+
+#[test]
+fn a_connection_works_as_before_long_after_a_long_request() {
+    on_one_and_four_shards(&[], |server| {
+        let mut client = server.client();
+        client.ok(request!["SET", "long", value(0, 100_000)]);
+        for count in 1..300 {
+            assert_eq!(client.call("INCR counter"), Value::Int(count));
+        }
+    });
+}
+
+#[test]
+fn a_client_that_leaves_within_a_long_request_is_forgotten() {
+    on_one_and_four_shards(&[], |server| {
+        let (mut leaver, mut witness) = (server.client(), server.client());
+        let request = request!["SET", "long", value(0, 500_000)].encode();
+        leaver.send_raw(&request[..300_000]);
+        wait_until("it has been read", || witness.info_number("total_net_input_bytes") > 300_000);
+        drop(leaver);
+        wait_until("it is gone", || witness.info_number("connected_clients") == 1);
+        assert_eq!(witness.call("EXISTS long"), Value::Int(0));
+    });
+}
+
+#[test]
+fn a_kept_request_takes_little_more_memory_than_its_value() {
+    on_one_and_four_shards(&[], |server| {
+        let mut client = server.client();
+        for len in LENGTHS {
+            // The second comes on a connection that expects it.
+            for _ in 0..2 {
+                client.ok(request!["SET", "long", value(0, len)]);
+                let usage = client.call("MEMORY USAGE long").int() as usize;
+                assert!(usage <= len + len / 32 + 100, "{usage} bytes for {len}");
+            }
+        }
+    });
+}
