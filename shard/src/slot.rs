@@ -1,4 +1,4 @@
-//! Which shard owns a key: key to slot as in Redis Cluster, slot to shard by a table.
+//! Which shard owns a key: key to slot as in Redis Cluster, slot to shard by arithmetic.
 
 use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
@@ -148,9 +148,9 @@ impl FromIterator<ShardId> for ShardSet {
     }
 }
 
-/// The owner of every slot, fixed at start.
+/// The owner of every slot, fixed at start. It is computed, since a table of them would not stay
+/// in the cache between requests.
 pub struct ShardMap {
-    owners: [ShardId; Slot::COUNT],
     shard_count: usize,
     is_clustered: bool,
 }
@@ -159,15 +159,13 @@ impl ShardMap {
     /// Gives each shard one range of slots.
     pub fn contiguous(shard_count: usize) -> Self {
         assert!((1..=ShardId::LIMIT).contains(&shard_count));
-        let owners = std::array::from_fn(|slot| ShardId::new(slot * shard_count / Slot::COUNT));
-        Self { owners, shard_count, is_clustered: false }
+        Self { shard_count, is_clustered: false }
     }
 
     /// For cluster mode. Deals the slots out in turn, so that any range of them uses every shard.
     pub fn interleaved(shard_count: usize) -> Self {
         assert!((1..=ShardId::LIMIT).contains(&shard_count));
-        let owners = std::array::from_fn(|slot| ShardId::new(slot % shard_count));
-        Self { owners, shard_count, is_clustered: true }
+        Self { shard_count, is_clustered: true }
     }
 
     #[inline]
@@ -183,7 +181,10 @@ impl ShardMap {
 
     #[inline]
     pub fn owner_of_slot(&self, slot: Slot) -> ShardId {
-        self.owners[slot.index()]
+        let (slot, count) = (slot.index() as u32, self.shard_count as u32);
+        let owner =
+            if self.is_clustered { slot % count } else { slot * count / Slot::COUNT as u32 };
+        ShardId(owner as u8)
     }
 
     #[inline]
@@ -202,7 +203,8 @@ impl ShardMap {
 
     pub fn slots_of(&self, shard: ShardId) -> Vec<RangeInclusive<usize>> {
         let mut end = 0;
-        let runs = self.owners.chunk_by(PartialEq::eq).filter_map(|run| {
+        let owners: Vec<_> = Slot::all().map(|slot| self.owner_of_slot(slot)).collect();
+        let runs = owners.chunk_by(PartialEq::eq).filter_map(|run| {
             end += run.len();
             (run[0] == shard).then_some(end - run.len()..=end - 1)
         });

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use shardis_shard::command::{Args, Attachments, Reply, Span};
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::Waiter;
-use shardis_shard::memory::SharedBytes;
+use shardis_shard::memory::{CACHE_LINE_BYTES, SharedBytes, prefetch};
 use shardis_shard::{DbIndex, Shard, ShardId};
 
 use super::errand::Errand;
@@ -95,7 +95,33 @@ pub struct Batch {
     jobs: Vec<(usize, Moment)>,
 }
 
+/// Starts loading the first lines of a buffer, after which the processor follows by itself.
+#[inline]
+fn prefetch_start<T>(start: *const T, len: usize) {
+    const BYTES_MAX: usize = 8 * CACHE_LINE_BYTES;
+    let offsets = (0..BYTES_MAX.min(len * size_of::<T>())).step_by(CACHE_LINE_BYTES);
+    offsets.for_each(|offset| prefetch(start.wrapping_byte_add(offset)));
+}
+
 impl Batch {
+    /// For one that has just come from another core. Each of its buffers is a cache miss, and
+    /// a small batch would otherwise spend more time on those than on its requests.
+    pub(super) fn prefetch(&self) {
+        prefetch_start(self, 1);
+        let Arguments { bytes, spans, .. } = &self.arguments;
+        let has_run = !self.reply_ends.is_empty();
+        prefetch_start(self.requests.as_ptr(), self.requests.len());
+        prefetch_start(self.clients.as_ptr(), self.clients.len());
+        prefetch_start(self.replies.as_ptr(), self.replies.len().max(2 * CACHE_LINE_BYTES));
+        prefetch_start(self.reply_ends.as_ptr(), self.requests.len());
+        prefetch(self.jobs.as_ptr());
+        if !has_run {
+            prefetch_start(bytes.as_ptr(), bytes.len());
+            prefetch_start(spans.as_ptr(), spans.len());
+            prefetch_start(self.further_keys.as_ptr(), self.further_keys.len());
+        }
+    }
+
     pub(super) fn of_errand(errand: Errand) -> Box<Self> {
         Box::new(Self { errand: Some(Some(errand)), ..Self::default() })
     }

@@ -91,6 +91,12 @@ impl Executor {
     #[inline]
     pub fn collect_mail(&mut self, notices: &mut Vec<Notice>) {
         while let Ok(message) = self.inbox.try_recv() {
+            if let Message::Work(batch)
+            | Message::Part(Part { work: PartWork::Alone(batch), .. })
+            | Message::Notice(Notice::Answered(batch)) = &message
+            {
+                batch.prefetch();
+            }
             match message {
                 Message::Work(batch) => self.arrived.push(batch),
                 Message::Part(part) => {

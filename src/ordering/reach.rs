@@ -48,7 +48,8 @@ impl Reach {
         }
     }
 
-    #[inline]
+    /// The commonest routes, inlined. The others are too much code for that.
+    #[inline(always)]
     pub fn by_route(route: Route, spec: &Spec, args: &Args, map: &ShardMap) -> Self {
         match route {
             _ if map.shard_count() == 1 => Self::One(ShardId::default()),

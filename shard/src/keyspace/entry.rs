@@ -384,7 +384,7 @@ impl Entry {
         unsafe { (*self.0.as_ptr()).value_len |= IS_LARGE };
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn string(&self) -> Result<Text<'_>, Mistake> {
         let header = self.header();
         // SAFETY: The form says what is at the value's offset.
@@ -394,9 +394,15 @@ impl Entry {
                     Text::Bytes(std::slice::from_raw_parts(self.value(), header.value_len()))
                 }
                 Form::Integer => Text::Integer(self.value().cast::<i64>().read()),
-                Form::Object(Kind::LongString) => Text::Bytes(&self.object::<LongString>()?.0),
-                Form::Object(_) => Text::Bytes(self.object::<Vec<u8>>()?),
+                Form::Object(_) => Text::Bytes(self.outside_string()?),
             })
+        }
+    }
+
+    fn outside_string(&self) -> Result<&[u8], Mistake> {
+        match self.object() {
+            Ok(LongString(bytes)) => Ok(bytes),
+            Err(_) => self.object().map(Vec::as_slice),
         }
     }
 
