@@ -6,13 +6,17 @@
 //! reads a *pool*, to which each adds its change once that is worth telling.
 #![allow(unsafe_code)]
 
+// AddressSanitizer watches only the system's allocator.
+#[cfg(asan)]
+use std::alloc::System as Inner;
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ffi::{CStr, c_long};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use mimalloc::MiMalloc;
+#[cfg(not(asan))]
+use mimalloc::MiMalloc as Inner;
 use shardis_shard::ShardId;
 use shardis_shard::memory::size_class;
 
@@ -143,33 +147,33 @@ fn count(gained: usize, lost: usize) {
 
 pub struct Counting;
 
-// SAFETY: Every call goes to mimalloc unchanged, and counting does not allocate.
+// SAFETY: Every call goes to the inner allocator unchanged, and counting does not allocate.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(layout.size(), 0);
         // SAFETY: The caller's obligations are the same.
-        unsafe { MiMalloc.alloc(layout) }
+        unsafe { Inner.alloc(layout) }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         count(layout.size(), 0);
         // SAFETY: The caller's obligations are the same.
-        unsafe { MiMalloc.alloc_zeroed(layout) }
+        unsafe { Inner.alloc_zeroed(layout) }
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(0, layout.size());
         // SAFETY: The caller's obligations are the same.
-        unsafe { MiMalloc.dealloc(block, layout) }
+        unsafe { Inner.dealloc(block, layout) }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         count(new_size, layout.size());
         // SAFETY: The caller's obligations are the same.
-        unsafe { MiMalloc.realloc(block, layout, new_size) }
+        unsafe { Inner.realloc(block, layout, new_size) }
     }
 }

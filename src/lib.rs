@@ -10,6 +10,8 @@ mod commands;
 mod conditions;
 mod config;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod input;
 mod journal;
 mod link;

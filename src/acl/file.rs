@@ -20,7 +20,7 @@ pub fn load(path: &Path, current: &Users, channels: DefaultChannels) -> Result<U
     parse(&name, &text, current, channels)
 }
 
-fn parse(
+pub(super) fn parse(
     file: &str,
     text: &[u8],
     current: &Users,
@@ -67,12 +67,13 @@ fn parse(
     Ok(users)
 }
 
+pub(super) fn text_of(users: &Users) -> Vec<u8> {
+    users.iter().flat_map(|user| user.line().into_iter().chain([b'\n'])).collect()
+}
+
 /// Replaces the file in one step, unless it would not read back as these users. The format has no
 /// way to spell an empty name.
 pub fn save(path: &Path, users: &Users) -> Result<(), String> {
-    let text_of = |users: &Users| -> Vec<u8> {
-        users.iter().flat_map(|user| user.line().into_iter().chain([b'\n'])).collect()
-    };
     let text = text_of(users);
     match parse("line", &text, users, DefaultChannels::None) {
         Ok(read_back) if text_of(&read_back) == text => {

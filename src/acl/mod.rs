@@ -6,6 +6,8 @@
 mod change;
 mod denial;
 pub mod file;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod log;
 mod login;
 mod password;

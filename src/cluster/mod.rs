@@ -8,6 +8,8 @@ mod bus;
 mod clearing;
 mod codec;
 mod enact;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod id;
 pub mod membership;
 pub mod packet;

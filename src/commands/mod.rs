@@ -6,7 +6,7 @@ mod admission;
 mod client;
 mod client_list;
 mod cluster;
-mod command_docs;
+pub mod command_docs;
 mod config;
 mod connection;
 mod debug;

@@ -1,6 +1,8 @@
 //! Settings: one table drives the config file, the command line, `--help` and CONFIG.
 
 pub mod formats;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 #[cfg(test)]
 mod manual;
 mod output_limits;

@@ -232,37 +232,11 @@ fn parse_inline(input: &[u8]) -> Result<Parsed, ProtocolError> {
 
 #[cfg(test)]
 mod tests {
-    use shardis_shard::command::Args;
-
     use super::*;
+    use crate::fuzzing::wire::{self, Requests};
 
-    type Requests = Vec<Vec<Vec<u8>>>;
-
-    /// Feeds `stream` in pieces of the given sizes, the way a connection does.
-    fn feed(
-        stream: &[u8],
-        mut piece_len: impl FnMut() -> usize,
-    ) -> (Requests, Option<ProtocolError>) {
-        let parser = Parser::new(1 << 20, true);
-        let (mut requests, mut start, mut end, mut waiting) = (Requests::new(), 0, 0, None);
-        while end < stream.len() {
-            end = stream.len().min(end + piece_len());
-            waiting = waiting.and_then(|progress| parser.resume(&stream[start..end], progress));
-            while waiting.is_none() {
-                let (input, mut spans) = (&stream[start..end], Vec::new());
-                let mut take = |len, args: Args| {
-                    requests.push(args.iter().map(<[u8]>::to_vec).collect());
-                    start += len;
-                };
-                match parser.parse(input, &mut spans) {
-                    Ok(Parsed::Array { len }) => take(len, Args::new(input, &spans)),
-                    Ok(Parsed::Inline { len, words }) => take(len, words.args()),
-                    Ok(Parsed::Incomplete(progress)) => waiting = Some(progress),
-                    Err(error) => return (requests, Some(error)),
-                }
-            }
-        }
-        (requests, None)
+    fn feed(stream: &[u8], piece_len: impl FnMut() -> usize) -> (Requests, Option<ProtocolError>) {
+        wire::feed(Parser::new(1 << 20, true), stream, piece_len)
     }
 
     fn random_requests(rng: &mut fastrand::Rng) -> (Requests, Vec<u8>) {

@@ -8,6 +8,8 @@ pub mod cache;
 mod confinement;
 mod engine;
 pub mod functions;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod host;
 mod libraries;
 pub mod local;

@@ -9,6 +9,7 @@
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
+use super::poison::set_accessible;
 use super::{CACHE_LINE_BYTES, HUGE_PAGE_BYTES, Mapping};
 
 const PAGE_BYTES: usize = Heap::PAGE_BYTES;
@@ -170,10 +171,12 @@ impl Heap {
                 self.open[class].pop();
             }
             if let Some(block) = page.freed {
+                set_accessible(block, block_bytes, true);
                 page.freed = block.cast().read();
                 return block;
             }
             let block = start.cast::<u8>().add(page.fresh_offset);
+            set_accessible(block, block_bytes, true);
             page.fresh_offset += block_bytes;
             block
         }
@@ -198,6 +201,7 @@ impl Heap {
             let start = block.sub(block.addr().get() % PAGE_BYTES).cast::<Page>();
             let page = &mut *start.as_ptr();
             block.cast().write(page.freed);
+            set_accessible(block, block_bytes, false);
             page.freed = Some(block);
             page.blocks_left += 1;
             if page.blocks_left == 1 {
@@ -229,7 +233,14 @@ impl Heap {
         self.room[class] += header.blocks_left;
         self.pages_in_use += 1;
         // SAFETY: The page is mapped, aligned and unused.
-        unsafe { page.write(header) };
+        unsafe {
+            page.write(header);
+            set_accessible(
+                page.cast::<u8>().add(CACHE_LINE_BYTES),
+                PAGE_BYTES - CACHE_LINE_BYTES,
+                false,
+            );
+        }
         self.open[class].push(page);
         page
     }
@@ -277,7 +288,13 @@ impl Heap {
             open[sparsest].as_mut().list_index = sparsest;
             open[0].as_mut().list_index = 0;
             let Page { freed, fresh_offset, .. } = open[0].read();
-            for block in std::iter::successors(freed, |block| block.cast().read()) {
+            let next_freed = |&block: &NonNull<u8>| {
+                set_accessible(block, ALIGN, true);
+                let next = block.cast().read();
+                set_accessible(block, ALIGN, false);
+                next
+            };
+            for block in std::iter::successors(freed, next_freed) {
                 is_free[block.addr().get() % PAGE_BYTES / ALIGN] = true;
             }
             let offsets = (CACHE_LINE_BYTES..fresh_offset).step_by(block_bytes);

@@ -2,6 +2,7 @@
 
 mod heap;
 mod mapping;
+mod poison;
 mod shared;
 mod thin;
 

@@ -1,6 +1,6 @@
 //! The reply of COMMAND DOCS, from which redis-cli makes its help and its hints.
 
-mod syntax;
+pub mod syntax;
 
 use shardis_shard::command::Spec;
 use syntax::{Argument, Shape};

@@ -4,6 +4,8 @@
 //! a write that was never finished; whatever else is wrong, the file is left alone.
 
 mod commands;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod snapshot;
 mod window;
 

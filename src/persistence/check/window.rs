@@ -1,12 +1,11 @@
 //! The part of a file that has been read but not yet checked.
 
-use std::fs::File;
 use std::io::{self, Read};
 
 const READ_BYTES_MIN: usize = 256 << 10;
 
 pub struct Window {
-    file: File,
+    file: Box<dyn Read>,
     buffer: Vec<u8>,
     /// Where the unchecked bytes start in `buffer`.
     start: usize,
@@ -14,8 +13,8 @@ pub struct Window {
 }
 
 impl Window {
-    pub fn new(file: File) -> io::Result<Self> {
-        let mut window = Self { file, buffer: Vec::new(), start: 0, bytes_read: 0 };
+    pub fn new(file: impl Read + 'static) -> io::Result<Self> {
+        let mut window = Self { file: Box::new(file), buffer: Vec::new(), start: 0, bytes_read: 0 };
         window.grow()?;
         Ok(window)
     }

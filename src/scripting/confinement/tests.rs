@@ -1,8 +1,5 @@
-use shardis_shard::command::{Args, OwnedArgs, Protocol, Reply};
-
 use super::touches_only_declared_keys;
-use crate::commands::Registry;
-use crate::scripting::engine::{Dialect, Engine, Host, Invocation};
+use crate::scripting::fuzzing::strays;
 
 fn is_proved(source: &str) -> bool {
     touches_only_declared_keys(source.as_bytes())
@@ -109,68 +106,15 @@ const HARMLESS: &[&str] = &[
     "redis.call('del', unpack(KEYS))",
 ];
 
-/// Answers every command with 1, and notes whether one named a key that is not declared.
-#[derive(Default)]
-struct Witness {
-    saw_other_key: bool,
-}
-
-impl Host for Witness {
-    fn call(&mut self, args: &Args, _: Protocol, out: &mut Vec<u8>) {
-        if let Ok(command) = Registry::get().resolve(args) {
-            command.spec.each_key(args, |index, _| {
-                self.saw_other_key |= !args[index].starts_with(b"declared")
-            });
-        }
-        out.extend(b":1\r\n");
-    }
-
-    fn may_call(&self, _: &Args) -> Option<bool> {
-        Some(true)
-    }
-
-    fn journal_for(&mut self, _: crate::journal::Targets) {}
-
-    fn is_killed(&mut self, elapsed: std::time::Duration) -> bool {
-        elapsed.as_secs() > 0
-    }
-}
-
-fn strays(engine: &mut Engine, source: &str) -> bool {
-    let Ok(compiled) = engine.compile(source.as_bytes(), c"test") else { return false };
-    let args = OwnedArgs::from_iter(["declared 1", "declared 2", "other"]);
-    let invocation = Invocation {
-        name: b"test",
-        keys: args.args().slice(..2),
-        arguments: args.args().slice(2..),
-    };
-    let (mut witness, mut out) = (Witness::default(), Vec::new());
-    _ = engine.run(
-        &compiled,
-        &invocation,
-        &mut witness,
-        &mut Reply::new(&mut out, Protocol::Resp2, 1 << 20),
-    );
-    engine.release(&compiled);
-    witness.saw_other_key
-}
-
-fn engine() -> Engine {
-    let mut engine = Engine::new(Dialect::Eval);
-    engine.limit_memory(64 << 20);
-    engine
-}
-
 fn framed(statements: &str) -> String {
     format!("local k = KEYS[1]; {statements}; redis.call('get', k) redis.call('get', KEYS[1])")
 }
 
 #[test]
 fn every_way_to_another_key_defeats_the_proof() {
-    let mut engine = engine();
     assert!(is_proved(&framed("do end")));
     for source in SUBVERSIONS.iter().map(|statements| framed(statements)) {
-        assert!(strays(&mut engine, &source), "this is no attack: {source}");
+        assert!(strays(source.as_bytes()), "this is no attack: {source}");
         assert!(!is_proved(&source), "{source}");
     }
 }
@@ -194,7 +138,7 @@ fn commands_that_reach_beyond_their_keys_defeat_the_proof() {
 /// Mixes statements and then damages their spelling, and has Lua itself judge each proof.
 #[test]
 fn no_proved_script_touches_another_key() {
-    let (mut rng, mut engine) = (fastrand::Rng::with_seed(1), engine());
+    let mut rng = fastrand::Rng::with_seed(1);
     let (mut proved, mut strayed) = (0, 0);
     for _ in 0..4000 {
         let mut statement = || {
@@ -212,7 +156,7 @@ fn no_proved_script_touches_another_key() {
             statements.replace_range(start..end, pieces[rng.usize(..pieces.len())]);
         }
         let source = framed(&statements);
-        let (is_proved, strays) = (is_proved(&source), strays(&mut engine, &source));
+        let (is_proved, strays) = (is_proved(&source), strays(source.as_bytes()));
         assert!(!(is_proved && strays), "{source}");
         proved += usize::from(is_proved);
         strayed += usize::from(strays);
