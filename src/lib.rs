@@ -16,6 +16,8 @@ mod input;
 mod journal;
 mod link;
 mod logging;
+#[cfg(test)]
+mod manual;
 mod memory;
 mod monitoring;
 mod net;

@@ -3,8 +3,6 @@
 pub mod formats;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-#[cfg(test)]
-mod manual;
 mod output_limits;
 mod reader;
 mod rewrite;

@@ -1,11 +1,9 @@
-//! Makes docs/settings.md from the table.
+//! docs/settings.md, from the table of settings.
 
 use std::fmt::Write;
 
-use super::{Change, Config, Mark, SUBJECTS, Setting};
-
-const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/settings.md");
-const UPDATE_VARIABLE: &str = "SHARDIS_UPDATE_DOCS";
+use super::{check_page, origin_note};
+use crate::config::{Change, Config, Mark, SUBJECTS, Setting};
 
 fn row(setting: &Setting, defaults: &Config) -> String {
     let default = String::from_utf8((setting.get)(defaults)).unwrap();
@@ -28,7 +26,8 @@ fn page() -> String {
         "# Settings\n\n\
          [Configuration](configuration.md) explains how they are given. CONFIG SET changes those marked\n\
          live, and those marked protected if `enable-protected-configs` allows it.\n\n\
-         This page is generated from `src/config/settings` by `{UPDATE_VARIABLE}=1 cargo test manual`.\n"
+         {}",
+        origin_note("`src/config/settings`")
     );
     let defaults = Config::default();
     for subject in SUBJECTS {
@@ -42,11 +41,5 @@ fn page() -> String {
 
 #[test]
 fn the_manual_lists_every_setting() {
-    if std::env::var_os(UPDATE_VARIABLE).is_some() {
-        std::fs::write(PATH, page()).unwrap();
-    }
-    assert!(
-        std::fs::read_to_string(PATH).unwrap() == page(),
-        "docs/settings.md is out of date: run this test with {UPDATE_VARIABLE}=1"
-    );
+    check_page("settings.md", &page());
 }
