@@ -72,7 +72,7 @@ impl Arguments {
 pub struct Batch {
     pub(super) origin: ShardId,
     /// Its place in the origin's outbox.
-    pub(super) slot: usize,
+    pub(super) id: usize,
     /// It has no origin to go back to, and no requests: only this, until it has run.
     errand: Option<Option<Errand>>,
     /// Those whose runs have requests here. Each one's requests are together.

@@ -194,7 +194,7 @@ impl Job {
         // A ticket's requests were checked against the joint waiters when it was taken.
         let finished = batch.run_alone(&mut runner, is_ticketed);
         runner.keep_within_memory();
-        post.send_pushes();
+        post.send_effects();
         if finished {
             post.answer(batch)
         } else {

@@ -54,7 +54,7 @@ impl Meeting {
             &mut Runner::new(&mut shards, moment, post, reply_bytes_max).with_pump(pump),
         );
         // Once a shard is home it reports progress, which vouches for these.
-        post.send_pushes();
+        post.send_effects();
         let mut own = None;
         for shard in shards {
             if shard.id() == post.thread {

@@ -182,7 +182,7 @@ impl Post {
         }
     }
 
-    /// Keeps a push for [`Post::send_pushes`].
+    /// Keeps a push for [`Post::send_effects`].
     pub fn push(&mut self, to: ShardId, push: Push) {
         if self.pushes.len() <= to.index() {
             self.pushes.resize_with(to.index() + 1, Vec::new);
@@ -197,10 +197,10 @@ impl Post {
         }
     }
 
-    /// Sends the pushes, and submits the journal. To be called before the shard that made them
-    /// reports further progress.
+    /// Passes on what commands have left here: their journal and their pushes. To be called before
+    /// the shard that ran them reports further progress.
     #[inline]
-    pub fn send_pushes(&mut self) {
+    pub fn send_effects(&mut self) {
         self.submit_journal();
         while let Some(pushes) = self.pushes.pop() {
             if !pushes.is_empty() {

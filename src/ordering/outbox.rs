@@ -42,7 +42,7 @@ pub struct Outbox {
     thread: ShardId,
     map: Arc<ShardMap>,
     tracked: Slab<Tracked>,
-    /// For each shard, the slot of the batch that this turn is filling.
+    /// For each shard, the batch that this turn is filling.
     open: Box<[Option<usize>]>,
     opened: ShardSet,
     /// The open batches that hold part of a run that spans shards.
@@ -128,8 +128,8 @@ impl Outbox {
         match (run.shape, *reach) {
             (Shape::Empty | Shape::Separable { .. }, Reach::One(shard))
             | (Shape::Separable { last: shard }, Reach::Any) => {
-                let slot = self.slot_for(run, shard);
-                self.push(run, slot, call, args);
+                let batch_id = self.batch_for(run, shard);
+                self.push(run, batch_id, call, args);
             }
             (Shape::Empty, Reach::Any) => {
                 return self.add(run, call, args, &Reach::One(self.thread));
@@ -155,10 +155,10 @@ impl Outbox {
             (Shape::Empty | Shape::Separable { .. }, Reach::EveryShard(merge)) => {
                 let first = run.pieces.len();
                 for shard in self.map.all().iter() {
-                    let slot = self.slot_for(run, shard);
-                    self.push(run, slot, Call { is_share: true, ..call }, args);
+                    let batch_id = self.batch_for(run, shard);
+                    self.push(run, batch_id, Call { is_share: true, ..call }, args);
                     if shard.index() > 0 {
-                        self.batch_at(slot).mark_last_as_copy();
+                        self.batch_at(batch_id).mark_last_as_copy();
                     }
                 }
                 run.splits.push(Split { pieces: first..run.pieces.len(), sources: 0..0, merge });
@@ -168,8 +168,8 @@ impl Outbox {
                 self.push_joint(run, call, args, shards)
             }
             // A joint run takes along what needs no further shard.
-            (Shape::Joint { slot }, reach) => {
-                let shards = *self.shards_of_joint(slot);
+            (Shape::Joint { batch_id }, reach) => {
+                let shards = *self.shards_of_joint(batch_id);
                 let is_covered = match reach {
                     Reach::One(shard) => shards.contains(shard),
                     _ => matches!(reach, Reach::Any) || shards.len() == self.map.shard_count(),
@@ -177,7 +177,7 @@ impl Outbox {
                 if !is_covered {
                     return false;
                 }
-                self.push(run, slot, call, args);
+                self.push(run, batch_id, call, args);
             }
         }
         // An administrator's command may change what is admitted after it.
@@ -188,22 +188,22 @@ impl Outbox {
 
     fn open_batch(&mut self) -> usize {
         let mut batch = self.spare_batches.pop().unwrap_or_default();
-        (batch.origin, batch.slot) = (self.thread, self.tracked.vacant_key());
+        (batch.origin, batch.id) = (self.thread, self.tracked.vacant_key());
         self.tracked.insert(Tracked { batch: Some(batch), readers: 0 })
     }
 
     #[inline]
     fn open_for(&mut self, shard: ShardId) -> usize {
         self.open[shard.index()].unwrap_or_else(|| {
-            let slot = self.open_batch();
+            let batch_id = self.open_batch();
             self.opened.insert(shard);
-            *self.open[shard.index()].insert(slot)
+            *self.open[shard.index()].insert(batch_id)
         })
     }
 
     /// The batch for a run's request to `shard`. A run that reaches a second shard needs the ticket.
     #[inline]
-    fn slot_for(&mut self, run: &mut Run, shard: ShardId) -> usize {
+    fn batch_for(&mut self, run: &mut Run, shard: ShardId) -> usize {
         if let Shape::Separable { last } =
             std::mem::replace(&mut run.shape, Shape::Separable { last: shard })
             && last != shard
@@ -216,23 +216,26 @@ impl Outbox {
 
     /// Runs that need the same shards share a batch, and so one loan.
     fn open_joint_for(&mut self, shards: ShardSet) -> usize {
-        let found =
-            self.open_joint.iter().find(|(_, open)| open.includes(shards)).map(|&(slot, _)| slot);
+        let found = self
+            .open_joint
+            .iter()
+            .find(|(_, open)| open.includes(shards))
+            .map(|&(batch_id, _)| batch_id);
         found.unwrap_or_else(|| {
-            let slot = self.open_batch();
-            self.open_joint.push((slot, shards));
-            slot
+            let batch_id = self.open_batch();
+            self.open_joint.push((batch_id, shards));
+            batch_id
         })
     }
 
-    fn shards_of_joint(&mut self, slot: usize) -> &mut ShardSet {
-        let open = self.open_joint.iter_mut().rfind(|(open, _)| *open == slot);
+    fn shards_of_joint(&mut self, batch_id: usize) -> &mut ShardSet {
+        let open = self.open_joint.iter_mut().rfind(|(open, _)| *open == batch_id);
         &mut open.expect("a run is filled within one turn").1
     }
 
     #[inline]
-    fn batch_at(&mut self, slot: usize) -> &mut Batch {
-        self.tracked[slot].batch.as_mut().expect("the batch is here")
+    fn batch_at(&mut self, batch_id: usize) -> &mut Batch {
+        self.tracked[batch_id].batch.as_mut().expect("the batch is here")
     }
 
     /// Records the request that `push` puts into the batch as the run's next piece.
@@ -240,27 +243,27 @@ impl Outbox {
     fn enlist(
         &mut self,
         run: &mut Run,
-        slot: usize,
+        batch_id: usize,
         connection: ConnectionKey,
         push: impl FnOnce(&mut Batch, u32) -> usize,
     ) {
         self.next_order += 1;
         let (order, unit) = (self.next_order, self.unit);
-        let batch = self.batch_at(slot);
+        let batch = self.batch_at(batch_id);
         if batch.clients.last().is_none_or(|(last, _)| *last != connection) {
             batch
                 .clients
                 .push((connection, run.client.clone().expect("a started run has its client")));
-            run.slots.push(slot);
+            run.batch_ids.push(batch_id);
         }
         let index = push(batch, order);
         batch.set_unit(index, unit);
-        run.pieces.push(Piece { slot: slot as u32, index: index as u32 });
+        run.pieces.push(Piece { batch_id: batch_id as u32, index: index as u32 });
     }
 
     #[inline]
-    fn push(&mut self, run: &mut Run, slot: usize, call: Call, args: &Args) {
-        self.enlist(run, slot, call.connection, |batch, order| batch.push(call, order, args));
+    fn push(&mut self, run: &mut Run, batch_id: usize, call: Call, args: &Args) {
+        self.enlist(run, batch_id, call.connection, |batch, order| batch.push(call, order, args));
     }
 
     #[inline]
@@ -271,10 +274,12 @@ impl Outbox {
         owner: ShardId,
         mut share: impl Iterator<Item = &'a [u8]>,
     ) {
-        let (slot, key) = (self.slot_for(run, owner), share.next().unwrap_or_default());
+        let (batch_id, key) = (self.batch_for(run, owner), share.next().unwrap_or_default());
         let call = Call { hash: KeyHash::of(key), is_share: true, ..call };
-        self.enlist(run, slot, call.connection, |batch, order| batch.push_nameless(call, order));
-        let batch = self.batch_at(slot);
+        self.enlist(run, batch_id, call.connection, |batch, order| {
+            batch.push_nameless(call, order)
+        });
+        let batch = self.batch_at(batch_id);
         batch.extend_last(key);
         share.for_each(|arg| batch.extend_last(arg));
     }
@@ -286,7 +291,7 @@ impl Outbox {
             let owner = self.map.owner(key);
             if reached.contains(owner) {
                 let piece = run.pieces[first + usize::from(self.source_of[owner.index()])];
-                self.batch_at(piece.slot as usize).extend_last_by_key(key);
+                self.batch_at(piece.batch_id as usize).extend_last_by_key(key);
             } else {
                 reached.insert(owner);
                 self.source_of[owner.index()] = (run.pieces.len() - first) as u8;
@@ -297,12 +302,15 @@ impl Outbox {
     }
 
     fn push_joint(&mut self, run: &mut Run, call: Call, args: &Args, shards: ShardSet) {
-        let slot =
-            if let Shape::Joint { slot } = run.shape { slot } else { self.open_joint_for(shards) };
-        let lent = self.shards_of_joint(slot);
+        let batch_id = if let Shape::Joint { batch_id } = run.shape {
+            batch_id
+        } else {
+            self.open_joint_for(shards)
+        };
+        let lent = self.shards_of_joint(batch_id);
         *lent = lent.union(shards);
-        run.shape = Shape::Joint { slot };
-        self.push(run, slot, call, args);
+        run.shape = Shape::Joint { batch_id };
+        self.push(run, batch_id, call, args);
         let spec = &call.command.spec;
         if !call.is_inner && Waiter::would_be_joint(spec, shards, &self.map) {
             let mut slots = Vec::new();
@@ -315,11 +323,11 @@ impl Outbox {
 
     /// Asks for a blocked client to be taken off its queues, unless it is served first.
     pub fn withdraw(&mut self, waiter: Arc<Waiter>) {
-        let slot = match waiter.shards.iter().next() {
+        let batch_id = match waiter.shards.iter().next() {
             Some(only) if waiter.shards.len() == 1 => self.open_for(only),
             _ => self.open_joint_for(waiter.shards),
         };
-        self.batch_at(slot).withdrawals.push(waiter);
+        self.batch_at(batch_id).withdrawals.push(waiter);
     }
 
     /// Sends this turn's batches.
@@ -329,7 +337,7 @@ impl Outbox {
             return;
         }
         let mut take =
-            |slot: usize| self.tracked[slot].batch.take().expect("an open batch is here");
+            |batch_id: usize| self.tracked[batch_id].batch.take().expect("an open batch is here");
         let ticketed = std::mem::take(&mut self.ticketed);
         for shard in std::mem::take(&mut self.opened).iter() {
             let batch = take(self.open[shard.index()].take().expect("the shard has an open batch"));
@@ -342,7 +350,7 @@ impl Outbox {
         let joint = self
             .open_joint
             .drain(..)
-            .map(|(slot, shards)| Joint { shards, batches: vec![take(slot)] });
+            .map(|(batch_id, shards)| Joint { shards, batches: vec![take(batch_id)] });
         self.work.joint.extend(joint);
         if !self.work.is_empty() {
             post.server.sequencer.issue(&mut self.work, post);
@@ -353,14 +361,14 @@ impl Outbox {
     /// Takes a batch back, and appends the connections that have replies in it.
     pub fn take_back(&mut self, batch: Box<Batch>, connections: &mut Vec<ConnectionKey>) {
         connections.extend(batch.clients.iter().map(|&(key, _)| key));
-        let (slot, readers) = (batch.slot, batch.clients.len());
-        self.tracked[slot] = Tracked { batch: Some(batch), readers };
-        self.release_if_read(slot);
+        let (batch_id, readers) = (batch.id, batch.clients.len());
+        self.tracked[batch_id] = Tracked { batch: Some(batch), readers };
+        self.release_if_read(batch_id);
     }
 
-    fn release_if_read(&mut self, slot: usize) {
-        if self.tracked[slot].readers == 0
-            && let Some(mut batch) = self.tracked.remove(slot).batch
+    fn release_if_read(&mut self, batch_id: usize) {
+        if self.tracked[batch_id].readers == 0
+            && let Some(mut batch) = self.tracked.remove(batch_id).batch
             && batch.recycle()
             && self.spare_batches.len() < SPARES_MAX
         {
@@ -375,16 +383,17 @@ impl Outbox {
 
     /// Lets go of a run once its replies have been read.
     pub fn finish(&mut self, mut run: Box<Run>, connection: ConnectionKey) -> Outcome {
-        let batch_at = |slot: usize| self.tracked[slot].batch.as_ref().expect("the batch is back");
+        let batch_at =
+            |batch_id: usize| self.tracked[batch_id].batch.as_ref().expect("the batch is back");
         let id = Seat { thread: self.thread, key: connection }.into();
         let last = run.pieces.last().filter(|_| run.sealed);
         let waiter = last.and_then(|last| {
-            batch_at(last.slot as usize).parked.iter().find(|waiter| waiter.id == id)
+            batch_at(last.batch_id as usize).parked.iter().find(|waiter| waiter.id == id)
         });
         let outcome = Outcome { waiter: waiter.cloned(), declared_waiter: run.declared_waiter };
-        for &slot in &run.slots {
-            self.tracked[slot].readers -= 1;
-            self.release_if_read(slot);
+        for &batch_id in &run.batch_ids {
+            self.tracked[batch_id].readers -= 1;
+            self.release_if_read(batch_id);
         }
         if run.recycle() && self.spare_runs.len() < SPARES_MAX {
             self.spare_runs.push(run);

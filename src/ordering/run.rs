@@ -18,7 +18,7 @@ use crate::monitoring::Sample;
 /// Where one reply will be: a batch's place in the outbox, and a request's place in the batch.
 #[derive(Clone, Copy)]
 pub(super) struct Piece {
-    pub slot: u32,
+    pub batch_id: u32,
     pub index: u32,
 }
 
@@ -37,8 +37,8 @@ pub(super) enum Shape {
     Empty,
     /// Each shard runs its share alone. `last` got the latest request.
     Separable { last: ShardId },
-    /// All of it is in the joint batch at this slot.
-    Joint { slot: usize },
+    /// All of it is in this joint batch.
+    Joint { batch_id: usize },
 }
 
 #[derive(Default)]
@@ -50,7 +50,7 @@ pub struct Run {
     /// For each element of a split command's reply, which of the command's pieces has it.
     pub(super) sources: Vec<u8>,
     /// The batches that hold its requests.
-    pub(super) slots: Vec<usize>,
+    pub(super) batch_ids: Vec<usize>,
     pub(super) answered: usize,
     /// It ends with a command that the sequencer knows as a joint waiter.
     pub(super) declared_waiter: bool,
@@ -63,7 +63,7 @@ impl Run {
     /// Notes that one of its batches is back. Returns whether that was the last.
     pub fn note_answer(&mut self) -> bool {
         self.answered += 1;
-        self.answered == self.slots.len()
+        self.answered == self.batch_ids.len()
     }
 
     /// Commands in the run.
@@ -77,7 +77,7 @@ impl Run {
         self.pieces.clear();
         self.splits.clear();
         self.sources.clear();
-        self.slots.clear();
+        self.batch_ids.clear();
         (self.client, self.shape, self.answered) = (None, Shape::Empty, 0);
         (self.declared_waiter, self.sealed, self.checks_watches) = (false, false, false);
         self.pieces.capacity().max(self.sources.capacity()) <= REUSED_PIECES_MAX
@@ -108,7 +108,7 @@ impl<'a> Replies<'a> {
 
     #[inline]
     fn batch(&self, piece: &Piece) -> &'a Batch {
-        self.tracked[piece.slot as usize].batch.as_ref().expect("the batch is back")
+        self.tracked[piece.batch_id as usize].batch.as_ref().expect("the batch is back")
     }
 
     /// Whether the first reply is that of a transaction's check of its watched keys.

@@ -11,9 +11,9 @@ use socket2::Socket;
 
 use super::affinity::Affinity;
 use super::blocking::Blocking;
-use super::gate::Withheld;
 use super::input::Input;
 use super::patrol::Footprint;
+use super::withholding::Withheld;
 use crate::clients::{ConnectionKey, Session};
 use crate::config::Config;
 use crate::net::Arrival;
@@ -68,10 +68,10 @@ pub struct Connection {
     /// Replies that have not been handed to the ring.
     pub output: Vec<u8>,
     pub attachments: Attachments,
-    /// How much of the output has been through the gate.
+    /// How much of the output is past being withheld.
     pub cleared_len: usize,
     pub withheld: Option<Box<Withheld>>,
-    /// It has sent a write since its output last left the gate.
+    /// It has sent a write since it last had no output withheld.
     pub has_unsettled_write: bool,
     pub sending_bytes: usize,
     pub run: Option<Box<Run>>,

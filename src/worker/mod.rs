@@ -8,7 +8,6 @@ mod affinity;
 mod blocking;
 mod connection;
 mod encryption;
-mod gate;
 mod idle;
 mod input;
 mod long_requests;
@@ -21,6 +20,7 @@ mod saving;
 mod sockets;
 mod staging;
 mod waiting;
+mod withholding;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -65,7 +65,7 @@ pub struct Worker {
     /// Connections whose next request waits for a condition to end. Some may have left.
     held: Vec<ConnectionKey>,
     /// Those whose output is withheld. Some may have left.
-    gated: Vec<ConnectionKey>,
+    withholding: Vec<ConnectionKey>,
     snapshot_pace: saving::Pace,
     /// When blocked clients time out.
     timeouts: BTreeSet<(UnixMs, ConnectionKey)>,
@@ -100,7 +100,7 @@ impl Worker {
             connections: Connections::default(),
             ready: VecDeque::new(),
             held: Vec::new(),
-            gated: Vec::new(),
+            withholding: Vec::new(),
             snapshot_pace: saving::Pace::default(),
             timeouts: BTreeSet::new(),
             listeners: Slab::new(),
@@ -141,7 +141,7 @@ impl Worker {
         self.post.submit_journal();
         self.review_connections();
         self.outbox.dispatch(&mut self.post);
-        self.post.send_pushes();
+        self.post.send_effects();
         self.post.wake_receivers();
         if let Some(moment) = moment {
             self.work_in_background(moment);
@@ -214,7 +214,7 @@ impl Worker {
                 Notice::Kept(client, reply) => self.deliver_promised(&client, reply),
                 Notice::Retry => {
                     self.retry_held();
-                    self.revisit_gated();
+                    self.revisit_withheld();
                 }
             }
         }
@@ -275,7 +275,7 @@ impl Worker {
                 }
             }
         });
-        self.post.send_pushes();
+        self.post.send_effects();
         self.post.wake_receivers();
     }
 

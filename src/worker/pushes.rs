@@ -128,7 +128,7 @@ impl Worker {
             );
         }
         self.server.mailboxes.push_backlog.fetch_sub(weight, Relaxed);
-        self.post.send_pushes();
+        self.post.send_effects();
         self.pushes.waiting = waiting;
     }
 

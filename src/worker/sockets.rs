@@ -231,13 +231,13 @@ impl Worker {
     pub(super) fn review_connections(&mut self) {
         let mut keys = std::mem::take(&mut self.answered);
         self.connections.take_for_review(&mut keys);
-        let is_gate_shut = !keys.is_empty() && self.is_gate_shut();
-        keys.drain(..).for_each(|key| self.review(key, is_gate_shut));
+        let must_withhold = !keys.is_empty() && self.must_withhold();
+        keys.drain(..).for_each(|key| self.review(key, must_withhold));
         self.answered = keys;
     }
 
     #[inline]
-    fn review(&mut self, key: ConnectionKey, is_gate_shut: bool) {
+    fn review(&mut self, key: ConnectionKey, must_withhold: bool) {
         let connection = &mut self.connections[key];
         connection.served = 0;
         if connection.receiving == Receiving::Finished {
@@ -248,8 +248,8 @@ impl Worker {
         }
         self.enforce_input_limit(key);
         self.enforce_output_limit(key);
-        if is_gate_shut || self.connections[key].withheld.is_some() {
-            self.pass_through_gate(key);
+        if must_withhold || self.connections[key].withheld.is_some() {
+            self.withhold_output(key);
         }
         self.review_output(key);
         self.connections[key].cleared_len = self.connections[key].output.len();

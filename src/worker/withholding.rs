@@ -23,13 +23,13 @@ impl Withheld {
 impl Worker {
     /// Whether output made until now may have to wait.
     #[inline]
-    pub(super) fn is_gate_shut(&self) -> bool {
+    pub(super) fn must_withhold(&self) -> bool {
         self.server.journal.holds_replies()
             || self.server.conditions.active().has(Condition::Stopping)
     }
 
     /// Takes what has to wait out of the connection's output, and puts back what has waited enough.
-    pub(super) fn pass_through_gate(&mut self, key: ConnectionKey) {
+    pub(super) fn withhold_output(&mut self, key: ConnectionKey) {
         let (journal, conditions) = (&self.server.journal, self.server.conditions.active());
         let connection = &mut self.connections[key];
         connection.merge_attachments();
@@ -55,16 +55,17 @@ impl Worker {
             connection.has_unsettled_write &= connection.awaits_answer();
         } else {
             connection.withheld = Some(withheld);
-            self.gated.extend((!is_listed).then_some(key));
+            self.withholding.extend((!is_listed).then_some(key));
         }
     }
 
     /// Has the connections with withheld output reviewed.
-    pub(super) fn revisit_gated(&mut self) {
+    pub(super) fn revisit_withheld(&mut self) {
         let connections = &mut self.connections;
-        self.gated.retain(|&key| connections.get_mut(key).is_some_and(|it| it.withheld.is_some()));
-        self.gated.sort_unstable();
-        self.gated.dedup();
-        self.gated.iter().for_each(|&key| _ = connections.touch(key));
+        self.withholding
+            .retain(|&key| connections.get_mut(key).is_some_and(|it| it.withheld.is_some()));
+        self.withholding.sort_unstable();
+        self.withholding.dedup();
+        self.withholding.iter().for_each(|&key| _ = connections.touch(key));
     }
 }
