@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use shardis_shard::command::{Protocol, Reply};
+use shardis_shard::command::encode_error;
 
 use super::denial::Occasion;
 use super::permissions::refuse;
@@ -70,9 +70,7 @@ pub fn reconsider(post: &Post, users: &Users, client: &Arc<Client>) -> Standing 
     {
         waiter.refuse(|| {
             let error = refuse(post, client, (command, &args), denial, Occasion::Request);
-            let mut reply = Vec::new();
-            Reply::new(&mut reply, Protocol::Resp2, usize::MAX).error(&error.wording(spec.name));
-            reply
+            encode_error(&error.wording(spec.name))
         });
     }
     Standing::Good

@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use shardis_shard::Slot;
-use shardis_shard::command::{Protocol, Reply};
+use shardis_shard::command::encode_error;
 use shardis_shard::keyspace::{Waiter, WaiterId};
 
 use super::membership::View;
@@ -167,9 +167,8 @@ fn redirect_waiters(runner: &mut Runner, routes: &Routes) {
     let secure = clients.iter().filter(|client| client.uses_tls());
     let secure: HashSet<WaiterId> = secure.map(|client| client.seat().into()).collect();
     for (redirect, waiter) in stranded {
-        let (error, mut reply) = (routes.error(redirect, secure.contains(&waiter.id)), Vec::new());
-        Reply::new(&mut reply, Protocol::Resp2, usize::MAX).error(&error.wording(""));
-        runner.withdraw(&waiter, Some(reply));
+        let error = routes.error(redirect, secure.contains(&waiter.id));
+        runner.withdraw(&waiter, Some(encode_error(&error.wording(""))));
     }
 }
 

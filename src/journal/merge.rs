@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 use shardis_shard::DbIndex;
-use shardis_shard::command::{Protocol, Reply};
+use shardis_shard::command::write_request;
 
 use super::segment::{Kind, Label, Segment};
 
@@ -129,8 +129,7 @@ impl Transcript {
     #[inline]
     fn select(&mut self, db: DbIndex) {
         if self.selected.replace(db) != Some(db) {
-            Reply::new(&mut self.bytes, Protocol::Resp2, usize::MAX)
-                .bulks(&["SELECT", itoa::Buffer::new().format(db.get())]);
+            write_request(&["SELECT", itoa::Buffer::new().format(db.get())], &mut self.bytes);
         }
     }
 }

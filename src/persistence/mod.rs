@@ -4,7 +4,6 @@
 
 pub mod aof;
 pub mod check;
-pub mod file;
 pub mod load;
 pub mod save;
 pub mod schedule;

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use shardis_shard::Db;
 use shardis_shard::rdb::{self, Encoder, Format, Options};
 
-use super::file::{Draft, TEMPORARY_MARK};
 use super::snapshot::framing::{self, Census, Facts, Seal};
 use super::snapshot::{Claim, Snapshot};
 use crate::clock;
 use crate::conditions::Condition;
 use crate::config::Config;
+use crate::files::{Draft, TEMPORARY_MARK};
 use crate::replication::history::Position;
 use crate::server::Server;
 use crate::service::blocking;

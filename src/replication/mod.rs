@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use downstream::{Replica, Stage};
 use history::{History, Position};
-use shardis_shard::command::{Protocol, Reply};
+use shardis_shard::command::write_request;
 use traffic::Traffic;
 use upstream::{LinkState, Upstream};
 
@@ -151,7 +151,7 @@ impl State {
 
 fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    Reply::new(&mut bytes, Protocol::Resp2, usize::MAX).bulks(words);
+    write_request(words, &mut bytes);
     bytes
 }
 

@@ -4,7 +4,7 @@
 //! so that the offset counts exactly the writes that the data has. Writes wait meanwhile.
 
 use futures_lite::future::or;
-use shardis_shard::command::{Protocol, Reply};
+use shardis_shard::command::{Reply, encode_error};
 
 use super::backlog::Backlog;
 use super::history::{History, StreamId};
@@ -113,11 +113,9 @@ async fn demote(server: &'static Server) {
 }
 
 fn unblock_everyone(runner: &mut Runner) {
-    let mut error = Vec::new();
-    Reply::new(&mut error, Protocol::Resp2, usize::MAX).error(UNBLOCKED);
     for client in runner.post.server.clients.list() {
         let waiter = client.profile().waiter.clone();
-        waiter.inspect(|waiter| _ = runner.withdraw(waiter, Some(error.clone())));
+        waiter.inspect(|waiter| _ = runner.withdraw(waiter, Some(encode_error(UNBLOCKED))));
     }
 }
 

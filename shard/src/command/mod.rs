@@ -11,7 +11,7 @@ pub use args::{Arg, Args, OwnedArgs, Span};
 pub use attachments::Attachments;
 pub use error::{CommandError, CommandResult, Mistake, quoted};
 pub use keys::{FindKeys, KeyFinder, KeyFlag, KeySpec, StartKeys};
-pub use reply::{Protocol, Reply, error_wording};
+pub use reply::{Protocol, Reply, encode_error, error_wording, write_request};
 pub(crate) use spec::named;
 pub use spec::{Arity, Category, Command, Flag, Group, Merge, Route, Spec};
 

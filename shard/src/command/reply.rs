@@ -282,6 +282,19 @@ impl<'a> Reply<'a> {
     }
 }
 
+/// Appends a request, as a client would send it.
+#[inline]
+pub fn write_request<T: AsRef<[u8]>>(words: &[T], out: &mut Vec<u8>) {
+    Reply::new(out, Protocol::Resp2, usize::MAX).bulks(words);
+}
+
+/// An error as a whole reply, which is the same in both protocols.
+pub fn encode_error(wording: &[u8]) -> Vec<u8> {
+    let mut encoded = Vec::new();
+    Reply::new(&mut encoded, Protocol::Resp2, usize::MAX).error(wording);
+    encoded
+}
+
 /// The wording of an encoded reply that is an error.
 #[inline]
 pub fn error_wording(reply: &[u8]) -> Option<&[u8]> {

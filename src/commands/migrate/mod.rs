@@ -12,7 +12,7 @@ use std::time::Duration;
 use link::{Address, Link};
 pub use link::{cached_links, close_idle_links};
 use shardis_shard::command::KeyFlag::{Access, Delete, Rw};
-use shardis_shard::command::{Category, KeyFlag, KeySpec, Protocol};
+use shardis_shard::command::{Category, KeyFlag, KeySpec, write_request};
 use shardis_shard::keyspace::Event;
 use shardis_shard::{Db, UnixMs, rdb};
 
@@ -184,7 +184,7 @@ impl<'k> Transfer<'_, 'k> {
             write_request(&words, &mut requests);
         }
         if must_select {
-            write_request(&[b"SELECT", self.target_db.to_string().as_bytes()], &mut requests);
+            write_request(&["SELECT", &self.target_db.to_string()], &mut requests);
         }
         self.send(link, &requests)?;
         if credentials.is_some() {
@@ -218,10 +218,6 @@ impl<'k> Transfer<'_, 'k> {
         self.is_answered = true;
         Ok(answer.map_err(|wording| _ = self.refusal.get_or_insert(wording)).is_ok())
     }
-}
-
-fn write_request(words: &[&[u8]], requests: &mut Vec<u8>) {
-    Reply::new(requests, Protocol::Resp2, usize::MAX).bulks(words);
 }
 
 fn is_timeout(error: &io::Error) -> bool {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::manifest::{BaseFormat, Manifest, Part};
 use crate::config::Config;
-use crate::persistence::file::{Draft, failure, sync_folder_of};
+use crate::files::{Draft, failure, sync_folder_of};
 
 struct Increment {
     part: Part,

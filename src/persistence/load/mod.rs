@@ -10,9 +10,10 @@ use std::time::Duration;
 use rdb::{Contents, Destination};
 use shardis_shard::keyspace::Reclaim;
 
-use super::{aof, file};
+use super::aof;
 use crate::clock::{self, Stamp};
 use crate::conditions::Condition;
+use crate::files;
 use crate::input::{FileSource, Input};
 use crate::ordering::{Dispatch, Runner};
 use crate::replication::history::Position;
@@ -163,7 +164,7 @@ pub async fn load_at_start(server: &'static Server) -> Result<(), String> {
         |failure| format!("{failure}. `shardis check FILE` tells more. The file is left as it is");
     let (primary, mut position) = (config.replication.primary.clone(), None);
     let (dir, rdb_path) = (config.dir.clone(), config.rdb_path());
-    blocking(move || file::remove_abandoned_drafts(&dir, &rdb_path)).await;
+    blocking(move || files::remove_abandoned_drafts(&dir, &rdb_path)).await;
     if config.persistence.appendonly {
         aof::open_at_start(&mut dispatch).await.map_err(advise)?;
     } else {

@@ -3,25 +3,21 @@
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use shardis_shard::command::{Protocol, Reply};
+use shardis_shard::command::write_request;
 use shardis_shard::rdb::{self, Checksum, Format, Version};
 use shardis_shard::{Db, DbIndex, UnixMs};
 
-use crate::persistence::file::Draft;
+use crate::files::Draft;
 use crate::scripting::functions;
 use crate::server::{REDIS_VERSION, VERSION};
 
 /// Named facts for the head of an RDB file.
 pub type Facts = Vec<(&'static str, String)>;
 
-fn write_command(words: &[&[u8]], out: &mut Vec<u8>) {
-    Reply::new(out, Protocol::Resp2, usize::MAX).bulks(words);
-}
-
 pub fn write_select(format: Format, db: DbIndex, out: &mut Vec<u8>) {
     match format {
         Format::Rdb => rdb::write_select_db(db, out),
-        Format::Commands => write_command(&[b"SELECT", db.get().to_string().as_bytes()], out),
+        Format::Commands => write_request(&["SELECT", &db.get().to_string()], out),
     }
 }
 
@@ -29,7 +25,9 @@ fn write_libraries(format: Format, out: &mut Vec<u8>) {
     for library in functions::catalogue().libraries.values() {
         match format {
             Format::Rdb => rdb::write_function(&library.source, out),
-            Format::Commands => write_command(&[b"FUNCTION", b"LOAD", &library.source], out),
+            Format::Commands => {
+                write_request::<&[u8]>(&[b"FUNCTION", b"LOAD", &library.source], out)
+            }
         }
     }
 }

@@ -24,8 +24,8 @@ use shardis_shard::rdb::{self, Format, Options};
 use shardis_shard::{DbIndex, UnixMs};
 use sink::Sink;
 
-use super::file::Draft;
 use crate::clock;
+use crate::files::Draft;
 use crate::ordering::Runner;
 use crate::replication::history::Position;
 use crate::server::Server;
