@@ -95,16 +95,13 @@ pub struct Demands {
 
 impl Demands {
     pub fn of(spec: &Spec) -> Self {
-        let writes = spec.has(Flag::Write);
+        let may_script_write = spec.has(Flag::RunsScript) && !spec.has(Flag::ReadOnly);
         Self {
-            writes,
-            may_be_journalled: writes
-                || (spec.has(Flag::RunsScript) && !spec.has(Flag::ReadOnly))
-                || ["publish", "spublish", "pfcount"].contains(&spec.name),
+            writes: spec.has(Flag::Write),
+            may_be_journalled: spec.has_any([Flag::Write, Flag::Journalled]) || may_script_write,
             needs_memory: spec.has(Flag::DenyOom),
-            may_need_memory: spec.has(Flag::DenyOom)
-                || (spec.has(Flag::RunsScript) && !spec.has(Flag::ReadOnly)),
-            needs_disk: writes || spec.name == "ping",
+            may_need_memory: spec.has(Flag::DenyOom) || may_script_write,
+            needs_disk: spec.has_any([Flag::Write, Flag::ProbesDisk]),
             needs_no_load: spec.has(Flag::NoAsyncLoading),
             needs_loaded_data: !spec.has(Flag::Loading),
             needs_fresh_data: !spec.has(Flag::Stale),

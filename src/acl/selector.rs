@@ -3,7 +3,7 @@
 //! It keeps its command rules twice: as bits, which requests are checked against, and as the
 //! rules that led to them, which are what an operator is shown.
 
-use shardis_shard::command::{Arg, Args, Category, Flag, KeyFlag};
+use shardis_shard::command::{Arg, Args, Category, Channels, Flag, KeyFlag};
 use shardis_shard::text::glob::{self, Case};
 
 use super::denial::Denial;
@@ -155,11 +155,11 @@ pub fn find_category(name: &[u8]) -> Option<Category> {
 
 /// The arguments that name channels which the command publishes or subscribes to.
 fn channels_of(command: &Registered, args: &Args) -> (std::ops::Range<usize>, ChannelUse) {
-    match command.spec.name {
-        "publish" | "spublish" => (1..2, ChannelUse::Literal),
-        "subscribe" | "ssubscribe" => (1..args.len(), ChannelUse::Literal),
-        "psubscribe" => (1..args.len(), ChannelUse::Pattern),
-        _ => (0..0, ChannelUse::Literal),
+    match command.spec.channels {
+        Channels::None => (0..0, ChannelUse::Literal),
+        Channels::First => (1..2, ChannelUse::Literal),
+        Channels::All => (1..args.len(), ChannelUse::Literal),
+        Channels::Patterns => (1..args.len(), ChannelUse::Pattern),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use shardis_shard::command::{Arg, Args};
+use shardis_shard::command::{Arg, Args, Flag};
 
 use super::denial::{Denial, SortOption};
 use super::password::PasswordHash;
@@ -244,7 +244,7 @@ fn fit_for_selector(rule: Vec<u8>) -> Vec<u8> {
 /// that nothing can hide one.
 #[inline]
 fn first_sort_pattern(command: &Registered, args: &Args) -> Option<SortOption> {
-    if !matches!(command.spec.name, "sort" | "sort_ro") {
+    if !command.spec.has(Flag::SortPatterns) {
         return None;
     }
     let mut words = args.from(2);

@@ -53,7 +53,7 @@ impl Stance {
         stance.set(Self::ASKING, spec.has(Flag::Asking));
         stance.set(Self::WRITES, spec.has(Flag::Write));
         stance.set(Self::CHANNELS, spec.group == Group::PubSub && !spec.keys.is_empty());
-        stance.set(Self::MOVES_KEYS, spec.name == "migrate");
+        stance.set(Self::MOVES_KEYS, spec.has(Flag::MovesKeys));
         stance
     }
 

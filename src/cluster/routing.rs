@@ -3,7 +3,9 @@
 //! Admission finds a request's slot, once, and turns away what is plainly for another node. What
 //! depends on which keys exist is left to the slot's shard, just before the command runs.
 
-use shardis_shard::command::{Args, CommandError, CommandResult, OwnedArgs, Reply, Route, Spec};
+use shardis_shard::command::{
+    Args, CommandError, CommandResult, Flag, OwnedArgs, Reply, Route, Spec,
+};
 use shardis_shard::keyspace::Expiry;
 use shardis_shard::{Db, Slot};
 
@@ -68,7 +70,7 @@ pub fn admit(
         (Route::Key(index), _) if spec.keys.len() == 1 => {
             (Some(Slot::of(&args[index])), session.stance)
         }
-        (_, Some(transaction)) if spec.name == "exec" => {
+        (_, Some(transaction)) if spec.has(Flag::RunsQueued) => {
             let (spread, stance) = survey(transaction, session);
             (spread.slot(routes)?, stance)
         }

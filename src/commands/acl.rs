@@ -2,7 +2,7 @@
 //!
 //! These are connection commands, so whatever follows one in a pipeline is admitted afresh.
 
-use shardis_shard::command::{Category, Flag};
+use shardis_shard::command::{Category, Flag, SecretFinder};
 
 use super::Refusal;
 use super::client::EVERY_NODE;
@@ -12,6 +12,7 @@ use crate::clock;
 
 const ANYONE: &[Flag] = &[NoScript, Loading, Stale];
 const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
+const EVERY_ARGUMENT: SecretFinder = |args| (2..args.len()).collect();
 
 pub const COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::container("acl").about(
@@ -27,6 +28,7 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .about(Group::Server, "6.0.0", "Deletes users and closes their connections.")
         .syntax("username [username ...]")
         .flags(ADMIN)
+        .secrets(EVERY_ARGUMENT)
         .tips(EVERY_NODE),
     ConnectionCommand::new("acl|dryrun", AtLeast(4), dryrun)
         .about(Group::Server, "7.0.0", "Tells whether a user may run a command, or why not.")
@@ -39,7 +41,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("acl|getuser", Exactly(3), getuser)
         .about(Group::Server, "6.0.0", "Describes a user.")
         .syntax("username")
-        .flags(ADMIN),
+        .flags(ADMIN)
+        .secrets(EVERY_ARGUMENT),
     ConnectionCommand::new("acl|list", Exactly(2), list)
         .about(Group::Server, "6.0.0", "Gives each user as a line of an ACL file.")
         .flags(ADMIN),
@@ -58,6 +61,7 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .about(Group::Server, "6.0.0", "Creates or changes a user by rules: all of them or none.")
         .syntax("username [rule ...]")
         .flags(ADMIN)
+        .secrets(EVERY_ARGUMENT)
         .tips(EVERY_NODE),
     ConnectionCommand::new("acl|users", Exactly(2), users)
         .about(Group::Server, "6.0.0", "Lists the users' names.")

@@ -1,7 +1,7 @@
 //! Whether a request may run. That is decided once, before it is split among shards.
 
 use shardis_shard::Slot;
-use shardis_shard::command::Protocol;
+use shardis_shard::command::{Protocol, Spec};
 
 use super::prelude::*;
 use super::{Registered, Registry};
@@ -10,7 +10,6 @@ use crate::busy::ScriptKind;
 use crate::cluster::{Redirect, Routes, routing};
 use crate::conditions::{Active, Condition, Demands};
 use crate::config::{Config, Permission};
-use crate::scripting;
 use crate::server::Server;
 use crate::transaction::Phase;
 
@@ -170,7 +169,8 @@ impl<'a> Admission<'a> {
         &self,
         command: &Registered,
     ) -> impl Iterator<Item = (&'static Registered, Args<'a>)> {
-        let transaction = self.session.transaction.as_ref().filter(|_| command.spec.name == "exec");
+        let transaction =
+            self.session.transaction.as_ref().filter(|_| command.spec.has(RunsQueued));
         transaction.into_iter().flat_map(|transaction| transaction.commands())
     }
 
@@ -182,7 +182,7 @@ impl<'a> Admission<'a> {
         self.conditions.has(Condition::LargeKeysUnsaved)
             && match &self.session.transaction {
                 Some(queued) => {
-                    command.spec.name == "exec"
+                    command.spec.has(RunsQueued)
                         && queued.commands().any(|(it, args)| meets(it, &args))
                 }
                 None => meets(command, args),
@@ -197,8 +197,8 @@ impl<'a> Admission<'a> {
     /// Takes scripts at their word, which means looking them up.
     #[cold]
     fn declared_demands(&self, command: &Registered, args: &Args) -> Demands {
-        let of = |spec, args: &Args| match Demands::of(spec) {
-            demands if scripting::declares_no_writes(spec, args) => {
+        let of = |spec: &Spec, args: &Args| match Demands::of(spec) {
+            demands if (spec.declares_no_writes)(args) => {
                 Demands { may_be_journalled: false, may_need_memory: false, ..demands }
             }
             demands => demands,
@@ -218,7 +218,7 @@ impl Refusal {
         }
         let name = if let Self::WrongArity(command) = self { command.spec.name } else { "" };
         let wording = self.error(post, session, args).wording(name);
-        if post.server.registry.find(&args[0]).is_some_and(|it| it.spec.name == "exec") {
+        if post.server.registry.find(&args[0]).is_some_and(|it| it.spec.has(RunsQueued)) {
             session.end_transaction();
             if let Self::Elsewhere(_) = self {
                 return reply.error(&wording);

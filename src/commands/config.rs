@@ -33,6 +33,7 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[
         .about(Group::Server, "2.0.0", "Changes settings on every shard: all of them or none.")
         .syntax("name value [name value ...]")
         .flags(FLAGS)
+        .secrets(secret_values)
         .route(Route::AllShards)
         .tips(EVERY_NODE),
     ServerCommand::new("config|resetstat", Exactly(2), resetstat)
@@ -78,6 +79,11 @@ fn failure(name: &[u8], problem: &str) -> CommandError {
         b"') - ",
         problem.as_bytes(),
     ])
+}
+
+fn secret_values(args: &Args) -> Vec<usize> {
+    let is_secret = |name| Setting::find(name).is_some_and(|setting| setting.has(Mark::Secret));
+    (3..args.len()).filter(|index| is_secret(&args[index - 1])).collect()
 }
 
 fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {

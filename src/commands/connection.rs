@@ -17,7 +17,7 @@ pub const COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("ping", AtLeast(1), ping)
         .about(Group::Connection, "1.0.0", "Answers PONG, or the message.")
         .syntax("[message]")
-        .flags(&[Fast, WhileSubscribed])
+        .flags(&[Fast, WhileSubscribed, ProbesDisk])
         .tips(&["request_policy:all_shards", "response_policy:all_succeeded"]),
     ConnectionCommand::new("echo", Exactly(2), echo)
         .about(Group::Connection, "1.0.0", "Answers with the message.")
@@ -26,11 +26,13 @@ pub const COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("hello", AtLeast(1), hello)
         .about(Group::Connection, "6.0.0", "Chooses the protocol and describes the server.")
         .syntax("[protover [AUTH username password] [SETNAME name]]")
-        .flags(BEFORE_AUTH),
+        .flags(BEFORE_AUTH)
+        .secrets(hello_secrets),
     ConnectionCommand::new("auth", AtLeast(2), auth)
         .about(Group::Connection, "1.0.0", "Logs in as a user.")
         .syntax("[username] password")
-        .flags(BEFORE_AUTH),
+        .flags(BEFORE_AUTH)
+        .secrets(|args| (1..args.len()).collect()),
     ConnectionCommand::new("select", Exactly(2), select)
         .about(Group::Connection, "1.0.0", "Chooses the database for later commands.")
         .syntax("index")
@@ -87,6 +89,13 @@ fn auth(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) 
     }
     reply.ok();
     Ok(())
+}
+
+/// Whatever follows AUTH, even after SETNAME: it is safer to hide too much of a wrong request.
+fn hello_secrets(args: &Args) -> Vec<usize> {
+    let follows_auth =
+        |&index: &usize| (index.saturating_sub(2)..index).any(|it| args[it].is("auth"));
+    (1..args.len()).filter(follows_auth).collect()
 }
 
 fn hello(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {

@@ -6,8 +6,8 @@ use shardis_shard::text::glob::{self, Case};
 use super::prelude::*;
 use super::script::{self, UNTIL_ONE_SUCCEEDS, running};
 use crate::busy::ScriptKind;
-use crate::scripting::Access;
 use crate::scripting::functions::{self, Declaration, Policy};
+use crate::scripting::{Access, function_declares_no_writes};
 
 const ENGINE: &[u8] = b"LUA";
 const TO_ALL_SHARDS: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
@@ -16,7 +16,8 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[
     running(ServerCommand::new("fcall", AtLeast(3), fcall::<false>), Access::ReadWrite)
         .about(Group::Scripting, "7.0.0", "Calls a library's function as one atomic step.")
         .syntax("function numkeys [key ...] [arg ...]")
-        .route(Route::AllShards),
+        .route(Route::AllShards)
+        .declares_no_writes(|args| function_declares_no_writes(&args[1])),
     running(ServerCommand::new("fcall_ro", AtLeast(3), fcall::<true>), Access::ReadOnly)
         .about(Group::Scripting, "7.0.0", "Calls a function that is flagged no-writes.")
         .syntax("function numkeys [key ...] [arg ...]")

@@ -1,6 +1,6 @@
 //! Subscribing and publishing.
 
-use shardis_shard::command::{Flag, KeyFlag, KeySpec};
+use shardis_shard::command::{Channels, Flag, KeyFlag, KeySpec};
 use shardis_shard::text::glob::{self, Case};
 
 use super::ServerHandler;
@@ -21,17 +21,20 @@ const fn listening(name: &'static str, least_args: usize, run: ServerHandler) ->
 pub const COMMANDS: &[ServerCommand] = &[
     listening("subscribe", 2, |runner, args, reply| subscribe(runner, args, reply, Topic::Channel))
         .about(Group::PubSub, "2.0.0", "Listens to channels.")
-        .syntax("channel [channel ...]"),
+        .syntax("channel [channel ...]")
+        .channels(Channels::All),
     listening("psubscribe", 2, |runner, args, reply| {
         subscribe(runner, args, reply, Topic::Pattern)
     })
     .about(Group::PubSub, "2.0.0", "Listens to the channels that match patterns.")
-    .syntax("pattern [pattern ...]"),
+    .syntax("pattern [pattern ...]")
+    .channels(Channels::Patterns),
     listening("ssubscribe", 2, |runner, args, reply| {
         subscribe(runner, args, reply, Topic::ShardChannel)
     })
     .about(Group::PubSub, "7.0.0", "Listens to shard channels.")
     .syntax("shardchannel [shardchannel ...]")
+    .channels(Channels::All)
     .keys(SHARD_CHANNELS),
     listening("unsubscribe", 1, |runner, args, reply| {
         unsubscribe(runner, args, reply, Topic::Channel)
@@ -54,13 +57,15 @@ pub const COMMANDS: &[ServerCommand] = &[
     })
     .about(Group::PubSub, "2.0.0", "Sends a message to a channel, and counts its receivers.")
     .syntax("channel message")
-    .flags(&[PubSub, Loading, Stale, Fast]),
+    .flags(&[PubSub, Loading, Stale, Fast, Journalled])
+    .channels(Channels::First),
     ServerCommand::new("spublish", Exactly(3), |runner, args, reply| {
         publish(runner, args, reply, Topic::ShardChannel)
     })
     .about(Group::PubSub, "7.0.0", "Sends a message to a shard channel, and counts its receivers.")
     .syntax("shardchannel message")
-    .flags(&[PubSub, Loading, Stale, Fast])
+    .flags(&[PubSub, Loading, Stale, Fast, Journalled])
+    .channels(Channels::First)
     .keys(&[KeySpec::at(1, &[KeyFlag::NotKey])]),
     ServerCommand::container("pubsub").about(Group::PubSub, "2.8.0", "Inspects subscriptions."),
     ServerCommand::new("pubsub|channels", AtLeast(2), |runner, args, reply| {

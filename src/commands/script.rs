@@ -6,7 +6,7 @@ use shardis_shard::command::{Flag, KeySpec};
 use super::prelude::*;
 use crate::busy::ScriptKind;
 use crate::scripting::local::{self, Name};
-use crate::scripting::{Access, Request, Sha, cache};
+use crate::scripting::{Access, Request, Sha, cache, script_declares_no_writes};
 
 const RUNS_SCRIPT: &[Flag] = &[NoScript, Stale, SkipMonitor, NoMandatoryKeys, RunsScript];
 const TO_ALL_NODES: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
@@ -30,7 +30,8 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[
     running(ServerCommand::new("eval", AtLeast(3), eval::<false>), Access::ReadWrite)
         .about(Group::Scripting, "2.6.0", "Runs a Lua script as one atomic step.")
         .syntax("script numkeys [key ...] [arg ...]")
-        .route(BY_SOURCE),
+        .route(BY_SOURCE)
+        .declares_no_writes(|args| script_declares_no_writes(Name::Source(&args[1]))),
     running(ServerCommand::new("eval_ro", AtLeast(3), eval::<true>), Access::ReadOnly)
         .about(Group::Scripting, "7.0.0", "Runs a Lua script that may not write.")
         .syntax("script numkeys [key ...] [arg ...]")
@@ -38,7 +39,10 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[
     running(ServerCommand::new("evalsha", AtLeast(3), evalsha::<false>), Access::ReadWrite)
         .about(Group::Scripting, "2.6.0", "Runs the cached script that has this digest.")
         .syntax("sha1 numkeys [key ...] [arg ...]")
-        .route(BY_DIGEST),
+        .route(BY_DIGEST)
+        .declares_no_writes(|args| {
+            Sha::parse(&args[1]).map(Name::Digest).is_some_and(script_declares_no_writes)
+        }),
     running(ServerCommand::new("evalsha_ro", AtLeast(3), evalsha::<true>), Access::ReadOnly)
         .about(Group::Scripting, "7.0.0", "Runs a cached script that may not write.")
         .syntax("sha1 numkeys [key ...] [arg ...]")

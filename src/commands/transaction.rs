@@ -21,7 +21,7 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
             "1.2.0",
             "Runs the queued commands as one, unless a watched key has changed.",
         )
-        .flags(&[NoScript, Loading, Stale, SkipSlowlog, NotQueued]),
+        .flags(&[NoScript, Loading, Stale, SkipSlowlog, NotQueued, RunsQueued, Light]),
     ConnectionCommand::new("discard", Exactly(1), discard)
         .about(Group::Transactions, "2.0.0", "Drops the queued commands.")
         .flags(FLAGS)

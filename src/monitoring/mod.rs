@@ -20,7 +20,6 @@ use monitors::Monitors;
 pub use monitors::Sighting;
 use shardis_shard::command::{Args, Flag};
 
-use crate::acl::{REDACTED, secret_arguments};
 use crate::commands::{Refusal, Registered};
 use crate::config::Config;
 use crate::ordering::Post;
@@ -128,7 +127,34 @@ fn shown_arguments<'a>(
     command: &Registered,
     args: &Args<'a>,
 ) -> impl ExactSizeIterator<Item = &'a [u8]> {
-    let secrets = secret_arguments(command.spec.name, args);
+    const REDACTED: &[u8] = b"(redacted)";
+    let secrets = (command.spec.secrets)(args);
     let is_secret = move |index| secrets.binary_search(&index).is_ok();
     args.iter().enumerate().map(move |(index, arg)| if is_secret(index) { REDACTED } else { arg })
+}
+
+#[cfg(test)]
+mod tests {
+    use shardis_shard::command::OwnedArgs;
+
+    use crate::commands::Registry;
+
+    #[test]
+    fn only_credentials_are_secret() {
+        for (line, secrets) in [
+            ("AUTH ann pw", &[1, 2][..]),
+            ("HELLO 3 SETNAME n AUTH ann auth", &[5, 6]),
+            ("HELLO 3 AUTH pw", &[3]),
+            ("HELLO 3 SETNAME auth AUTH ann pw", &[4, 5, 6]),
+            ("ACL SETUSER ann >pw", &[2, 3]),
+            ("MIGRATE h 1 auth 0 5 COPY AUTH2 ann keys KEYS auth b", &[8, 9]),
+            ("MIGRATE h 1 k 0 5 AUTH pw", &[7]),
+            ("CONFIG SET hz 1 RequirePass pw masterauth pw tls-key-file-pass pw", &[5, 7, 9]),
+            ("SET requirepass auth", &[]),
+        ] {
+            let words: OwnedArgs = line.split(' ').collect();
+            let command = Registry::get().resolve(&words.args()).ok().expect(line);
+            assert_eq!((command.spec.secrets)(&words.args()), secrets, "{line}");
+        }
+    }
 }

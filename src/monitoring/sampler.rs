@@ -14,25 +14,6 @@ const FIRST_CALLS: u32 = 64;
 /// pipelines, whose first command is the slowest.
 const SKIPS_LIMIT: u32 = 128;
 
-/// Light, though Redis does not flag them as fast. EXEC's commands are timed by themselves.
-const LIGHT: &[&str] = &[
-    "set",
-    "setex",
-    "psetex",
-    "mset",
-    "del",
-    "exec",
-    "lrange",
-    "hgetall",
-    "hkeys",
-    "hvals",
-    "smembers",
-    "zrange",
-    "zrevrange",
-    "xrange",
-    "xrevrange",
-];
-
 /// Only its own thread uses it. The atomics let it lie beside counts that others read.
 #[derive(Default)]
 pub struct Sampler {
@@ -44,7 +25,7 @@ pub struct Sampler {
 
 impl Sampler {
     pub fn new(spec: &Spec) -> Self {
-        Self { is_light: spec.has(Flag::Fast) || LIGHT.contains(&spec.name), ..Self::default() }
+        Self { is_light: spec.has_any([Flag::Fast, Flag::Light]), ..Self::default() }
     }
 
     /// Whether the next call is timed.
@@ -95,7 +76,7 @@ mod tests {
     #[test]
     fn a_light_command_is_timed_in_full_only_while_it_is_rare() {
         fastrand::seed(1);
-        for name in LIGHT.iter().chain(&["get"]) {
+        for name in ["get", "set", "hgetall", "exec"] {
             let sampler = sampler_of(name);
             (0..3).for_each(|tick| assert_eq!(drawn(&sampler, tick, FIRST_CALLS), FIRST_CALLS));
             assert!((70..140).contains(&drawn(&sampler, 2, 6400)), "{name}");

@@ -6,7 +6,7 @@ use shardis_shard::command::{
     Args, Attachments, CommandError, CommandResult, Flag, Group, Protocol, Reply,
 };
 use shardis_shard::dict::KeyHash;
-use shardis_shard::keyspace::Waiter;
+use shardis_shard::keyspace::{Change, Waiter};
 use shardis_shard::{Db, DbIndex, Shard, ShardId, ShardSet, Slot};
 
 use super::journalling::Share;
@@ -19,7 +19,7 @@ use crate::commands::{Handler, Registered};
 use crate::journal::Targets;
 use crate::memory;
 use crate::monitoring::latency;
-use crate::pubsub::{self, tracking};
+use crate::pubsub::{notifications, tracking};
 use crate::stats::Counter;
 
 /// How many requests ahead each step of prefetching runs.
@@ -348,10 +348,7 @@ impl<'a> Runner<'a> {
             self.journal_separately();
         }
         self.journal_effects(Some((spec, args)));
-        if self.db.has_effects() && spec.name == "flushall" && !self.share.is_copy {
-            self.post.server.save_soon_if_configured();
-        }
-        self.announce(Some(client.id));
+        self.act_on_changes(Some(client.id));
         if call.may_track && spec.has(Flag::ReadOnly) && !spec.has(Flag::RunsScript) {
             spec.each_key(args, |index, _| {
                 tracking::remember(self, client, &args[index], call.follows_caching)
@@ -362,9 +359,21 @@ impl<'a> Runner<'a> {
         }
     }
 
-    fn announce(&mut self, author: Option<ClientId>) {
-        if self.db.has_effects() {
-            pubsub::announce_changes(self, author);
+    /// `author` is the client that made them, if one did.
+    fn act_on_changes(&mut self, author: Option<ClientId>) {
+        if !self.db.has_effects() {
+            return;
+        }
+        for change in self.db.take_changes() {
+            match change {
+                Change::Key { db, key, event } => {
+                    tracking::invalidate(self, &key, event, author);
+                    notifications::notify(self, db, &key, event);
+                }
+                Change::Flush => tracking::invalidate_all(self),
+                Change::SaveDue if self.share.is_copy => {}
+                Change::SaveDue => self.post.server.save_soon_if_configured(),
+            }
         }
     }
 
@@ -386,7 +395,7 @@ impl<'a> Runner<'a> {
                 self.post
                     .notify(seat.thread, Notice::Unblocked(seat.key, Some(reply), self.moment));
             }
-            self.announce(None);
+            self.act_on_changes(None);
         }
     }
 

@@ -60,7 +60,6 @@ fn may_retry(attempts: &Attempts, pause: Duration) -> bool {
 }
 
 impl Server {
-    /// After FLUSHALL, so that a restart does not bring the keys back.
     pub fn save_soon_if_configured(&self) {
         if !self.config().persistence.save_points.is_empty() {
             self.persistence.status().saves.is_scheduled = true;

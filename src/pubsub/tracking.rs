@@ -167,7 +167,7 @@ pub fn enforce_limit(runner: &mut Runner) {
     }
 }
 
-pub(super) fn invalidate(runner: &mut Runner, key: &[u8], event: Event, author: Option<ClientId>) {
+pub fn invalidate(runner: &mut Runner, key: &[u8], event: Event, author: Option<ClientId>) {
     if !event.modifies() {
         return;
     }
@@ -186,7 +186,7 @@ pub(super) fn invalidate(runner: &mut Runner, key: &[u8], event: Event, author: 
 }
 
 /// For a flush. It runs on every shard, and the first speaks for them all.
-pub(super) fn invalidate_all(runner: &mut Runner) {
+pub fn invalidate_all(runner: &mut Runner) {
     for shard in runner.db.shards_mut() {
         let is_first = shard.id() == ShardId::default();
         let Companion { hub, tracked, .. } = Companion::of_mut(shard);

@@ -24,9 +24,6 @@ use crate::server::{ConfigCache, Server};
 /// How often a busy script lets its thread serve sockets.
 const PUMP_INTERVAL: Duration = Duration::from_millis(1);
 
-/// These are not writes, but a replica would have to hear of them.
-const REPLICATED_READS: [&str; 3] = ["publish", "spublish", "pfcount"];
-
 mistakes! {
     enum ScriptMistake {
         WritesUnderReadOnlyCommand => "ERR Can not execute a script with write flag using *_ro command.",
@@ -198,7 +195,7 @@ impl Shards<'_, '_> {
             let (post, client) = (&*self.runner.post, self.runner.caller());
             return Err(acl::refuse(post, client, (command, args), denial, Occasion::Script));
         }
-        if self.access == Access::ReadOnly && (is_write || REPLICATED_READS.contains(&spec.name)) {
+        if self.access == Access::ReadOnly && spec.has_any([Flag::Write, Flag::Journalled]) {
             return Err(ScriptMistake::ReadOnly.into());
         }
         if let Some(fence) = &mut self.fence {

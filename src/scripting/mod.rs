@@ -19,15 +19,17 @@ mod shebang;
 pub use cache::Sha;
 pub use engine::Dialect;
 pub use host::{Access, Request};
-use shardis_shard::command::{Args, Spec};
+use local::Name;
+use shebang::ScriptFlag::NoWrites;
 
-/// Whether the request runs a script or a function that has the flag `no-writes`.
-pub fn declares_no_writes(spec: &Spec, args: &Args) -> bool {
-    let flags = match spec.name {
-        "eval" => shebang::script_flags(&args[1]).ok().flatten(),
-        "evalsha" => Sha::parse(&args[1]).and_then(cache::find).and_then(|script| script.flags),
-        "fcall" => functions::catalogue().function(&args[1]).map(|it| it.declaration.flags),
-        _ => None,
+pub fn script_declares_no_writes(name: Name) -> bool {
+    let flags = match name {
+        Name::Source(source) => shebang::script_flags(source).ok().flatten(),
+        Name::Digest(digest) => cache::find(digest).and_then(|script| script.flags),
     };
-    flags.is_some_and(|flags| flags.has(shebang::ScriptFlag::NoWrites))
+    flags.is_some_and(|flags| flags.has(NoWrites))
+}
+
+pub fn function_declares_no_writes(name: &[u8]) -> bool {
+    functions::catalogue().function(name).is_some_and(|it| it.declaration.flags.has(NoWrites))
 }

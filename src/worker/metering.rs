@@ -1,6 +1,6 @@
 //! Counts, times and shows to monitors what a connection's own thread does with commands.
 
-use shardis_shard::command::{Args, Reply, error_wording};
+use shardis_shard::command::{Args, Flag, Reply, error_wording};
 use shardis_shard::keyspace::Waiter;
 
 use crate::clients::{Client, Session};
@@ -33,7 +33,7 @@ pub fn run_on_connection(
     }
     if monitoring.is_watched() {
         match &mut session.transaction {
-            Some(transaction) if command.spec.name == "exec" => {
+            Some(transaction) if command.spec.has(Flag::RunsQueued) => {
                 transaction.unshown_exec = Some(Box::new((command, args.iter().collect())))
             }
             _ => show_to_monitors(command, session, post, args),

@@ -13,7 +13,7 @@ pub use error::{CommandError, CommandResult, Mistake, quoted};
 pub use keys::{FindKeys, KeyFinder, KeyFlag, KeySpec, StartKeys};
 pub use reply::{Protocol, Reply, encode_error, error_wording, write_request};
 pub(crate) use spec::named;
-pub use spec::{Arity, Category, Command, Flag, Group, Merge, Route, Spec};
+pub use spec::{Arity, Category, Channels, Command, Flag, Group, Merge, Route, SecretFinder, Spec};
 
 use crate::Db;
 

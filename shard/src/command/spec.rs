@@ -1,4 +1,4 @@
-//! A command's table entry, which drives arity checks, routing, COMMAND and HELP.
+//! A command's table entry, which drives arity checks, routing, ACLs, COMMAND, HELP and the manual.
 
 use super::{Args, KeyFinder, KeyFlag, KeySpec, StartKeys};
 
@@ -67,8 +67,22 @@ named! {
         WhileSubscribed = "while_subscribed",
         // Changes which pushes its connection gets.
         Listens = "listens",
+        // No write, but the journal may hear of it.
+        Journalled = "journalled",
+        // Refused like a write while the disk fails, so that a health check learns of that.
+        ProbesDisk = "probes_disk",
+        // Not `Fast`, but its work is in proportion to its request, its reply or what it frees.
+        Light = "light",
+        // Runs the commands that MULTI has queued.
+        RunsQueued = "runs_queued",
+        // Works on whichever keys of a migrating slot are here.
+        MovesKeys = "moves_keys",
+        // Takes SORT's BY and GET patterns, which can reach any key.
+        SortPatterns = "sort_patterns",
     }
 }
+
+const _: () = assert!(Flag::ALL.len() <= u32::BITS as usize, "a command's flags are one word");
 
 impl Flag {
     pub fn is_public(self) -> bool {
@@ -177,6 +191,19 @@ pub enum Route {
     Chosen(fn(&Args) -> Route),
 }
 
+/// Which arguments name channels that the user must have access to.
+#[derive(Clone, Copy)]
+pub enum Channels {
+    None,
+    First,
+    All,
+    /// All of them, as patterns.
+    Patterns,
+}
+
+/// Gives, in order, the indexes of the arguments that MONITOR and SLOWLOG must not show.
+pub type SecretFinder = fn(&Args) -> Vec<usize>;
+
 #[derive(Clone, Copy)]
 pub struct Spec {
     /// In lower case; `object|encoding` for a subcommand.
@@ -192,6 +219,10 @@ pub struct Spec {
     pub route: Route,
     /// Hints for cluster clients and proxies.
     pub tips: &'static [&'static str],
+    pub channels: Channels,
+    pub secrets: SecretFinder,
+    /// For a command that runs a script: whether the request's script promises not to write.
+    pub declares_no_writes: fn(&Args) -> bool,
     flags: u32,
     categories: Option<&'static [Category]>,
     key_finder: Option<KeyFinder>,
@@ -268,6 +299,9 @@ impl<H: Copy> Command<H> {
             keys: &[],
             route: Route::Keys,
             tips: &[],
+            channels: Channels::None,
+            secrets: |_| Vec::new(),
+            declares_no_writes: |_| false,
             flags: 0,
             categories: Some(&[]),
             key_finder: None,
@@ -318,6 +352,21 @@ impl<H: Copy> Command<H> {
     /// Replaces the group's category. Those that flags imply stay.
     pub const fn categories(mut self, categories: &'static [Category]) -> Self {
         self.spec.categories = Some(categories);
+        self
+    }
+
+    pub const fn channels(mut self, channels: Channels) -> Self {
+        self.spec.channels = channels;
+        self
+    }
+
+    pub const fn secrets(mut self, finder: SecretFinder) -> Self {
+        self.spec.secrets = finder;
+        self
+    }
+
+    pub const fn declares_no_writes(mut self, test: fn(&Args) -> bool) -> Self {
+        self.spec.declares_no_writes = test;
         self
     }
 

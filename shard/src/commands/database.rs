@@ -116,6 +116,10 @@ fn flush(db: &mut Db, args: &Args, reply: &mut Reply, only: Option<DbIndex>) -> 
         _ => None,
     };
     db.flush(only, reclaim.ok_or(Mistake::Syntax)?);
+    // Or a restart would bring the keys back.
+    if only.is_none() {
+        db.ask_for_save();
+    }
     reply.ok();
     Ok(())
 }

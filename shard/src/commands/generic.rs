@@ -12,7 +12,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("del", AtLeast(2), del)
         .about(Group::Generic, "1.0.0", "Deletes keys.")
         .syntax("key [key ...]")
-        .flags(&[Write])
+        .flags(&[Write, Light])
         .keys(&[KeySpec::rest(1, &[Rm, Delete])])
         .route(EACH_KEY_SUMMED)
         .tips(SUMMED_TIPS),

@@ -14,7 +14,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("pfcount", AtLeast(2), pfcount)
         .about(Group::HyperLogLog, "2.8.9", "Estimates the distinct elements in HyperLogLogs.")
         .syntax("key [key ...]")
-        .flags(&[ReadOnly])
+        .flags(&[ReadOnly, Journalled])
         .keys(&[KeySpec::rest(1, &[Rw, Access])]),
     DataCommand::new("pfmerge", AtLeast(2), pfmerge)
         .about(Group::HyperLogLog, "2.8.9", "Adds to a HyperLogLog all that others have seen.")

@@ -17,7 +17,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("set", AtLeast(3), set)
         .about(Group::String, "1.0.0", "Stores a string, whatever the key held.")
         .syntax("key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]")
-        .flags(&[Write, DenyOom])
+        .flags(&[Write, DenyOom, Light])
         .keys(&[KeySpec::at(1, &[Rw, Access, Update, VariableFlags])])
         .key_finder(|args, found| {
             let reads = args.from(3).any(|option| option.is("get"));
@@ -31,12 +31,12 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("setex", Exactly(4), |db, args, reply| set_expiring(db, args, reply, TimeForm::Seconds))
         .about(Group::String, "2.0.0", "Stores a string with a time to live in seconds.")
         .syntax("key seconds value")
-        .flags(&[Write, DenyOom])
+        .flags(&[Write, DenyOom, Light])
         .keys(&[KeySpec::at(1, &[Ow, Update])]),
     DataCommand::new("psetex", Exactly(4), |db, args, reply| set_expiring(db, args, reply, TimeForm::Millis))
         .about(Group::String, "2.6.0", "Stores a string with a time to live in milliseconds.")
         .syntax("key milliseconds value")
-        .flags(&[Write, DenyOom])
+        .flags(&[Write, DenyOom, Light])
         .keys(&[KeySpec::at(1, &[Ow, Update])]),
     DataCommand::new("getset", Exactly(3), getset)
         .about(Group::String, "1.0.0", "Swaps a string for a new one.")
@@ -63,7 +63,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("mset", AtLeast(3), mset)
         .about(Group::String, "1.0.1", "Stores several strings at one instant.")
         .syntax("key value [key value ...]")
-        .flags(&[Write, DenyOom])
+        .flags(&[Write, DenyOom, Light])
         .keys(&[KeySpec::range(1, -1, 2, &[Ow, Update])])
         .route(Route::PerKey { stride: 2, merge: Merge::Same })
         .tips(&["request_policy:multi_shard", "response_policy:all_succeeded"]),

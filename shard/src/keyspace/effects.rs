@@ -9,6 +9,8 @@ pub enum Change {
     Key { db: DbIndex, key: Box<[u8]>, event: Event },
     /// FLUSHDB or FLUSHALL.
     Flush,
+    /// The RDB file is to be written soon, if there are save points.
+    SaveDue,
 }
 
 #[derive(Default)]
@@ -25,6 +27,10 @@ impl Db<'_> {
         !self.effects.ready.is_empty()
             | !self.effects.changes.is_empty()
             | !self.effects.journal.is_empty()
+    }
+
+    pub(crate) fn ask_for_save(&mut self) {
+        self.effects.changes.push(Change::SaveDue);
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {

@@ -22,6 +22,8 @@ use crate::tls::Context;
 const MOVED: &[KeyFlag] = &[Rw, Access, Delete];
 const KEY: usize = 3;
 const FIRST_OPTION: usize = 6;
+/// The options that give credentials, and how many arguments each takes.
+const CREDENTIALS: &[(&str, usize)] = &[("auth", 1), ("auth2", 2)];
 const TIMEOUT_DEFAULT: Duration = Duration::from_secs(1);
 /// Replies are read after this many keys, so that they never fill the target's output buffer.
 const BATCH_KEYS_MAX: usize = 1024;
@@ -31,9 +33,10 @@ const BATCH_BYTES: usize = 1 << 20;
 pub const COMMANDS: &[ServerCommand] = &[ServerCommand::new("migrate", AtLeast(6), migrate)
     .about(Group::Generic, "2.6.0", "Moves keys to another server.")
     .syntax("host port <key | \"\"> db timeout [COPY] [REPLACE] [AUTH password | AUTH2 username password] [KEYS key [key ...]]")
-    .flags(&[Write])
+    .flags(&[Write, MovesKeys])
     .keys(&[KeySpec::at(KEY, MOVED), KeySpec::unknown(MOVED)])
     .key_finder(find_keys)
+    .secrets(find_secrets)
     .categories(&[Category::Keyspace, Category::Dangerous])
     .tips(&["nondeterministic_output"])];
 
@@ -61,7 +64,7 @@ impl<'a> Options<'a> {
             (Self { keys: KEY..KEY + 1, ..Self::default() }, FIRST_OPTION);
         while let Some(word) = args.get(index) {
             index += 1;
-            match word.one_of(&[("auth", 1), ("auth2", 2)]) {
+            match word.one_of(CREDENTIALS) {
                 Some(count) if index + count <= args.len() => {
                     options.credentials = Some(args.slice(index..index + count));
                     index += count;
@@ -80,6 +83,17 @@ impl<'a> Options<'a> {
 fn find_keys(args: &Args, found: &mut dyn FnMut(usize, &'static [KeyFlag])) {
     let keys = Options::parse(args).map(|options| options.keys).unwrap_or_default();
     keys.for_each(|index| found(index, MOVED));
+}
+
+/// Unlike [`Options::parse`], it goes on past a mistake. Keys follow KEYS, and one may be called AUTH.
+fn find_secrets(args: &Args) -> Vec<usize> {
+    let (mut secrets, mut index) = (Vec::new(), FIRST_OPTION);
+    while let Some(word) = args.get(index).filter(|word| !word.is("keys")) {
+        let next = index + 1 + word.one_of(CREDENTIALS).unwrap_or(0);
+        secrets.extend(index + 1..next.min(args.len()));
+        index = next;
+    }
+    secrets
 }
 
 fn migrate(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {

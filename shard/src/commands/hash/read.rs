@@ -14,7 +14,7 @@ const fn lister(name: &'static str, summary: &'static str, run: DataHandler) -> 
     DataCommand::new(name, Exactly(2), run)
         .about(Group::Hash, "2.0.0", summary)
         .syntax("key")
-        .flags(&[ReadOnly])
+        .flags(&[ReadOnly, Light])
         .keys(READ)
         .tips(&["nondeterministic_output_order"])
 }

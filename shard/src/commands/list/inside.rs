@@ -21,7 +21,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("lrange", Exactly(4), lrange)
         .about(Group::List, "1.0.0", "Reads the elements from one index to another.")
         .syntax("key start stop")
-        .flags(&[ReadOnly])
+        .flags(&[ReadOnly, Light])
         .keys(&[KeySpec::at(1, &[Ro, Access])]),
     DataCommand::new("lpos", AtLeast(3), lpos)
         .about(Group::List, "6.0.6", "Finds the indexes at which an element occurs.")

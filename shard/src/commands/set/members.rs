@@ -52,7 +52,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("smembers", Exactly(2), smembers)
         .about(Group::Set, "1.0.0", "Lists a whole set.")
         .syntax("key")
-        .flags(&[ReadOnly])
+        .flags(&[ReadOnly, Light])
         .keys(READ)
         .tips(&["nondeterministic_output_order"]),
     DataCommand::new("srandmember", AtLeast(2), srandmember)

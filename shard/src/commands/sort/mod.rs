@@ -28,7 +28,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("sort", AtLeast(2), |db, args, reply| sort(db, args, reply, true))
         .about(Group::Generic, "1.0.0", "Sorts a list, set or sorted set, and can store the result.")
         .syntax("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA] [STORE destination]")
-        .flags(&[Write, DenyOom])
+        .flags(&[Write, DenyOom, SortPatterns])
         .keys(&[KeySpec::at(1, READ), KeySpec::unknown(READ), KeySpec::unknown(STORED)])
         .key_finder(find_keys)
         .route(Route::Chosen(route))
@@ -36,7 +36,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("sort_ro", AtLeast(2), |db, args, reply| sort(db, args, reply, false))
         .about(Group::Generic, "7.0.0", "Sorts a list, set or sorted set, without storing.")
         .syntax("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA]")
-        .flags(&[ReadOnly])
+        .flags(&[ReadOnly, SortPatterns])
         .keys(&[KeySpec::at(1, READ), KeySpec::unknown(READ)])
         .route(Route::Chosen(route))
         .categories(CATEGORIES),

@@ -12,14 +12,14 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("zrange", AtLeast(4), |db, args, reply| read(db, args, reply, None))
         .about(Group::SortedSet, "1.2.0", "Reads a run of members, by rank, score or name.")
         .syntax("key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count] [WITHSCORES]")
-        .flags(&[ReadOnly])
+        .flags(&[ReadOnly, Light])
         .keys(&[KeySpec::at(1, &[Ro, Access])]),
     DataCommand::new("zrevrange", AtLeast(4), |db, args, reply| {
         read(db, args, reply, Some((By::Rank, Descending)))
     })
     .about(Group::SortedSet, "1.2.0", "Reads members by rank, highest first.")
     .syntax("key start stop [WITHSCORES]")
-    .flags(&[ReadOnly])
+    .flags(&[ReadOnly, Light])
     .keys(&[KeySpec::at(1, &[Ro, Access])]),
     DataCommand::new("zrangebyscore", AtLeast(4), |db, args, reply| {
         read(db, args, reply, Some((By::Score, Ascending)))

@@ -59,12 +59,12 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("xrange", AtLeast(4), read::xrange)
         .about(Group::Stream, "5.0.0", "Reads the entries between two IDs, oldest first.")
         .syntax("key start end [COUNT count]")
-        .flags(&[ReadOnly])
+        .flags(&[ReadOnly, Light])
         .keys(&[KeySpec::at(1, READS)]),
     DataCommand::new("xrevrange", AtLeast(4), read::xrevrange)
         .about(Group::Stream, "5.0.0", "Reads the entries between two IDs, newest first.")
         .syntax("key end start [COUNT count]")
-        .flags(&[ReadOnly])
+        .flags(&[ReadOnly, Light])
         .keys(&[KeySpec::at(1, READS)]),
     DataCommand::new("xread", AtLeast(4), read::xread)
         .about(Group::Stream, "5.0.0", "Reads what follows an ID in each stream, or waits for it.")
