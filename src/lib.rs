@@ -2,7 +2,6 @@
 
 mod acl;
 mod allocator;
-mod busy;
 mod clients;
 mod clock;
 mod cluster;
@@ -15,7 +14,6 @@ pub mod fuzzing;
 mod input;
 mod journal;
 mod link;
-mod logging;
 #[cfg(test)]
 mod manual;
 mod memory;
@@ -34,8 +32,6 @@ mod ring;
 mod scripting;
 mod server;
 mod service;
-mod shutdown;
-mod startup;
 mod stats;
 mod tls;
 mod transaction;
@@ -59,7 +55,7 @@ pub fn run() -> ExitCode {
             Invocation::Version => {
                 println!("Shardis {} (Redis {})", server::VERSION, server::REDIS_VERSION)
             }
-            Invocation::Serve(config) => match startup::serve(*config)? {},
+            Invocation::Serve(config) => match process::startup::serve(*config)? {},
         }
         Ok(())
     });

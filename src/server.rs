@@ -6,7 +6,6 @@ use std::sync::{Arc, RwLock};
 use shardis_shard::{Shard, ShardMap};
 
 use crate::acl::{Acl, Users};
-use crate::busy::Busy;
 use crate::clients::Clients;
 use crate::cluster::{Cluster, Routes};
 use crate::commands::{DebugSwitches, Registry};
@@ -20,10 +19,11 @@ use crate::ordering::{Host, Inbox, Mailboxes, Sequencer};
 use crate::os;
 use crate::pause::Pause;
 use crate::persistence::Persistence;
+use crate::process::shutdown::Shutdown;
 use crate::pubsub::{Companion, Hub};
 use crate::replication::Replication;
+use crate::scripting::busy::Busy;
 use crate::service::Service;
-use crate::shutdown::Shutdown;
 use crate::stats::Stats;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

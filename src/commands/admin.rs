@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
 use crate::clock::{self, ScriptTime};
+use crate::process::shutdown::{Options, ShutdownMistake};
 use crate::promise::Patience;
-use crate::shutdown::{Options, ShutdownMistake};
 
 pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("time", Exactly(1), time)

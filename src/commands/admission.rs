@@ -6,10 +6,10 @@ use shardis_shard::command::{Protocol, Spec};
 use super::prelude::*;
 use super::{Registered, Registry};
 use crate::acl::{self, Denial, Occasion, User};
-use crate::busy::ScriptKind;
 use crate::cluster::{Redirect, Routes, routing};
 use crate::conditions::{Active, Condition, Demands};
 use crate::config::{Config, Permission};
+use crate::scripting::busy::ScriptKind;
 use crate::server::Server;
 use crate::transaction::Phase;
 

@@ -5,7 +5,7 @@ use shardis_shard::text::glob::{self, Case};
 
 use super::prelude::*;
 use super::script::{self, UNTIL_ONE_SUCCEEDS, running};
-use crate::busy::ScriptKind;
+use crate::scripting::busy::ScriptKind;
 use crate::scripting::functions::{self, Declaration, Policy};
 use crate::scripting::{Access, function_declares_no_writes};
 

@@ -4,7 +4,7 @@ use shardis_shard::command::KeyFlag::{self, Ro, Rw, Update};
 use shardis_shard::command::{Flag, KeySpec};
 
 use super::prelude::*;
-use crate::busy::ScriptKind;
+use crate::scripting::busy::ScriptKind;
 use crate::scripting::local::{self, Name};
 use crate::scripting::{Access, Request, Sha, cache, script_declares_no_writes};
 

@@ -1,8 +1,12 @@
-//! The process as its host sees it: a daemon, a pid file, a unit of systemd, an OOM score, cores.
+//! The process as its host sees it: its start and its end, the log, a daemon, a pid file, a unit of
+//! systemd, an OOM score, cores.
 
 mod cores;
 mod daemon;
+pub mod logging;
 pub mod oom_score;
+pub mod shutdown;
+pub mod startup;
 mod systemd;
 
 use std::fs;

@@ -29,9 +29,8 @@ use crate::clients::ClientId;
 use crate::conditions::Condition;
 use crate::config::Config;
 use crate::config::settings::replication::Replication as Settings;
-use crate::logging;
 use crate::ordering::{Fuse, Runner};
-use crate::process::oom_score;
+use crate::process::{logging, oom_score};
 use crate::server::Server;
 use crate::service::Urgency;
 

@@ -8,10 +8,10 @@ use shardis_shard::command::{Args, CommandResult, Flag, Protocol, Reply};
 use shardis_shard::keyspace::Expiry;
 use shardis_shard::mistakes;
 
+use super::busy::{BusyGuard, BusyScript, ScriptKind};
 use super::engine::{Dialect, Engine, Host, Invocation, Kept};
 use super::shebang::{Flags, ScriptFlag};
 use crate::acl::{self, Occasion, Permissions};
-use crate::busy::{BusyGuard, BusyScript, ScriptKind};
 use crate::clock::ScriptTime;
 use crate::cluster::routing::{ScriptFence, ScriptTerms};
 use crate::commands::{Refusal, Registered};

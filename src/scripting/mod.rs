@@ -4,6 +4,7 @@
 //! thread compiles and runs them in an engine of its own ([`local`]). Libraries keep state between
 //! calls, so they share one engine ([`functions`]). Either reaches the data through a [`host`].
 
+pub mod busy;
 pub mod cache;
 mod confinement;
 mod engine;

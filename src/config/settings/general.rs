@@ -8,9 +8,10 @@ use shardis_shard::{DbIndex, ShardId};
 
 use super::prelude::*;
 use crate::config::output_limits::{OutputLimits, PerClass};
+use crate::net;
 use crate::net::Listeners;
+use crate::process::logging;
 use crate::pubsub::{EventFilter, Hub, tracking};
-use crate::{logging, net};
 
 settings! {
     general: General, "General", prepare = prepare, apply = apply;

@@ -3,7 +3,7 @@
 use shardis_shard::command::Arg;
 
 use super::prelude::*;
-use crate::shutdown::Options;
+use crate::process::shutdown::Options;
 
 settings! {
     persistence: Persistence, "Persistence", prepare = prepare, apply = apply;

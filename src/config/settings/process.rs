@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use shardis_shard::ShardId;
 
 use super::prelude::*;
-use crate::logging::FACILITIES;
+use crate::process::logging::FACILITIES;
 use crate::process::{CpuList, OomScoring, Supervisor, oom_score};
 
 settings! {

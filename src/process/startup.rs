@@ -14,11 +14,12 @@ use crate::monitoring::metrics;
 use crate::net::{self, Listeners};
 use crate::ordering::{Inbox, RealHost};
 use crate::persistence::{aof, load, schedule};
+use crate::process::{self, logging};
 use crate::ring::Ring;
 use crate::server::{REDIS_VERSION, Server, VERSION};
 use crate::service::Urgency;
 use crate::worker::Worker;
-use crate::{allocator, journal, logging, os, process};
+use crate::{allocator, journal, os};
 
 /// Lua nests up to 200 native calls, each of which may hold a buffer or be matching a pattern.
 const STACK_BYTES: usize = 16 << 20;
