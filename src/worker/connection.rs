@@ -1,6 +1,7 @@
 //! A connection as its thread keeps it, and the thread's table of them.
 
 use std::collections::BTreeSet;
+use std::num::NonZeroU64;
 use std::ops::{Index, IndexMut};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -84,6 +85,8 @@ pub struct Connection {
     pub over_soft_limit_since_ns: Option<u64>,
     pub blocking: Option<Box<Blocking>>,
     pub receiving: Receiving,
+    /// When it last received, unless its receive has been restarted since.
+    pub unchecked_since_ns: Option<NonZeroU64>,
     /// Until this runs out it expects long requests, and so receives one buffer at a time.
     pub single_receives_left: u8,
     pub sending: Sending,
@@ -126,6 +129,7 @@ impl Connection {
             over_soft_limit_since_ns: None,
             blocking: None,
             receiving: Receiving::Stopped,
+            unchecked_since_ns: None,
             single_receives_left: 0,
             sending: Sending::Idle,
             window: WINDOW_START,

@@ -1,11 +1,11 @@
 //! The limits that no event of a connection's own brings to mind: `timeout`, the soft limit on a
-//! client that has stopped reading, and `maxmemory-clients`. Each connection is visited at least
-//! once a second.
+//! client that has stopped reading, and `maxmemory-clients`. Also a client's departure that the
+//! ring has missed. Each connection is visited at least once a second.
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Worker;
-use super::connection::Connection;
+use super::connection::{Connection, Receiving};
+use super::{TICK_NS, Worker};
 use crate::clients::ConnectionKey;
 use crate::monitoring::Peak;
 
@@ -51,6 +51,7 @@ impl Worker {
             let key = ConnectionKey(self.patrol.next_place as u32);
             if let Some(connection) = self.connections.get_mut(key).filter(|it| !it.dropped) {
                 peak = peak.max(connection.session.client.buffers());
+                self.restart_quiet_receive(key);
                 self.visit(key);
             }
         }
@@ -58,6 +59,20 @@ impl Worker {
             self.server.monitoring.client_memory.note_peak(peak);
         }
         self.report_client_memory();
+    }
+
+    /// A multishot receive can miss the end of a connection that comes together with its last
+    /// bytes. A new receive sees it, so each connection gets one whenever it has gone quiet.
+    fn restart_quiet_receive(&mut self, key: ConnectionKey) {
+        let connection = &mut self.connections[key];
+        let Some(received_ns) = connection.unchecked_since_ns else { return };
+        if self.now.monotonic_ns > received_ns.get() + TICK_NS {
+            connection.unchecked_since_ns = None;
+            if connection.receiving == Receiving::Active {
+                connection.receiving = Receiving::Cancelling;
+                self.ring.cancel_receive(key);
+            }
+        }
     }
 
     fn visit(&mut self, key: ConnectionKey) {

@@ -4,6 +4,7 @@
 //! reviewed, and the review alone starts and stops operations and removes connections.
 
 use std::net::Shutdown;
+use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
@@ -145,6 +146,7 @@ impl Worker {
         self.post.counters.add(Counter::Reads, 1);
         self.post.counters.add(Counter::InputBytes, bytes.len());
         connection.session.client.note_activity(now_ns);
+        connection.unchecked_since_ns = NonZeroU64::new(now_ns);
         match connection.tls {
             None => connection.input.append(bytes),
             Some(_) => connection.decrypt(&bytes),

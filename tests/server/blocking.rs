@@ -347,3 +347,23 @@ fn a_killed_client_takes_nothing() {
         }
     }
 }
+
+#[test]
+fn a_waiter_whose_reset_comes_with_its_request_is_let_go() {
+    let server = Server::shardis(1);
+    let (mut leaver, mut witness) = (server.client(), server.client());
+    leaver.call("PING");
+    server.signal(libc::SIGSTOP);
+    wait_until("every thread has stopped", || {
+        let mut threads = std::fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
+        threads.all(|thread| {
+            let status = std::fs::read_to_string(thread.unwrap().path().join("status"));
+            status.is_ok_and(|status| status.contains("State:\tT"))
+        })
+    });
+    leaver.send("BLPOP never 0");
+    leaver.socket().set_linger(Some(Duration::ZERO)).unwrap();
+    drop(leaver);
+    server.signal(libc::SIGCONT);
+    wait_until("it is gone", || witness.info_number("connected_clients") == 1);
+}
