@@ -376,6 +376,12 @@ impl Outbox {
         }
     }
 
+    /// Frees the quarter of the spare batches that has waited longest. Each keeps the buffers of
+    /// its largest use, which would otherwise take the place of keys for ever.
+    pub fn shed_spares(&mut self) {
+        self.spare_batches.drain(..self.spare_batches.len().div_ceil(4));
+    }
+
     /// For a run whose batches are all back.
     pub fn replies<'a>(&'a self, run: &'a Run) -> Replies<'a> {
         Replies::new(run, &self.tracked)

@@ -231,6 +231,7 @@ impl Worker {
         let turns = self.post.counters.get(Counter::Turns);
         let recent_turns = turns - std::mem::replace(&mut self.turns_at_last_tick, turns);
         memory::tidy_up(self.server, recent_turns <= IDLE_TURNS_MAX);
+        self.outbox.shed_spares();
         self.resume_accepting();
         self.revisit_paused_connections();
         self.time_out_handshakes();

@@ -119,3 +119,19 @@ fn a_kept_request_takes_little_more_memory_than_its_value() {
         }
     });
 }
+
+#[test]
+fn the_memory_that_carried_long_replies_between_shards_is_given_back() {
+    const SHARDS: usize = 4;
+    let server = Server::shardis(SHARDS);
+    let (keys, mut clients) =
+        (key_on_each_shard("long", SHARDS), [(); 8].map(|()| server.client()));
+    keys.iter().for_each(|key| clients[0].ok(request!["SET", key, value(0, 900_000)]));
+    let before = clients[0].info_number("used_memory");
+    for client in &mut clients {
+        assert_eq!(client.call(request!["MGET"].with(&keys)).items().len(), SHARDS);
+    }
+    wait_until("it is given back", || {
+        clients[0].info_number("used_memory") < before + 4 * MIB as u64
+    });
+}
