@@ -8,6 +8,7 @@
 
 mod buffers;
 mod outgoing;
+mod service_wait;
 
 use std::io;
 use std::mem::ManuallyDrop;
@@ -102,11 +103,7 @@ impl Ring {
             .setup_taskrun_flag()
             .build(SUBMISSIONS)?;
         let pool = BufferPool::register(&ring)?;
-        let wait_flags = if ring.params().is_feature_no_iowait() {
-            EnterFlags::NO_IOWAIT
-        } else {
-            EnterFlags::empty()
-        };
+        let wait_flags = service_wait::wait_flags(&ring);
         Ok(Self { ring, pool, outgoing: ManuallyDrop::default(), wait_flags, reaped: Vec::new() })
     }
 

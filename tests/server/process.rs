@@ -4,8 +4,10 @@ use std::fs;
 use std::net::Ipv4Addr;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
+
+use io_uring::{EnterFlags, IoUring};
 
 use crate::support::{Client, Launcher, PATIENCE, Server, os, wait_until};
 
@@ -116,13 +118,39 @@ fn the_oom_score_follows_its_settings() {
     assert_eq!(score(), inherited);
 }
 
-/// The cores that the thread with this name may run on.
-fn cores_of(server: &Server, thread: &str) -> String {
+/// A file of /proc about the first thread with this name.
+fn about_thread(server: &Server, thread: &str, file: &str) -> String {
     let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
-    let mut statuses =
-        tasks.filter_map(|task| fs::read_to_string(task.ok()?.path().join("status")).ok());
-    let status = statuses.find(|status| status.starts_with(&format!("Name:\t{thread}\n"))).unwrap();
+    let is_named = |task: &PathBuf| {
+        fs::read_to_string(task.join("comm")).is_ok_and(|name| name.trim_end() == thread)
+    };
+    let task = tasks.filter_map(|task| Some(task.ok()?.path())).find(is_named).unwrap();
+    fs::read_to_string(task.join(file)).unwrap()
+}
+
+fn cores_of(server: &Server, thread: &str) -> String {
+    let status = about_thread(server, thread, "status");
     status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:\t")).unwrap().into()
+}
+
+/// The kernel counts iowait only for the whole machine, so this reads the flags of the waits.
+#[test]
+fn no_thread_sleeps_in_iowait_where_the_kernel_can_tell() {
+    let kernel_can_tell = IoUring::new(1).unwrap().params().is_feature_no_iowait();
+    let server = Server::shardis(1);
+    for thread in ["shard-0", "service"] {
+        let mut flags = None;
+        wait_until("the thread waits on its ring", || {
+            let call = about_thread(&server, thread, "syscall");
+            if let [number, _, _, "0x1", bits, ..] = call.split(' ').collect::<Vec<_>>()[..]
+                && number == libc::SYS_io_uring_enter.to_string()
+            {
+                flags = EnterFlags::from_bits(u32::from_str_radix(&bits[2..], 16).unwrap());
+            }
+            flags.is_some()
+        });
+        assert_eq!(flags.unwrap().contains(EnterFlags::NO_IOWAIT), kernel_can_tell, "{thread}");
+    }
 }
 
 #[test]
