@@ -16,7 +16,7 @@ use shardis_shard::{ShardId, ShardSet, Slot};
 use super::batch::Batch;
 use super::joint::{Joint, Meeting};
 use super::{Host, Message, Post};
-use crate::clock::{self, Moment};
+use crate::clock::{self, Moment, Stamp};
 use crate::stats::Counter;
 
 /// The most tickets whose parts can be on their way at once.
@@ -117,6 +117,21 @@ struct Section {
     waiters: HashMap<WaiterId, JointWaiter>,
     waited_slots: Tally<Slot>,
     waited_shards: Tally<ShardId>,
+    /// The clock's reading for the latest ticket, and how many tickets have had that reading.
+    reading_ns: u64,
+    tickets_at_reading: u64,
+}
+
+impl Section {
+    /// A stamp that is later than the last ticket's, and than any gate that missed this ticket,
+    /// even if the clock is too coarse to have moved since.
+    fn stamp(&mut self, now: Stamp) -> Stamp {
+        if std::mem::replace(&mut self.reading_ns, now.monotonic_ns) != now.monotonic_ns {
+            self.tickets_at_reading = 0;
+        }
+        self.tickets_at_reading += 1;
+        Stamp { monotonic_ns: now.monotonic_ns + self.tickets_at_reading, ..now }
+    }
 }
 
 /// Tickets use the lanes in rotation.
@@ -175,12 +190,10 @@ impl Sequencer {
         let sending = host.lock(&lane.sending);
         self.taken.store(ticket.0, SeqCst);
         host.interleave();
-        let mut moment = Moment::from(host.now());
+        let mut moment = Moment::from(section.stamp(host.now()));
         drop(section);
         post.counters.add(Counter::TicketSectionNs, (clock::monotonic_ns() - entered_ns) as usize);
 
-        // So that it is later than any gate that missed this ticket, even on a coarse clock.
-        moment.stamp.monotonic_ns += 1;
         for (shard, batch) in work.separable.drain(..) {
             post.send(shard, Message::Part(Part { ticket, moment, work: PartWork::Alone(batch) }));
         }
@@ -226,5 +239,17 @@ impl Sequencer {
             waiter.slots.iter().for_each(|&slot| section.waited_slots.remove(slot));
             waiter.shards.iter().for_each(|shard| section.waited_shards.remove(shard));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tickets_are_stamped_in_their_order_on_a_coarse_clock() {
+        let mut section = Section::default();
+        let stamp = |monotonic_ns| section.stamp(Stamp { monotonic_ns, ..Stamp::default() });
+        assert_eq!([40, 40, 40, 80].map(stamp).map(|it| it.monotonic_ns), [41, 42, 43, 81]);
     }
 }
