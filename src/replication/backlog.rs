@@ -33,7 +33,11 @@ impl Backlog {
     pub fn push(&mut self, bytes: &[u8]) {
         let last = self.blocks.back_mut().and_then(|(_, block)| Arc::get_mut(block));
         match last.filter(|block| block.len() + bytes.len() <= SMALL_BLOCK_BYTES) {
-            Some(block) => block.extend_from_slice(bytes),
+            Some(block) => {
+                // Doubling would leave memory that `len` does not tell eviction of.
+                block.reserve_exact(bytes.len());
+                block.extend_from_slice(bytes);
+            }
             None => self.blocks.push_back((self.end, Arc::new(bytes.into()))),
         }
         self.end += bytes.len() as u64;
@@ -74,6 +78,7 @@ mod tests {
             assert!(backlog.range().start <= kept && backlog.len() < 70_000);
             let (start, mut read) = (rng.u64(backlog.range()), Vec::new());
             while let Some((block, skip)) = backlog.block_at(start + read.len() as u64) {
+                assert_eq!(block.capacity(), block.len());
                 read.extend_from_slice(&block[skip..]);
                 lent.extend(rng.bool().then_some(block));
             }
