@@ -61,7 +61,14 @@ impl Input {
     #[inline]
     pub fn append_copy(&mut self, bytes: &[u8]) {
         self.may_hold_request = true;
-        self.own_buffer(self.bytes().len() + bytes.len()).extend_from_slice(bytes);
+        let len = self.bytes().len();
+        let missing = self.progress.final_len_min().filter(|&end| end > len).map(|end| end - len);
+        let buffer = self.own_buffer(len + bytes.len());
+        // Doubling past the end of a long request would leave a buffer that its key cannot keep.
+        if let Some(missing) = missing.filter(|&missing| missing < len) {
+            buffer.reserve_exact(missing.max(bytes.len()));
+        }
+        buffer.extend_from_slice(bytes);
     }
 
     /// Has `receive` append to a buffer with room for the input to reach `len` bytes.
