@@ -32,6 +32,7 @@ mod ring;
 mod scripting;
 mod server;
 mod service;
+mod spares;
 mod stats;
 mod tls;
 mod transaction;

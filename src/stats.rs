@@ -87,6 +87,12 @@ impl Counters {
         let cell = &self.counts.0[counter as usize];
         cell.store(cell.load(Relaxed) + amount as u64, Relaxed);
     }
+
+    #[inline]
+    pub fn count_read(&self, bytes: usize) {
+        self.add(Counter::Reads, 1);
+        self.add(Counter::InputBytes, bytes);
+    }
 }
 
 /// Samples that a rate is measured over.

@@ -153,6 +153,12 @@ impl Runner<'_> {
         unsettled.is_some_and(|slot| self.redirects_from(slot, call, client, args, out))
     }
 
+    /// A cluster that is down may serve reads, but no write would end a wait.
+    pub fn refusal_to_block(&self, call: &Call) -> Option<CommandError> {
+        let routes = call.slot.map(|_| routes_of(&self.db))?;
+        (!routes.is_up).then(|| routes.error(Redirect::Down, false))
+    }
+
     #[cold]
     fn redirects_from(
         &mut self,

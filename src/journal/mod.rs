@@ -102,6 +102,12 @@ impl Journal {
         (0..self.submitted.len()).for_each(|it| merger.collect(it, &mut self.submitted(it)));
     }
 
+    /// Frees the empty segments of a thread that has nothing to do.
+    pub fn shed_spares(&self, thread: ShardId, draft: &mut Segment) {
+        let segments = [draft, &mut *self.submitted(thread.index())];
+        segments.into_iter().filter(|it| it.is_empty()).for_each(|it| *it = Segment::default());
+    }
+
     /// The stamp that must be durable before replies made until now may be sent, if there is one.
     #[inline]
     pub fn undurable_ns(&self) -> Option<u64> {

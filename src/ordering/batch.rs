@@ -17,8 +17,6 @@ use crate::clock::Moment;
 use crate::commands::Registered;
 use crate::journal::Unit;
 
-/// A batch that has grown past this is not kept for reuse.
-const REUSED_BYTES_MAX: usize = 1 << 20;
 /// Prefetching more keys than this at once would only push the first out of the cache.
 const FURTHER_KEYS_MAX: usize = 256;
 
@@ -89,7 +87,7 @@ pub struct Batch {
     attachments: Attachments,
     /// One for each request that has run.
     reply_ends: Vec<usize>,
-    /// Where the replies of the connection now being served start.
+    /// The length of the replies, with their attachments, before the connection now being served.
     run_start: usize,
     /// Each job that ran some of it, with the first request that it ran.
     jobs: Vec<(usize, Moment)>,
@@ -261,8 +259,8 @@ impl Batch {
         Moment { request: self.requests[index].order.into(), ..*job }
     }
 
-    /// Empties the batch, and says whether it is worth keeping.
-    pub(super) fn recycle(&mut self) -> bool {
+    /// Empties the batch, and returns about how many bytes it still holds.
+    pub(super) fn recycle(&mut self) -> usize {
         self.clients.clear();
         self.parked.clear();
         self.requests.clear();
@@ -278,7 +276,7 @@ impl Batch {
         self.arguments.bytes.capacity()
             + self.replies.capacity()
             + self.requests.capacity() * size_of::<Request>()
-            <= REUSED_BYTES_MAX
+            + self.arguments.spans.capacity() * size_of::<Span>()
     }
 
     /// The first step of each job that runs some of the batch.
@@ -294,8 +292,9 @@ impl Batch {
     fn run_next(&mut self, runner: &mut Runner) {
         let index = self.reply_ends.len();
         let request = &self.requests[index];
+        let replied_bytes = self.replies.len() + self.attachments.bytes();
         if index > 0 && self.requests[index - 1].client != request.client {
-            self.run_start = self.replies.len();
+            self.run_start = replied_bytes;
         }
         let args = self.arguments.of(request);
         let client = &self.clients[request.client as usize].1;
@@ -304,7 +303,7 @@ impl Batch {
         let outlet = Outlet {
             bytes: &mut self.replies,
             attachments: Some(&mut self.attachments),
-            run_start: self.run_start,
+            run_bytes: replied_bytes - self.run_start,
         };
         if let Some(waiter) = runner.run(&request.call, self.origin, client, &args, outlet) {
             self.parked.push(waiter);

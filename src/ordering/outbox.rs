@@ -17,8 +17,7 @@ use super::sequencer::{JointWaiter, TicketWork};
 use super::{Message, Post, Reach};
 use crate::clients::{Client, ConnectionKey, Seat};
 use crate::journal::Unit;
-
-const SPARES_MAX: usize = 128;
+use crate::spares::Spares;
 
 pub(super) struct Tracked {
     /// `None` while it is away.
@@ -35,7 +34,6 @@ pub struct Outcome {
     pub declared_waiter: bool,
 }
 
-#[expect(clippy::vec_box, reason = "batches and runs travel in their boxes")]
 pub struct Outbox {
     /// Whether a command's keys must be looked up in its order, because that can be observed.
     pub keeps_key_order: bool,
@@ -54,8 +52,8 @@ pub struct Outbox {
     unit: Unit,
     /// For the command being split, the place of each shard's request among its pieces.
     source_of: [u8; ShardId::LIMIT],
-    spare_batches: Vec<Box<Batch>>,
-    spare_runs: Vec<Box<Run>>,
+    spare_batches: Spares<Box<Batch>>,
+    spare_runs: Spares<Box<Run>>,
 }
 
 impl Outbox {
@@ -73,14 +71,14 @@ impl Outbox {
             unit: Unit(0),
             keeps_key_order: false,
             source_of: [0; ShardId::LIMIT],
-            spare_batches: Vec::new(),
-            spare_runs: Vec::new(),
+            spare_batches: Spares::default(),
+            spare_runs: Spares::default(),
         }
     }
 
     /// An empty run, which takes any request. It must be filled before the next one is started.
     pub fn start_run(&mut self, client: &Arc<Client>) -> Box<Run> {
-        let mut run = self.spare_runs.pop().unwrap_or_default();
+        let mut run = self.spare_runs.take();
         run.client = Some(client.clone());
         run
     }
@@ -187,7 +185,7 @@ impl Outbox {
     }
 
     fn open_batch(&mut self) -> usize {
-        let mut batch = self.spare_batches.pop().unwrap_or_default();
+        let mut batch = self.spare_batches.take();
         (batch.origin, batch.id) = (self.thread, self.tracked.vacant_key());
         self.tracked.insert(Tracked { batch: Some(batch), readers: 0 })
     }
@@ -369,17 +367,15 @@ impl Outbox {
     fn release_if_read(&mut self, batch_id: usize) {
         if self.tracked[batch_id].readers == 0
             && let Some(mut batch) = self.tracked.remove(batch_id).batch
-            && batch.recycle()
-            && self.spare_batches.len() < SPARES_MAX
         {
-            self.spare_batches.push(batch);
+            let bytes = batch.recycle();
+            self.spare_batches.keep(batch, bytes);
         }
     }
 
-    /// Frees the quarter of the spare batches that has waited longest. Each keeps the buffers of
-    /// its largest use, which would otherwise take the place of keys for ever.
     pub fn shed_spares(&mut self) {
-        self.spare_batches.drain(..self.spare_batches.len().div_ceil(4));
+        self.spare_batches.shed();
+        self.spare_runs.shed();
     }
 
     /// For a run whose batches are all back.
@@ -401,9 +397,8 @@ impl Outbox {
             self.tracked[batch_id].readers -= 1;
             self.release_if_read(batch_id);
         }
-        if run.recycle() && self.spare_runs.len() < SPARES_MAX {
-            self.spare_runs.push(run);
-        }
+        let bytes = run.recycle();
+        self.spare_runs.keep(run, bytes);
         outcome
     }
 }

@@ -71,16 +71,15 @@ impl Run {
         self.pieces.len() - self.splits.iter().map(|split| split.pieces.len() - 1).sum::<usize>()
     }
 
-    /// Empties the run, and says whether it is worth keeping.
-    pub(super) fn recycle(&mut self) -> bool {
-        const REUSED_PIECES_MAX: usize = 4096;
+    /// Empties the run, and returns about how many bytes it still holds.
+    pub(super) fn recycle(&mut self) -> usize {
         self.pieces.clear();
         self.splits.clear();
         self.sources.clear();
         self.batch_ids.clear();
         (self.client, self.shape, self.answered) = (None, Shape::Empty, 0);
         (self.declared_waiter, self.sealed, self.checks_watches) = (false, false, false);
-        self.pieces.capacity().max(self.sources.capacity()) <= REUSED_PIECES_MAX
+        size_of::<Self>() + self.pieces.capacity() * size_of::<Piece>() + self.sources.capacity()
     }
 }
 

@@ -97,13 +97,13 @@ pub struct Outlet<'a> {
     pub bytes: &'a mut Vec<u8>,
     /// Without these, long strings are copied into the bytes.
     pub attachments: Option<&'a mut Attachments>,
-    /// Where the replies of the command's run start in the bytes.
-    pub run_start: usize,
+    /// The length of the earlier replies of the command's run, which share its limit.
+    pub run_bytes: usize,
 }
 
 impl<'a> From<&'a mut Vec<u8>> for Outlet<'a> {
     fn from(bytes: &'a mut Vec<u8>) -> Self {
-        Self { run_start: bytes.len(), bytes, attachments: None }
+        Self { bytes, attachments: None, run_bytes: 0 }
     }
 }
 
@@ -200,7 +200,7 @@ impl<'a> Runner<'a> {
         origin: ShardId,
         client: &Arc<Client>,
         args: &Args,
-        Outlet { bytes: out, attachments, run_start }: Outlet,
+        Outlet { bytes: out, attachments, run_bytes }: Outlet,
     ) -> Option<Arc<Waiter>> {
         let meets_transaction = call.is_inner | self.transaction.is_some();
         if (meets_transaction | call.slot.is_some())
@@ -210,8 +210,8 @@ impl<'a> Runner<'a> {
             return None;
         }
         let lap = self.start_lap(call, client, args, out, Origin::Client);
-        let mut reply = Reply::new(out, call.protocol, run_start + self.reply_bytes_max)
-            .with_attachments(attachments);
+        let len_max = out.len() + self.reply_bytes_max.saturating_sub(run_bytes);
+        let mut reply = Reply::new(out, call.protocol, len_max).with_attachments(attachments);
         self.db.select(call.db);
         self.db.touches = call.touches;
         let result = self.call_handler(call, client, args, &mut reply);
@@ -240,6 +240,10 @@ impl<'a> Runner<'a> {
     ) -> Option<Arc<Waiter>> {
         match (result, call.command.handler) {
             (Err(CommandError::Blocked(wait)), Handler::Data(run)) if !call.is_inner => {
+                if let Some(refusal) = self.refusal_to_block(call) {
+                    self.finish_reply(call, reply, Err(refusal));
+                    return None;
+                }
                 reply.clear();
                 let id = Seat { thread: origin, key: call.connection }.into();
                 Some(self.db.park(id, (&call.command.spec, run), args, call.protocol, *wait))

@@ -3,13 +3,14 @@
 #![allow(unsafe_code)]
 
 use std::alloc::{self, Layout};
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Deref;
 use std::ptr::NonNull;
 
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
+use shardis_shard::memory::{HUGE_PAGE_BYTES, Mapping};
 
 use crate::allocator;
 
@@ -18,6 +19,8 @@ const COUNT: u16 = 256;
 /// The kernel uses buffers in rotation, so every one that it has costs memory and cache.
 /// It gets this many at first, and as many more each time it runs out.
 const COUNT_STEP: u16 = 8;
+/// Ticks over which the need for buffers is judged.
+const TICKS_PER_REVIEW: u8 = 10;
 /// Not a power of two, or the first lines of all the buffers would compete for one cache set.
 pub const BUFFER_BYTES: usize = (16 << 10) + 192;
 /// The kernel wants the ring of descriptors aligned to a page, which is at most this.
@@ -26,24 +29,36 @@ const PAGE_BYTES_MAX: usize = 64 << 10;
 /// It is never freed, so the kernel cannot outlive it.
 pub struct BufferPool {
     descriptors: NonNull<BufRingEntry>,
-    memory: NonNull<u8>,
+    memory: Mapping,
     tail: Cell<u16>,
-    /// Buffers below this number have been offered.
+    /// Buffers below this number have been offered, and take memory.
     in_use: Cell<u16>,
+    /// Those from this number on are not offered again. Only the kernel knows which it still has,
+    /// so they are collected in `withdrawn` as they come back.
+    wanted: Cell<u16>,
+    withdrawn: RefCell<Vec<u16>>,
+    /// The most completions that have come together since the last review.
+    peak: Cell<usize>,
+    ticks: Cell<u8>,
 }
 
 impl BufferPool {
     pub fn register(ring: &IoUring) -> io::Result<&'static Self> {
-        let descriptors =
-            leak_zeroed(usize::from(COUNT) * size_of::<BufRingEntry>(), PAGE_BYTES_MAX)?.cast();
-        let memory = leak_zeroed(usize::from(COUNT) * BUFFER_BYTES, 64)?;
-        // A buffer takes no memory until it is offered.
-        allocator::adjust(-((usize::from(COUNT) * BUFFER_BYTES) as isize));
+        let layout = Layout::new::<[BufRingEntry; COUNT as usize]>().align_to(PAGE_BYTES_MAX);
+        // SAFETY: The layout is not empty.
+        let descriptors = unsafe { alloc::alloc_zeroed(layout.map_err(io::Error::other)?) };
+        let descriptors = NonNull::new(descriptors).ok_or(io::ErrorKind::OutOfMemory)?.cast();
+        let memory = Mapping::new(offset_of(COUNT).next_multiple_of(HUGE_PAGE_BYTES));
+        memory.set_huge_pages(0..memory.len(), false);
         let pool = Box::leak(Box::new(Self {
             descriptors,
             memory,
             tail: Cell::new(0),
             in_use: Cell::new(0),
+            wanted: Cell::new(0),
+            withdrawn: RefCell::default(),
+            peak: Cell::new(0),
+            ticks: Cell::new(0),
         }));
         // SAFETY: The descriptors are aligned, `COUNT` long, and never freed.
         unsafe {
@@ -61,13 +76,47 @@ impl BufferPool {
     /// Puts more buffers to use, if there are any left.
     pub fn grow(&self) {
         let new = self.in_use.get()..COUNT.min(self.in_use.get() + COUNT_STEP);
-        self.in_use.set(new.end);
-        allocator::adjust((new.len() * BUFFER_BYTES) as isize);
-        new.for_each(|id| self.offer(id));
+        self.set_in_use(new.end);
+        self.withdrawn.take().into_iter().chain(new).for_each(|id| self.offer(id));
+    }
+
+    fn set_in_use(&self, count: u16) {
+        let before = self.in_use.replace(count);
+        self.wanted.set(count);
+        allocator::adjust(offset_of(count).cast_signed() - offset_of(before).cast_signed());
+    }
+
+    #[inline]
+    pub fn note_completions(&self, count: usize) {
+        self.peak.set(self.peak.get().max(count));
+    }
+
+    /// Starts to withdraw buffers if far fewer would have done lately.
+    pub fn tick(&self) {
+        self.ticks.set((self.ticks.get() + 1) % TICKS_PER_REVIEW);
+        if self.ticks.get() == 0 {
+            let enough = (2 * self.peak.take()).max(COUNT_STEP.into());
+            if enough <= usize::from(self.wanted.get() / 2) {
+                self.wanted.set(enough as u16);
+            }
+        }
+    }
+
+    #[cold]
+    fn withdraw(&self, id: u16) {
+        let (mut withdrawn, wanted) = (self.withdrawn.borrow_mut(), self.wanted.get());
+        withdrawn.push(id);
+        if withdrawn.len() == usize::from(self.in_use.get() - wanted) {
+            withdrawn.clear();
+            self.set_in_use(wanted);
+            let start = offset_of(wanted).next_multiple_of(PAGE_BYTES_MAX);
+            // SAFETY: Neither the kernel nor a `Received` has any buffer from `wanted` on.
+            unsafe { self.memory.release(start..self.memory.len()) };
+        }
     }
 
     fn buffer(&self, id: u16) -> *mut u8 {
-        self.memory.as_ptr().wrapping_add(usize::from(id) * BUFFER_BYTES)
+        self.memory.start().as_ptr().wrapping_add(offset_of(id))
     }
 
     /// Hands the kernel a buffer that nothing refers to.
@@ -93,10 +142,8 @@ impl BufferPool {
     }
 }
 
-fn leak_zeroed(size: usize, align: usize) -> io::Result<NonNull<u8>> {
-    let layout = Layout::from_size_align(size, align).map_err(io::Error::other)?;
-    // SAFETY: Both callers ask for more than zero bytes.
-    NonNull::new(unsafe { alloc::alloc_zeroed(layout) }).ok_or(io::ErrorKind::OutOfMemory.into())
+fn offset_of(id: u16) -> usize {
+    usize::from(id) * BUFFER_BYTES
 }
 
 /// Bytes from a socket. Dropping them gives the buffer back, which should happen within the turn.
@@ -119,6 +166,9 @@ impl Deref for Received {
 impl Drop for Received {
     #[inline]
     fn drop(&mut self) {
-        self.pool.offer(self.id);
+        match self.id < self.pool.wanted.get() {
+            true => self.pool.offer(self.id),
+            false => self.pool.withdraw(self.id),
+        }
     }
 }

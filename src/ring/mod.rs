@@ -214,11 +214,17 @@ impl Ring {
         ));
     }
 
+    /// To be called about ten times a second.
+    pub fn shed_spare_buffers(&self) {
+        self.pool.tick();
+    }
+
     /// Appends every completion that is waiting.
     #[inline]
     pub fn reap(&mut self, completions: &mut Vec<Completion>) {
         let mut reaped = std::mem::take(&mut self.reaped);
         reaped.extend(self.ring.completion());
+        self.pool.note_completions(reaped.len());
         for entry in reaped.drain(..) {
             let (subject, result, more) =
                 (entry.user_data() as u32, entry.result(), cqueue::more(entry.flags()));

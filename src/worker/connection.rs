@@ -20,16 +20,13 @@ use crate::config::Config;
 use crate::net::Arrival;
 use crate::ordering::Run;
 use crate::promise::Patience;
+use crate::spares::Spares;
 use crate::tls::Channel;
 
 /// With this much unsent, a connection's requests wait until its client reads.
 pub const OUTPUT_BYTES_HIGH: usize = 256 << 10;
 const WINDOW_START: usize = 32;
 const WINDOW_MAX: usize = 128;
-const SPARE_BUFFERS_MAX: usize = 256;
-const SPARE_BYTES_MAX: usize = 4 << 20;
-/// One spare buffer in this many is freed at each tick.
-const SPARE_SHED_PARTS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Receiving {
@@ -251,8 +248,7 @@ pub struct Connections {
     /// Those whose TLS handshake may be unfinished. Some may have left.
     pub handshaking: BTreeSet<ConnectionKey>,
     /// Output buffers, which connections hold only while they have something to send.
-    spare_buffers: Vec<Vec<u8>>,
-    spare_bytes: usize,
+    pub spare_buffers: Spares<Vec<u8>>,
 }
 
 impl Connections {
@@ -288,9 +284,7 @@ impl Connections {
     #[inline]
     pub fn touch_for_output(&mut self, key: ConnectionKey) -> &mut Connection {
         if self[key].output.capacity() == 0 {
-            let buffer = self.spare_buffers.pop().unwrap_or_default();
-            self.spare_bytes -= buffer.capacity();
-            self[key].output = buffer;
+            self[key].output = self.spare_buffers.take();
         }
         self.touch(key)
     }
@@ -303,23 +297,9 @@ impl Connections {
 
     #[inline]
     pub fn recycle(&mut self, mut buffer: Vec<u8>) {
-        let spare_bytes = self.spare_bytes + buffer.capacity();
-        if buffer.capacity() > 0
-            && spare_bytes <= SPARE_BYTES_MAX
-            && self.spare_buffers.len() < SPARE_BUFFERS_MAX
-        {
-            buffer.clear();
-            self.spare_bytes = spare_bytes;
-            self.spare_buffers.push(buffer);
-        }
-    }
-
-    /// Frees the spare buffers that have waited longest. They count toward `maxmemory`, so those of
-    /// a burst must not stay.
-    pub fn shed_spare_buffers(&mut self) {
-        let oldest =
-            self.spare_buffers.drain(..self.spare_buffers.len().div_ceil(SPARE_SHED_PARTS));
-        self.spare_bytes -= oldest.map(|buffer| buffer.capacity()).sum::<usize>();
+        let bytes = buffer.capacity();
+        buffer.clear();
+        self.spare_buffers.keep(buffer, bytes);
     }
 }
 

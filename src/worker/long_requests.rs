@@ -10,7 +10,6 @@ use super::Worker;
 use super::connection::{Connection, Receiving};
 use crate::clients::ConnectionKey;
 use crate::os;
-use crate::stats::Counter;
 
 pub const LONG_REQUEST_BYTES: usize = 32 << 10;
 /// Receives without a long request, after which a connection goes back to multishot.
@@ -67,8 +66,7 @@ impl Worker {
         let received =
             input.append_in_place(room, |buffer| os::receive_now(socket, buffer, TURN_BYTES_MAX));
         if received > 0 {
-            self.post.counters.add(Counter::Reads, 1);
-            self.post.counters.add(Counter::InputBytes, received);
+            self.post.counters.count_read(received);
             session.client.note_activity(self.now.monotonic_ns);
         }
         received > 0

@@ -230,8 +230,7 @@ impl Worker {
         crate::scripting::local::forget_flushed();
         let turns = self.post.counters.get(Counter::Turns);
         let recent_turns = turns - std::mem::replace(&mut self.turns_at_last_tick, turns);
-        memory::tidy_up(self.server, recent_turns <= IDLE_TURNS_MAX);
-        self.outbox.shed_spares();
+        self.shed_spare_memory(recent_turns <= IDLE_TURNS_MAX);
         self.resume_accepting();
         self.revisit_paused_connections();
         self.time_out_handshakes();
@@ -243,6 +242,18 @@ impl Worker {
             crate::commands::close_idle_links();
             self.server.stats.sample(self.now.monotonic_ns);
         }
+    }
+
+    /// What a burst has left behind counts toward `maxmemory`, and would take the place of keys.
+    fn shed_spare_memory(&mut self, is_idle: bool) {
+        self.ring.shed_spare_buffers();
+        self.connections.spare_buffers.shed();
+        self.outbox.shed_spares();
+        self.pushes.shed_spare_room();
+        if is_idle {
+            self.server.journal.shed_spares(self.id, &mut self.post.draft);
+        }
+        memory::tidy_up(self.server, is_idle);
     }
 
     fn work_in_background(&mut self, moment: Moment) {

@@ -42,7 +42,6 @@ impl Connection {
 
 impl Worker {
     pub(super) fn patrol(&mut self) {
-        self.connections.shed_spare_buffers();
         let places = self.connections.places();
         let visits = places.div_ceil(TICKS_PER_ROUND).max(VISITS_PER_TICK_MIN).min(places);
         let mut peak = Peak::default();

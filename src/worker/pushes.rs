@@ -43,6 +43,10 @@ impl PushQueue {
         self.is_checked = false;
     }
 
+    pub fn shed_spare_room(&mut self) {
+        self.waiting.shrink_to(self.waiting.capacity() / 4 * 3);
+    }
+
     /// Queues a reply of a connection that listens.
     pub fn hold(
         &mut self,

@@ -143,8 +143,7 @@ impl Worker {
             None => {}
         }
         let Some(bytes) = bytes.filter(|_| !connection.session.closing) else { return };
-        self.post.counters.add(Counter::Reads, 1);
-        self.post.counters.add(Counter::InputBytes, bytes.len());
+        self.post.counters.count_read(bytes.len());
         connection.session.client.note_activity(now_ns);
         connection.unchecked_since_ns = NonZeroU64::new(now_ns);
         match connection.tls {

@@ -135,3 +135,53 @@ fn the_memory_that_carried_long_replies_between_shards_is_given_back() {
         clients[0].info_number("used_memory") < before + 4 * MIB as u64
     });
 }
+
+#[test]
+fn the_end_of_a_long_request_does_not_double_its_buffer() {
+    const LEN: usize = 32 * MIB;
+    let server = Server::shardis(1);
+    let (mut writer, mut witness) = (server.client(), server.client());
+    let before = witness.info_number("used_memory");
+    let set = request!["SET", "long", vec![b'v'; LEN - MIB]].encode();
+    let (most, end) = set.split_at(set.len() - 1000);
+    writer.send_raw(most);
+    wait_until("it has been read", || {
+        witness.call("CLIENT LIST").text().contains(&format!(" qbuf={} ", most.len()))
+    });
+    let report = request!["INFO", "memory", vec![b'-'; 1000]].encode();
+    writer.send_raw(&[end, &report].concat());
+    assert_eq!(writer.read(), Value::ok());
+    let report = writer.read().text();
+    let used = report.lines().find_map(|line| line.strip_prefix("used_memory:")).unwrap();
+    assert!(used.parse::<u64>().unwrap() < before + (LEN + LEN / 2) as u64, "{used}");
+}
+
+#[test]
+fn attached_values_count_toward_the_reply_limit_of_their_run() {
+    let server = Launcher::shardis(2).set("client-reply-limit", "1mb").start();
+    let (mut client, bytes) = (server.client(), value(0, 600_000));
+    client.ok(request!["SET", "long", bytes]);
+    let replies = client.pipeline(["MULTI", "GET long", "GET long", "EXEC"]);
+    let [first, second] = replies[3].items() else { panic!("two replies") };
+    assert!(*first == Value::bulk(bytes) && second.is_error("ERR reply exceeds"));
+}
+
+#[test]
+fn the_receive_buffers_of_a_burst_are_given_back() {
+    let server = Server::shardis(1);
+    let mut client = server.client();
+    let before = client.info_number("used_memory");
+    let mut crowd: Vec<_> = (0..400).map(|_| server.client()).collect();
+    crowd.iter_mut().for_each(|it| _ = it.call("PING"));
+    // All their requests are there at once when it goes on.
+    server.signal(libc::SIGSTOP);
+    crowd.iter_mut().for_each(|it| it.send("PING"));
+    server.signal(libc::SIGCONT);
+    crowd.iter_mut().for_each(|it| assert_eq!(it.read(), Value::simple("PONG")));
+    drop(crowd);
+    wait_until("they are given back", || {
+        (0..50).for_each(|_| _ = client.call("PING"));
+        client.info_number("used_memory") < before + 2 * MIB as u64
+    });
+    converse(&server);
+}

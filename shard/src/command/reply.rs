@@ -126,9 +126,7 @@ impl<'a> Reply<'a> {
 
     /// A long string that is the whole reply.
     pub fn shared_bulk(&mut self, bytes: &SharedBytes) {
-        // They count toward the limit, since they may yet have to be copied in.
-        let attached = self.attachments.as_ref().map(|attachments| attachments.bytes());
-        if attached.is_none_or(|attached| self.ensure_room(attached + bytes.len() + 16).is_err()) {
+        if self.attachments.is_none() || self.ensure_room(bytes.len()).is_err() {
             return self.bulk(bytes);
         }
         self.header(b'$', bytes.len());

@@ -7,7 +7,7 @@ mod shared;
 mod thin;
 
 pub(crate) use heap::Heap;
-pub(crate) use mapping::{HUGE_PAGE_BYTES, Mapping};
+pub use mapping::{HUGE_PAGE_BYTES, Mapping};
 pub use shared::{SharedBuffer, SharedBytes};
 pub use thin::{ThinBuffer, ThinBytes, size_class};
 
