@@ -14,7 +14,7 @@ use shardis_shard::ShardId;
 
 use super::Cluster;
 use super::codec::{self, Malformed};
-use super::membership::LinkId;
+use super::membership::{Direction, LinkId};
 use super::packet::Publication;
 use super::wires::{Dial, Queue};
 use crate::link::Link;
@@ -27,6 +27,8 @@ use crate::tls::Context;
 /// Small frames are joined into writes of about this size.
 const WRITE_BYTES: usize = 64 << 10;
 const INPUT_BYTES_KEPT: usize = 16 << 10;
+/// A peer that has left this much of our answers unread is not listened to meanwhile.
+const UNREAD_ANSWER_BYTES_MAX: usize = 256 << 10;
 /// Accepting fails when descriptors run out, and would again at once.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
@@ -161,6 +163,9 @@ impl Bus {
 
     async fn read(self, id: LinkId, link: &Link) -> io::Result<()> {
         let mut input = Vec::new();
+        // The other end of our own link never stops reading, so the two cannot wait for each other.
+        let is_inbound = (self.cluster.state().membership.links().get(&id))
+            .is_some_and(|link| matches!(link.direction, Direction::Inbound { .. }));
         while link.read(&mut input).await? > 0 {
             let (mut unread, mut publications) = (&input[..], Vec::new());
             let outcome = self.receive(id, &mut unread, &mut publications);
@@ -171,6 +176,9 @@ impl Bus {
             }
             self.deliver(publications).await;
             outcome?;
+            if is_inbound {
+                self.wait_for(id, |it| (it.bytes <= UNREAD_ANSWER_BYTES_MAX).then_some(())).await;
+            }
             glommio::yield_if_needed().await;
         }
         Ok(())

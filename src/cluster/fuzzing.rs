@@ -77,7 +77,7 @@ fn slots(choices: &mut Choices) -> SlotSet {
 }
 
 fn epoch(choices: &mut Choices) -> Epoch {
-    if choices.is_unusual() { i64::MAX as Epoch } else { choices.below(8) as Epoch }
+    if choices.is_unusual() { EPOCH_MAX } else { choices.below(8) as Epoch }
 }
 
 fn address(choices: &mut Choices) -> Address {
@@ -123,11 +123,7 @@ impl Node {
         }
         self.membership.take_view();
         for output in self.membership.take_outputs() {
-            // Peers refuse epochs from here up, which leaves the rest as room to count in.
-            if let Output::Send(_, packet) = output
-                && packet.header.current_epoch.max(packet.header.claim.epoch) < i64::MAX as Epoch
-                && !matches!(packet.body, Body::Update(..))
-            {
+            if let Output::Send(_, packet) = output {
                 assert_eq!(decode(&encode(&packet, false), false).err(), None, "{packet:?}");
             }
         }

@@ -128,8 +128,9 @@ impl Cluster {
     pub fn update<T>(&self, server: &Server, input: impl FnOnce(&mut State) -> T) -> T {
         let facts = server.replication.facts();
         let data_age_ms = facts.link_down_for.unwrap_or_default().as_millis().try_into().ok();
-        let is_loading = server.conditions.active().is_loading();
         let mut state = self.state();
+        // Under the lock, so that a load and an election cannot each miss the other.
+        let is_loading = server.conditions.active().is_loading();
         let replication = Replication { offset: facts.offset, data_age_ms, is_loading };
         state.membership.observe(self.now(), replication);
         let result = input(&mut state);

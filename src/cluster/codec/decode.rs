@@ -38,8 +38,7 @@ impl<'a> Reader<'a> {
     }
 
     fn epoch(&mut self) -> Result<Epoch, Malformed> {
-        // So that adding to one never overflows.
-        Some(self.long()?).filter(|&it| it <= i64::MAX as u64).ok_or(Malformed("an epoch is huge"))
+        Some(self.long()?).filter(|&it| it <= EPOCH_MAX).ok_or(Malformed("an epoch is huge"))
     }
 
     fn optional_id(&mut self) -> Result<Option<Id>, Malformed> {

@@ -72,6 +72,10 @@ impl Membership {
         self.nodes.get(id).ok_or(Objection::UnknownNode)
     }
 
+    pub fn is_primary(&self) -> bool {
+        self.nodes.me().is_primary()
+    }
+
     pub fn my_epoch(&self) -> Epoch {
         self.nodes.me().claim.epoch
     }

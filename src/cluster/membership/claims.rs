@@ -139,7 +139,8 @@ impl Membership {
     /// Of two primaries with one epoch, the one with the lesser id takes a new one.
     fn resolve_collision(&mut self, header: &Header) {
         let me = self.nodes.me();
-        if me.is_primary() && me.claim.epoch == header.claim.epoch && me.id < header.sender {
+        let collides = me.is_primary() && me.claim.epoch == header.claim.epoch;
+        if collides && me.id < header.sender && me.claim.epoch < self.next_epoch() {
             self.claim_in_new_epoch();
         }
     }
@@ -156,7 +157,7 @@ impl Membership {
     }
 
     pub(super) fn claim_in_new_epoch(&mut self) {
-        self.current_epoch += 1;
+        self.current_epoch = self.next_epoch();
         self.nodes.me_mut().claim.epoch = self.current_epoch;
         self.note_new_claim();
     }

@@ -162,7 +162,7 @@ impl Membership {
             candidacy.starts_at += rank.saturating_sub(candidacy.rank) * RANK_DELAY_MS;
             candidacy.rank = candidacy.rank.max(rank);
             if now >= candidacy.starts_at {
-                self.raise_current_epoch(self.current_epoch + 1);
+                self.raise_current_epoch(self.next_epoch());
                 log::info!("Standing to replace {primary} in epoch {}", self.current_epoch);
                 (candidacy.starts_at, candidacy.epoch) = (now, Some(self.current_epoch));
                 self.broadcast(Body::VoteRequest { is_forced: is_manual }, |_| true);

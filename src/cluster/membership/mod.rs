@@ -22,7 +22,7 @@ pub use links::{Direction, LinkId, Output};
 use nodes::{Node, Nodes};
 use shardis_shard::Slot;
 
-use super::packet::{Address, Body, Epoch, Packet, Publication, Role, Time};
+use super::packet::{Address, Body, EPOCH_MAX, Epoch, Packet, Publication, Role, Time};
 use super::record::{Record, Topology, Transfer};
 use super::{Id, SlotSet};
 
@@ -284,6 +284,10 @@ impl Membership {
         self.note_change();
         self.note_promise();
         self.revisions.claimed = self.revisions.latest;
+    }
+
+    fn next_epoch(&self) -> Epoch {
+        EPOCH_MAX.min(self.current_epoch + 1)
     }
 
     fn raise_current_epoch(&mut self, epoch: Epoch) {

@@ -76,12 +76,12 @@ pub(super) async fn receive(
             load_aside(input, &extent, position, &mut dispatch).await
         }
         DisklessLoad::IfEmpty if server.ask_all_shards(is_empty).await => {
-            make_way(server, load).await;
+            make_way(server, load).await?;
             load_from_link(input, &extent, Destination::Follower, &mut dispatch).await
         }
         _ => {
             let draft = spool(server, input, &extent).await?;
-            make_way(server, load).await;
+            make_way(server, load).await?;
             let path = config.rdb_path();
             blocking(move || draft.keep_as(&path)).await?;
             let loaded =
@@ -197,16 +197,21 @@ async fn close(server: &'static Server, conditions: &[Condition]) {
 }
 
 /// Empties the databases.
-async fn make_way(server: &'static Server, load: &mut Option<Load>) {
+async fn make_way(server: &'static Server, load: &mut Option<Load>) -> io::Result<()> {
     *load = Some(Load::Aside);
     close(server, &[Condition::Loading]).await;
+    // A won election takes effect only once it is on disk. From here on none can be won.
+    if server.cluster.as_ref().is_some_and(|it| it.state().membership.is_primary()) {
+        return Err(io::Error::other("this node has been elected in its primary's place"));
+    }
     let reclaim = server.config().replication.reclaim();
     let empty = move |runner: &mut Runner| {
         forget_history(runner);
         runner.forget_everything(reclaim);
     };
     *load = Some(Load::InPlace);
-    server.ask_all_shards(empty).await
+    server.ask_all_shards(empty).await;
+    Ok(())
 }
 
 /// In the instant at which the old data goes.

@@ -2,6 +2,7 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
+use std::time::Duration;
 
 use super::harness::{Cluster, Kind, Node};
 use crate::support::{MIB, PATIENCE, Peer, Value, wait_until};
@@ -79,6 +80,41 @@ fn a_link_to_a_node_that_does_not_read_is_dropped_at_its_limit() {
     });
     cluster[1].server().signal(libc::SIGCONT);
     cluster.settle();
+}
+
+/// A ping from a node that no one knows: its prefix, its sender after three numbers, and zeros.
+fn strangers_ping() -> Vec<u8> {
+    const LEN: u32 = 2256;
+    let mut ping = [b"RCmb", &LEN.to_be_bytes()[..], &[0, 1], &[0; 30], &[b'a'; 40]].concat();
+    ping.resize(LEN as usize, 0);
+    ping
+}
+
+#[test]
+fn a_peer_that_leaves_its_answers_unread_is_not_listened_to_until_it_reads() {
+    let node = Node::start(SHARDIS.launcher());
+    let address = (Ipv4Addr::LOCALHOST, node.server().port_for("cluster-port"));
+    let (mut link, ping) = (TcpStream::connect(address).unwrap(), strangers_ping());
+    link.set_write_timeout(Some(Duration::from_millis(500))).unwrap();
+    let sent = (0..32 * MIB / ping.len()).take_while(|_| link.write_all(&ping).is_ok()).count();
+    assert!(node.client().info_number("mem_cluster_links") < 2 * MIB as u64);
+    link.set_read_timeout(Some(PATIENCE)).unwrap();
+    link.read_exact(&mut vec![0; sent * ping.len()]).unwrap();
+}
+
+#[test]
+fn nodes_go_on_talking_at_the_greatest_epoch() {
+    let cluster = Cluster(vec![Node::start(SHARDIS.launcher()), Node::start(SHARDIS.launcher())]);
+    cluster.running().for_each(|node| node.ok(request!["CLUSTER", "SET-CONFIG-EPOCH", i64::MAX]));
+    cluster[0].ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    cluster[0].meet(&cluster[1]);
+    wait_until("the other has heard of the slots", || cluster[1].is_up());
+    cluster[0].call("CLUSTER BUMPEPOCH");
+    assert_eq!(cluster[0].info("cluster_current_epoch"), i64::MAX.to_string());
+    let mut subscriber = cluster[1].client();
+    subscriber.call("SUBSCRIBE news");
+    cluster[0].call("PUBLISH news heard");
+    assert_eq!(subscriber.read(), Value::bulks(["message", "news", "heard"]));
 }
 
 #[test]

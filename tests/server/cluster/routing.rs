@@ -71,6 +71,7 @@ fn requests_for_other_nodes_or_several_slots_are_turned_away() {
         0 CLUSTER DELSLOTS 3300; 0 GET {b}; 0 MGET {b} {f}; 0 GET {f}; 0 GET {a}; 0 SPUBLISH {f} x
         0 EVAL return~redis.pcall('get','{f}') 0; 0 CONFIG SET cluster-allow-reads-when-down yes
         0 GET {f}; 0 SET {f} 2; 0 EVAL return~redis.pcall('del','{f}') 0
+        0 XREAD BLOCK 0 STREAMS {f}s $
         0 CONFIG SET cluster-allow-pubsubshard-when-down no; 0 SPUBLISH {f} x",
     );
 }
