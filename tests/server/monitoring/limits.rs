@@ -18,9 +18,10 @@ fn total_memory(admin: &mut Client, id: i64) -> Option<usize> {
 fn hoard(server: &Server, admin: &mut Client, first: &str, bytes: usize) -> (Client, i64) {
     let (mut client, id) = client_after(server, first);
     client.read();
+    // A longer claim would get spare room, and how much depends on how the bytes arrive.
+    let echo = request!["ECHO", vec![b'x'; bytes]].encode();
     // The server may close it midway.
-    _ = client
-        .try_send_raw(&[&b"*2\r\n$4\r\nECHO\r\n$100000000\r\n"[..], &vec![b'x'; bytes]].concat());
+    _ = client.try_send_raw(&echo[..echo.len() - 3]);
     wait_until("the server has it all", || {
         listing(admin, id)
             .is_none_or(|line| field_of(&line, "qbuf").parse::<usize>().unwrap() >= bytes)
