@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use crate::support::{Launcher, Peer, Protocol, Server, Value, assert_script_matches_redis};
 
-/// In 7.4 these have the flag `denyoom`, which the reference has dropped.
+const FROM_REDIS_8: [&str; 3] = ["hgetdel", "hgetex", "hsetex"];
+/// In 7.4 these have the flag `denyoom`, which Redis 8 has dropped.
 const DENY_OOM_IN_7_4: [&str; 4] = ["hexpire", "hexpireat", "hpexpire", "hpexpireat"];
 
 fn names(list: &Value) -> BTreeSet<String> {
@@ -13,13 +14,18 @@ fn names(list: &Value) -> BTreeSet<String> {
 
 #[test]
 fn every_command_is_described_as_in_redis() {
-    let (shardis, redis) = (Server::shardis(1), Server::peer(Peer::Redis));
+    assert_described_as_in(Peer::Redis, |name| !FROM_REDIS_8.contains(&name));
+    assert_described_as_in(Peer::NewRedis, |name| FROM_REDIS_8.contains(&name));
+}
+
+fn assert_described_as_in(peer: Peer, is_compared: impl Fn(&str) -> bool) {
+    let (shardis, redis) = (Server::shardis(1), Server::peer(peer));
     for protocol in [Protocol::Resp2, Protocol::Resp3] {
         let mut clients = [&shardis, &redis].map(|server| server.client().speaking(protocol));
         let listed = names(&clients[0].call("COMMAND LIST"));
         assert!(listed.contains("get") && listed.contains("client|id"), "{listed:?}");
         let mut differences = Vec::new();
-        for name in listed.into_iter().filter(|name| !name.starts_with("shardis")) {
+        for name in listed.into_iter().filter(|it| !it.starts_with("shardis") && is_compared(it)) {
             let [ours, mut theirs] = clients.each_mut().map(|client| {
                 let reply = client.call(request!["COMMAND", "INFO", name]);
                 // Name, arity, flags, first key, last key, step and ACL categories.

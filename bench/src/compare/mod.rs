@@ -57,8 +57,8 @@ impl Settings {
             is_quick: false,
             save: None,
             shardis: env::current_exe()?.with_file_name("shardis"),
-            peer: peers.join("valkey-9.1.2"),
-            redis: peers.join("redis-8.2.3"),
+            peer: peers.join("valkey"),
+            redis: peers.join("redis"),
             memtier: None,
         })
     }

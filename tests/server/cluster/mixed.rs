@@ -53,8 +53,9 @@ fn shardis_and_valkey_vote_for_and_replace_each_other() {
 
 #[test]
 fn messages_and_names_cross_between_every_kind_of_node() {
-    let [redis, valkey, old] = [Peer::Redis, Peer::Valkey, Peer::OldRedis].map(Kind::Peer);
-    let cluster = Cluster::of(&[SHARDIS, redis, valkey, old], 4);
+    let [redis, new, valkey, old] =
+        [Peer::Redis, Peer::NewRedis, Peer::Valkey, Peer::OldRedis].map(Kind::Peer);
+    let cluster = Cluster::of(&[SHARDIS, redis, valkey, old, new], 5);
     let mut subscribers: Vec<_> = cluster.running().map(|node| node.client()).collect();
     subscribers.iter_mut().for_each(|client| _ = client.call("SUBSCRIBE news"));
     for (index, node) in cluster.running().enumerate() {
@@ -67,7 +68,7 @@ fn messages_and_names_cross_between_every_kind_of_node() {
         let line = cluster[one].line_of(&cluster[other]).expect("a known node");
         line[1].ends_with(&format!(",host{other}"))
     };
-    wait_until("the names have spread", || (1..4).all(|peer| knows(0, peer) && knows(peer, 0)));
+    wait_until("the names have spread", || (1..5).all(|peer| knows(0, peer) && knows(peer, 0)));
     let shard_id = cluster[0].call("CLUSTER MYSHARDID").text();
     cluster[1].ok("CLUSTER SAVECONFIG");
     let saved = std::fs::read_to_string(cluster[1].launcher.dir().join("nodes.conf")).unwrap();

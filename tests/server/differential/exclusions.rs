@@ -1,6 +1,6 @@
 //! Every case that is kept out of the comparison, and why.
 //!
-//! Shardis follows Redis 7.4, and the reference is 8.2.3. For each difference between those two
+//! Shardis follows Redis 7.4, but the reference may be 8.2. For each difference between those two
 //! that is listed here, a direct test asserts what 7.4 does.
 
 use super::generator::DURATION_STEP;
@@ -165,10 +165,12 @@ pub fn embstr_as_raw(reply: Value) -> Value {
     if reply == Value::bulk("embstr") { Value::bulk("raw") } else { reply }
 }
 
-/// XINFO STREAM without the fields that describe Redis's own tree.
-pub fn without_radix_tree_fields(reply: Value) -> Value {
+/// XINFO STREAM without the fields that describe Redis's own tree, or 8.6's idempotent producers.
+pub fn without_foreign_stream_fields(reply: Value) -> Value {
     reply.map_items(|items| {
-        let pairs = items.chunks(2).filter(|pair| !pair[0].bytes().starts_with(b"radix-tree"));
+        let foreign = ["radix-tree", "idmp-", "pids-", "iids-"];
+        let is_foreign = |name: String| foreign.iter().any(|start| name.starts_with(start));
+        let pairs = items.chunks(2).filter(|pair| !is_foreign(pair[0].text()));
         pairs.flatten().cloned().collect()
     })
 }

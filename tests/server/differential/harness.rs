@@ -23,15 +23,22 @@ pub struct Family {
 impl Family {
     /// Runs the family on 1 and 4 shards, in RESP2 and RESP3.
     pub fn check(&self) {
+        self.check_against(Peer::Redis);
+    }
+
+    pub fn check_against(&self, reference: Peer) {
         for shards in [1, 4] {
             for protocol in [Protocol::Resp2, Protocol::Resp3] {
-                Trial::new(self, shards, protocol).run(1, |pair, random, remaining| {
-                    let depth =
-                        if random.percent(70) { 1 } else { random.rng.u64(2..=40) as usize };
-                    let depth = depth.min(remaining);
-                    pair.ask_all(&Vec::from_iter((0..depth).flat_map(|_| self.step(random))));
-                    depth
-                });
+                Trial::against(reference, self, shards, protocol).run(
+                    1,
+                    |pair, random, remaining| {
+                        let depth =
+                            if random.percent(70) { 1 } else { random.rng.u64(2..=40) as usize };
+                        let depth = depth.min(remaining);
+                        pair.ask_all(&Vec::from_iter((0..depth).flat_map(|_| self.step(random))));
+                        depth
+                    },
+                );
             }
         }
     }
@@ -80,9 +87,13 @@ pub(super) struct Trial {
 
 impl Trial {
     pub fn new(family: &Family, shards: usize, protocol: Protocol) -> Self {
+        Self::against(Peer::Redis, family, shards, protocol)
+    }
+
+    fn against(reference: Peer, family: &Family, shards: usize, protocol: Protocol) -> Self {
         let seed = env_number("SHARDIS_SEED").unwrap_or(DEFAULT_SEED);
         let steps = env_number("SHARDIS_STEPS").unwrap_or(DEFAULT_STEPS) as usize;
-        let launchers = [Launcher::shardis(shards), Launcher::peer(Peer::Redis)];
+        let launchers = [Launcher::shardis(shards), Launcher::peer(reference)];
         let servers = launchers.map(|launcher| launcher.set_all(family.settings).start());
         let mut pair = Pair::new(&servers, protocol);
         pair.description = format!(

@@ -2,7 +2,7 @@
 
 use super::sets::{sample_count, scan_options};
 use super::{Command, Compare, Family, Generator};
-use crate::support::{Arg, Request};
+use crate::support::{Arg, Peer, Request, Server};
 
 const SMALL_LIMITS: &[(&str, &str)] =
     &[("hash-max-listpack-entries", "7"), ("hash-max-listpack-value", "100")];
@@ -22,7 +22,26 @@ fn field_deadlines_match_redis() {
 
 #[test]
 fn hgetex_hsetex_and_hgetdel_match_redis() {
-    Family { settings: SMALL_LIMITS, generate: generate_joined }.check();
+    Family { settings: SMALL_LIMITS, generate: generate_joined }.check_against(Peer::NewRedis);
+}
+
+#[test]
+fn mistakes_in_hgetex_hsetex_and_hgetdel_have_the_words_of_redis_8_2() {
+    let server = Server::shardis(1);
+    let mut client = server.client();
+    for (request, wording) in [
+        ("HGETDEL h FIELD 1 a", "ERR Mandatory argument FIELDS is missing"),
+        ("HGETEX h EX 9 PERSIST FIELDS 1 a", "ERR Mandatory argument FIELDS is missing"),
+        ("HSETEX h FNX FXX FIELDS 1 a 1", "ERR Only one of FXX or FNX"),
+        ("HSETEX h EX 9 KEEPTTL FIELDS 1 a 1", "ERR Only one of EX, PX, EXAT, PXAT or KEEPTTL"),
+        ("HSETEX h SOON FIELDS 1 a 1", "ERR unknown argument: SOON"),
+        ("HSETEX h FIELDS 0 a 1", "ERR invalid number of fields"),
+        ("HSETEX h FIELDS 2 a 1", "ERR wrong number of arguments"),
+    ] {
+        let reply = client.call(request);
+        assert!(reply.is_error(wording), "{request}: {reply:?}");
+    }
+    assert_eq!(client.call("EXISTS h").int(), 0);
 }
 
 fn name(random: &mut Generator) -> Vec<u8> {
@@ -93,25 +112,30 @@ fn generate_with_deadlines(random: &mut Generator) -> Command {
     with_fields(request, random).compared(compare)
 }
 
+/// Options are in order and agree, since releases of Redis 8 word such mistakes differently.
 fn generate_joined(random: &mut Generator) -> Command {
     let key = random.key();
-    let count = random.pick(&[0, 0, 1, 1, 1, 1, 2]);
-    let expiries = random.several(count..=count, Generator::expiry_option).concat();
+    let lifetime = |random: &mut Generator, otherwise: &str| match random.percent(60) {
+        true => random.expiry_option().to_vec(),
+        false => random.percent(40).then(|| otherwise.to_arg()).into_iter().collect(),
+    };
     match random.rng.u32(..10) {
         0 => with_fields(request!["HGETDEL", key], random),
-        1 | 2 => {
-            let request = request!["HGETEX", key].with(expiries);
-            with_fields(request.with(random.options("PERSIST", 20)), random)
-        }
+        1 | 2 => with_fields(request!["HGETEX", key].with(lifetime(random, "PERSIST")), random),
         3..6 => {
             let pairs = pairs(random);
             request!["HSETEX", key]
-                .with(random.options("FNX FXX KEEPTTL", 20))
-                .with(expiries)
+                .with(random.percent(40).then(|| random.word("FNX FXX")))
+                .with(lifetime(random, "KEEPTTL"))
                 .with(["FIELDS".to_arg(), (pairs.len() / 2).to_arg()])
                 .with(pairs)
         }
-        _ => return generate_with_deadlines(random),
+        6 => {
+            let request = with_fields(request!["HPEXPIRETIME", key], random);
+            return request.compared(Compare::MILLISECONDS).fixed();
+        }
+        _ => return generate(random).fixed(),
     }
     .exact()
+    .fixed()
 }

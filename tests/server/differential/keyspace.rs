@@ -47,7 +47,7 @@ fn hash_probes(pair: &mut Pair, key: &[u8]) -> Vec<Command> {
 }
 
 fn stream_probes(pair: &mut Pair, key: &[u8]) -> Vec<Command> {
-    let summary = Compare::Normalized(exclusions::without_radix_tree_fields);
+    let summary = Compare::Normalized(exclusions::without_foreign_stream_fields);
     let mut probes = vec![
         request!["XRANGE", key, "-", "+"].exact(),
         request!["XINFO", "STREAM", key].compared(summary),

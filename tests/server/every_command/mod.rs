@@ -31,7 +31,7 @@ fn tour() -> Vec<String> {
         fs::write(&users, "").unwrap();
         launcher.config_file("").set("aclfile", users).set("enable-debug-command", "yes").start()
     };
-    let [shardis, redis] = [Launcher::shardis(4), Launcher::peer(Peer::Redis)].map(start);
+    let [shardis, redis] = [Launcher::shardis(4), Launcher::peer(Peer::NewRedis)].map(start);
     let (mut ours, mut theirs) = (shardis.client(), redis.client());
     let lines = include_str!("tour.txt").lines().filter(|line| !line.starts_with('#'));
     for step in lines.flat_map(|line| line.split_terminator(';')).map(str::trim) {

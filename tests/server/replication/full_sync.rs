@@ -41,10 +41,10 @@ fn sync_files_are_removed_on_request() {
 
 #[test]
 fn replicas_that_wait_together_share_one_snapshot() {
-    let settings = [("repl-diskless-sync-delay", "1000"), ("repl-diskless-sync-max-replicas", "3")];
+    let settings = [("repl-diskless-sync-delay", "1000"), ("repl-diskless-sync-max-replicas", "4")];
     let primary = shardis(2).set_all(&settings).start();
     primary.client().ok("DEBUG POPULATE 3000");
-    let launchers = [shardis(1), peer(Peer::Redis), peer(Peer::Valkey)];
+    let launchers = [shardis(1), peer(Peer::Redis), peer(Peer::NewRedis), peer(Peer::Valkey)];
     let replicas = launchers.map(|launcher| following(launcher, primary.port()).start());
     replicas.iter().for_each(|replica| await_equal(&primary, replica));
     assert_eq!(primary.log().matches("Starting BGSAVE for SYNC").count(), 1);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::*;
-use crate::support::{Value, free_port, installed};
+use crate::support::{Value, free_port};
 
 struct Sentinel {
     child: Child,
@@ -32,7 +32,7 @@ impl Sentinel {
         }
         let path = folder.path().join("sentinel.conf");
         fs::write(&path, config).unwrap();
-        let mut command = Command::new(installed("redis-8.2.3"));
+        let mut command = Command::new(Peer::Redis.program());
         command.arg(path).arg("--sentinel").current_dir(&folder);
         let child =
             command.stdout(File::create(folder.path().join("log")).unwrap()).spawn().unwrap();

@@ -20,7 +20,10 @@ const READY: &str = "Ready to accept connections";
 
 #[derive(Clone, Copy, Debug)]
 pub enum Peer {
+    /// Redis 7.4, or 8.2 where conda-forge is not at hand.
     Redis,
+    /// Redis 8, for the commands that Shardis takes from it.
+    NewRedis,
     Valkey,
     /// The system's `redis-server`. In Debian 12 that is 7.0, which reads RDB up to version 10.
     OldRedis,
@@ -28,11 +31,12 @@ pub enum Peer {
 
 impl Peer {
     /// The pinned binary. `SHARDIS_REFERENCE` names another one to stand in for Redis.
-    fn program(self) -> PathBuf {
+    pub fn program(self) -> PathBuf {
         let name = match (self, env::var_os("SHARDIS_REFERENCE")) {
             (Self::Redis, Some(path)) => return path.into(),
-            (Self::Redis, None) => "redis-8.2.3",
-            (Self::Valkey, _) => "valkey-9.1.2",
+            (Self::Redis, None) => "redis",
+            (Self::NewRedis, _) => "new-redis",
+            (Self::Valkey, _) => "valkey",
             (Self::OldRedis, _) => return on_path("redis-server"),
         };
         installed(name)
