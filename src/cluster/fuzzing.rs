@@ -77,7 +77,7 @@ fn slots(choices: &mut Choices) -> SlotSet {
 }
 
 fn epoch(choices: &mut Choices) -> Epoch {
-    if choices.is_unusual() { EPOCH_MAX } else { choices.below(8) as Epoch }
+    if choices.is_unusual() { Epoch::MAX } else { choices.below(8) as Epoch }
 }
 
 fn address(choices: &mut Choices) -> Address {

@@ -5,9 +5,6 @@ use super::{Id, SlotSet};
 /// Orders the claims to a slot, and numbers elections.
 pub type Epoch = u64;
 
-/// The most that a command can set or a packet carry. Counting stops here.
-pub const EPOCH_MAX: Epoch = i64::MAX as Epoch;
-
 /// Milliseconds since the Unix epoch, on a clock that never steps.
 pub type Time = u64;
 

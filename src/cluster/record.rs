@@ -7,7 +7,7 @@ use std::fmt::Write;
 
 use shardis_shard::Slot;
 
-use super::packet::{Address, Claim, EPOCH_MAX, Epoch, Health, Role, Time, is_host, is_label};
+use super::packet::{Address, Claim, Epoch, Health, Role, Time, is_host, is_label};
 use super::{Id, SlotSet};
 
 /// One node, as another sees it.
@@ -218,7 +218,7 @@ fn slot(word: &str) -> Option<Slot> {
 }
 
 fn epoch(word: &str) -> Option<Epoch> {
-    word.parse().ok().map(|epoch| EPOCH_MAX.min(epoch))
+    word.parse().ok()
 }
 
 impl Parser {

@@ -37,10 +37,6 @@ impl<'a> Reader<'a> {
         self.array().map(u64::from_be_bytes)
     }
 
-    fn epoch(&mut self) -> Result<Epoch, Malformed> {
-        Some(self.long()?).filter(|&it| it <= EPOCH_MAX).ok_or(Malformed("an epoch is huge"))
-    }
-
     fn optional_id(&mut self) -> Result<Option<Id>, Malformed> {
         match self.array::<{ Id::LEN }>()? {
             none if none == [0; Id::LEN] => Ok(None),
@@ -157,7 +153,7 @@ pub fn decode(frame: &[u8], is_tls: bool) -> Result<Option<Packet>, Malformed> {
         return Ok(None);
     };
     let rumour_count = reader.short()?;
-    let (current_epoch, epoch, offset) = (reader.epoch()?, reader.epoch()?, reader.long()?);
+    let (current_epoch, epoch, offset) = (reader.long()?, reader.long()?, reader.long()?);
     let (sender, slots, primary) = (reader.id()?, reader.slots()?, reader.optional_id()?);
     let (ip, extension_count) = (reader.ip()?, reader.short()?);
     reader.bytes(RESERVED_BYTES)?;
@@ -194,7 +190,7 @@ pub fn decode(frame: &[u8], is_tls: bool) -> Result<Option<Packet>, Malformed> {
         Kind::VoteRequest => Body::VoteRequest { is_forced: flags & packet_flag::FORCED != 0 },
         Kind::Vote => Body::Vote,
         Kind::Update => {
-            let (epoch, id) = (reader.epoch()?, reader.id()?);
+            let (epoch, id) = (reader.long()?, reader.id()?);
             Body::Update(id, Claim { epoch, slots: reader.slots()? })
         }
         Kind::PauseRequest => Body::PauseRequest,

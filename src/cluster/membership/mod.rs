@@ -22,7 +22,7 @@ pub use links::{Direction, LinkId, Output};
 use nodes::{Node, Nodes};
 use shardis_shard::Slot;
 
-use super::packet::{Address, Body, EPOCH_MAX, Epoch, Packet, Publication, Role, Time};
+use super::packet::{Address, Body, Epoch, Packet, Publication, Role, Time};
 use super::record::{Record, Topology, Transfer};
 use super::{Id, SlotSet};
 
@@ -286,8 +286,9 @@ impl Membership {
         self.revisions.claimed = self.revisions.latest;
     }
 
+    /// Commands set at most half of the range, so only a forged packet or file reaches its end.
     fn next_epoch(&self) -> Epoch {
-        EPOCH_MAX.min(self.current_epoch + 1)
+        self.current_epoch.saturating_add(1)
     }
 
     fn raise_current_epoch(&mut self, epoch: Epoch) {

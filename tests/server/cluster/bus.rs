@@ -103,14 +103,16 @@ fn a_peer_that_leaves_its_answers_unread_is_not_listened_to_until_it_reads() {
 }
 
 #[test]
-fn nodes_go_on_talking_at_the_greatest_epoch() {
+fn nodes_count_on_from_the_greatest_epoch_that_can_be_set() {
     let cluster = Cluster(vec![Node::start(SHARDIS.launcher()), Node::start(SHARDIS.launcher())]);
     cluster.running().for_each(|node| node.ok(request!["CLUSTER", "SET-CONFIG-EPOCH", i64::MAX]));
     cluster[0].ok("CLUSTER ADDSLOTSRANGE 0 16383");
     cluster[0].meet(&cluster[1]);
     wait_until("the other has heard of the slots", || cluster[1].is_up());
-    cluster[0].call("CLUSTER BUMPEPOCH");
-    assert_eq!(cluster[0].info("cluster_current_epoch"), i64::MAX.to_string());
+    let next = (i64::MAX as u64 + 1).to_string();
+    wait_until("their collision is resolved", || {
+        cluster.running().all(|node| node.info("cluster_current_epoch") == next)
+    });
     let mut subscriber = cluster[1].client();
     subscriber.call("SUBSCRIBE news");
     cluster[0].call("PUBLISH news heard");
