@@ -182,28 +182,29 @@ async fn load_aside(
     let server = dispatch.server;
     let is_same_stream = server.replication.state().history.position.id == position.id;
     let aside = [Condition::LoadingAside, Condition::Loading];
-    close(server, if is_same_stream { &aside[..1] } else { &aside }).await;
+    close(server, if is_same_stream { &aside[..1] } else { &aside }).await?;
     load_from_link(input, extent, Destination::Standby, dispatch).await
 }
 
 /// Starts the conditions of a load. From then until [`reopen`], no snapshot runs.
-async fn close(server: &'static Server, conditions: &[Condition]) {
+async fn close(server: &'static Server, conditions: &[Condition]) -> Result<(), String> {
     // A shutdown that has found no load under way is about to save whatever is there.
     until(|| (!server.conditions.active().has(Condition::Stopping)).then_some(())).await;
     conditions.iter().for_each(|&condition| server.set_condition(condition, true));
     // A read that was admitted just before must not find the keys gone, nor a BGSAVE start later.
     server.admitted_work_done().await;
     drop(Claim::seize(server, Purpose::Stream).await);
+    // A won election takes effect only once it is on disk. During a load none can be won.
+    match server.cluster.as_ref().is_some_and(|it| it.state().membership.is_primary()) {
+        true => Err("this node has been elected in its primary's place".into()),
+        false => Ok(()),
+    }
 }
 
 /// Empties the databases.
 async fn make_way(server: &'static Server, load: &mut Option<Load>) -> io::Result<()> {
     *load = Some(Load::Aside);
-    close(server, &[Condition::Loading]).await;
-    // A won election takes effect only once it is on disk. From here on none can be won.
-    if server.cluster.as_ref().is_some_and(|it| it.state().membership.is_primary()) {
-        return Err(io::Error::other("this node has been elected in its primary's place"));
-    }
+    close(server, &[Condition::Loading]).await.map_err(io::Error::other)?;
     let reclaim = server.config().replication.reclaim();
     let empty = move |runner: &mut Runner| {
         forget_history(runner);
