@@ -30,7 +30,9 @@ const CODECS_SOURCE: &str = "
         local ok, value = pcall(cmsgpack.unpack, data)
         if not ok then return end
         pcall(cjson.encode, value)
-        cmsgpack.unpack(cmsgpack.pack(value))
+        -- A table that is nested too deep is packed as nil, even if it is a key.
+        local ok, problem = pcall(cmsgpack.unpack, cmsgpack.pack(value))
+        assert(ok or tostring(problem):find('index is nil'), problem)
     else
         pcall(struct.size, format)
         pcall(struct.unpack, format, data, data:byte(1))

@@ -1,5 +1,6 @@
 //! Shards that take commands as a server's do, with a clock that is moved by hand.
 
+use std::hash::{DefaultHasher, Hash as _, Hasher};
 use std::sync::Arc;
 
 use shardis_shard::command::{Args, CommandError, OwnedArgs, Protocol, Reply};
@@ -7,6 +8,7 @@ use shardis_shard::dict::Keyed;
 use shardis_shard::digest::Digest;
 use shardis_shard::keyspace::{Entry, Expiry, Reclaim, WaiterId};
 use shardis_shard::types::hash::Hash;
+use shardis_shard::types::sorted_set::SortedSet;
 use shardis_shard::types::stream::Stream;
 use shardis_shard::{Db, DbIndex, Limits, Shard, ShardId, ShardMap, UnixMs};
 
@@ -161,14 +163,24 @@ pub struct Contents {
 impl Contents {
     fn of(db: i64, entry: &Entry) -> Self {
         let fields = entry.object::<Hash>().into_iter().flat_map(|it| it.iter(UnixMs(i64::MIN)));
-        let mut deadlines: Vec<_> = fields.filter_map(|it| Some((it.deadline?, it.name))).collect();
+        // An RDB's zero means no deadline, so it is written as the next millisecond.
+        let mut deadlines: Vec<_> =
+            fields.filter_map(|it| Some((it.deadline?.max(UnixMs(1)), it.name))).collect();
         deadlines.sort_unstable();
-        let (key, digest) = (entry.key().escape_ascii(), Digest::of_value(entry));
+        let key = entry.key().escape_ascii();
+        let digest = entry.object().map_or_else(|_| Digest::of_value(entry).to_string(), scores);
         Self {
             data: format!("{db} {key} {digest} {:?} {deadlines:?}", entry.deadline()),
             progress: entry.object().map(progress).unwrap_or_default(),
         }
     }
+}
+
+/// A listpack drops the sign of a zero, as Redis's does, and a copy may have another encoding.
+fn scores(set: &SortedSet) -> String {
+    let mut hasher = DefaultHasher::new();
+    set.iter().for_each(|it| (&it.name.bytes()[..], (it.score + 0.0).to_bits()).hash(&mut hasher));
+    format!("scores {:x}", hasher.finish())
 }
 
 fn progress(Stream { log, groups }: &Stream) -> String {
