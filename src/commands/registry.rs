@@ -76,6 +76,12 @@ impl Registered {
         self.subcommands.iter().copied().find(|subcommand| name.is(subcommand.own_name()))
     }
 
+    /// Whether its key's value probably lives outside the entry.
+    #[inline]
+    pub fn expects_object(&self) -> bool {
+        self.spec.group != Group::String
+    }
+
     #[inline]
     pub fn needs_shards(&self) -> bool {
         matches!(self.handler, Handler::Data(_) | Handler::Server(_))

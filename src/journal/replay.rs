@@ -7,12 +7,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use shardis_shard::command::{Arg, Args, Span, quoted};
+use shardis_shard::keyspace::PREFETCH_BURST;
 use shardis_shard::{DbIndex, ShardId};
 
 use super::Unit;
 use crate::clients::{Client, ConnectionKey, Session};
 use crate::commands::{Registered, Registry};
-use crate::ordering::{Call, Dispatch, PREFETCH_DISTANCE, Reach, Runner, prefetch_ahead};
+use crate::ordering::{Call, Dispatch, Reach, Runner};
 use crate::persistence::aof::reader::{self, Entry};
 use crate::stats::Counter;
 
@@ -226,11 +227,11 @@ impl Batch {
         let mut reply = Vec::new();
         runner.post.counters.add(Counter::Commands, self.steps.len());
         for (index, step) in self.steps.iter().enumerate() {
-            if let [shard] = runner.db.shards() {
-                let call_at = |index: usize| self.steps.get(index).map(|step| &step.call);
-                call_at(index + 2 * PREFETCH_DISTANCE)
-                    .inspect(|it| shard.prefetch_bucket(it.db, it.hash));
-                prefetch_ahead(shard, index, call_at);
+            if index.is_multiple_of(PREFETCH_BURST)
+                && let [shard] = runner.db.shards()
+            {
+                let burst = self.steps[index..].iter().take(PREFETCH_BURST);
+                shard.prefetch(burst.map(|step| step.call.lookup()));
             }
             let args = Args::new(&self.bytes[step.base..], &self.spans[step.spans.clone()]);
             (runner.moment.request, runner.share.unit) = (step.order.into(), Some(step.unit));

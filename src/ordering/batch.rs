@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use shardis_shard::command::{Args, Attachments, Reply, Span};
 use shardis_shard::dict::KeyHash;
-use shardis_shard::keyspace::Waiter;
+use shardis_shard::keyspace::{Lookup, PREFETCH_BURST, Waiter};
 use shardis_shard::memory::{CACHE_LINE_BYTES, SharedBytes, prefetch};
-use shardis_shard::{DbIndex, Shard, ShardId};
+use shardis_shard::{Shard, ShardId};
 
 use super::errand::Errand;
-use super::runner::{Call, Outlet, PREFETCH_DISTANCE, Runner, prefetch_ahead};
+use super::runner::{Call, Outlet, Runner};
 use crate::clients::{Client, ConnectionKey};
 use crate::clock::Moment;
 use crate::commands::Registered;
@@ -82,7 +82,7 @@ pub struct Batch {
     requests: Vec<Request>,
     arguments: Arguments,
     /// For prefetching: the keys of shares that have several, beyond the first.
-    further_keys: Vec<(DbIndex, KeyHash)>,
+    further_keys: Vec<Lookup>,
     replies: Vec<u8>,
     attachments: Attachments,
     /// One for each request that has run.
@@ -129,8 +129,8 @@ impl Batch {
     }
 
     /// Copies in a request of the latest client. Returns its index.
-    #[inline]
-    pub(super) fn push(&mut self, call: Call, order: u32, args: &Args) -> usize {
+    #[inline(always)]
+    pub(super) fn push(&mut self, call: &Call, order: u32, args: &Args) -> usize {
         let ((bytes, spans), all) = (args.parts(), &mut self.arguments);
         let source = match args.shared_whole() {
             Some(shared) => {
@@ -148,7 +148,7 @@ impl Batch {
 
     /// Starts a share of a request. It goes without the command's name.
     #[inline]
-    pub(super) fn push_nameless(&mut self, call: Call, order: u32) -> usize {
+    pub(super) fn push_nameless(&mut self, call: &Call, order: u32) -> usize {
         self.arguments.spans.push(Span::default());
         self.close_request(call, order, Source::Copied(self.arguments.bytes.len()), 1)
     }
@@ -172,15 +172,22 @@ impl Batch {
         self.extend_last(key);
         if self.further_keys.len() < FURTHER_KEYS_MAX {
             let db = self.requests.last().map(|request| request.call.db);
-            self.further_keys.extend(db.map(|db| (db, KeyHash::of(key))));
+            self.further_keys.extend(db.map(|db| Lookup::of_entry(db, KeyHash::of(key))));
         }
     }
 
-    #[inline]
-    fn close_request(&mut self, call: Call, order: u32, source: Source, arg_count: usize) -> usize {
+    #[inline(always)]
+    fn close_request(
+        &mut self,
+        call: &Call,
+        order: u32,
+        source: Source,
+        arg_count: usize,
+    ) -> usize {
         let (client, end) = (self.clients.len() as u32 - 1, self.arguments.spans.len());
-        self.requests.push(Request {
-            call,
+        // With room made first, the request is built in its place and not copied from the stack.
+        self.requests.extend(std::iter::once_with(|| Request {
+            call: *call,
             order,
             unit: Unit(order),
             client,
@@ -188,7 +195,7 @@ impl Batch {
             spent_ns: 0,
             source,
             spans: end - arg_count..end,
-        });
+        }));
         self.requests.len() - 1
     }
 
@@ -326,23 +333,18 @@ impl Batch {
     /// Runs the batch on one shard. Unless `is_ticketed`, it stops before a request that would
     /// wake a joint waiter. Returns whether it finished.
     pub(super) fn run_alone(&mut self, runner: &mut Runner, is_ticketed: bool) -> bool {
-        const LEAD: usize = 2 * PREFETCH_DISTANCE;
         runner.share.alone.take_if(|_| is_ticketed);
         self.begin(runner);
-        let shard = &runner.db.shards()[0];
-        let first = || self.requests.iter().map(|request| &request.call);
-        first().take(LEAD).for_each(|call| shard.prefetch_bucket(call.db, call.hash));
-        self.further_keys.iter().for_each(|&(db, hash)| shard.prefetch_bucket(db, hash));
-        first().take(PREFETCH_DISTANCE).for_each(|call| shard.prefetch_entry(call.db, call.hash));
-        self.further_keys.iter().for_each(|&(db, hash)| shard.prefetch_entry(db, hash));
         for index in 0..self.requests.len() {
             let shard = &runner.db.shards()[0];
             if shard.has_joint_waiters() && !is_ticketed && self.meets_joint_waiter(index, shard) {
                 break;
             }
-            let call_at = |index: usize| self.requests.get(index).map(|request| &request.call);
-            call_at(index + LEAD).inspect(|call| shard.prefetch_bucket(call.db, call.hash));
-            prefetch_ahead(shard, index, call_at);
+            if index.is_multiple_of(PREFETCH_BURST) {
+                let burst = self.requests[index..].iter().take(PREFETCH_BURST);
+                let further = if index == 0 { &self.further_keys[..] } else { &[] };
+                shard.prefetch(burst.map(|it| it.call.lookup()).chain(further.iter().copied()));
+            }
             self.run_next(runner);
         }
         runner.serve_waiters();

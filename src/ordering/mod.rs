@@ -45,7 +45,7 @@ pub use mailbox::{Inbox, Mailboxes, Message, Notice, Post};
 pub use outbox::Outbox;
 pub use reach::Reach;
 pub use run::{Replies, Run};
-pub use runner::{Call, Outlet, PREFETCH_DISTANCE, Runner, prefetch_ahead};
+pub use runner::{Call, Outlet, Runner};
 pub use sequencer::Sequencer;
 
 use crate::clock::{self, Stamp};

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use shardis_shard::command::{Args, Flag, Merge};
+use shardis_shard::command::{Args, Merge};
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::Waiter;
 use shardis_shard::{ShardId, ShardMap, ShardSet, Slot};
@@ -114,8 +114,26 @@ impl Outbox {
         }
     }
 
+    /// [`Outbox::add`] for the commonest request: one for a single shard, outside a transaction.
+    #[inline(always)]
+    pub fn add_for_owner(
+        &mut self,
+        run: &mut Run,
+        call: &Call,
+        args: &Args,
+        owner: ShardId,
+    ) -> bool {
+        if run.sealed || matches!(run.shape, Shape::Joint { .. }) {
+            return self.add(run, *call, args, &Reach::One(owner));
+        }
+        self.unit = Unit(self.next_order + 1);
+        let batch_id = self.batch_for(run, owner);
+        self.push(run, batch_id, call, args);
+        run.sealed = call.ends_run();
+        true
+    }
+
     /// Adds a request to a run, unless it has to wait for the next run.
-    #[inline]
     pub fn add(&mut self, run: &mut Run, call: Call, args: &Args, reach: &Reach) -> bool {
         if run.sealed {
             return false;
@@ -127,7 +145,7 @@ impl Outbox {
             (Shape::Empty | Shape::Separable { .. }, Reach::One(shard))
             | (Shape::Separable { last: shard }, Reach::Any) => {
                 let batch_id = self.batch_for(run, shard);
-                self.push(run, batch_id, call, args);
+                self.push(run, batch_id, &call, args);
             }
             (Shape::Empty, Reach::Any) => {
                 return self.add(run, call, args, &Reach::One(self.thread));
@@ -154,7 +172,7 @@ impl Outbox {
                 let first = run.pieces.len();
                 for shard in self.map.all().iter() {
                     let batch_id = self.batch_for(run, shard);
-                    self.push(run, batch_id, Call { is_share: true, ..call }, args);
+                    self.push(run, batch_id, &Call { is_share: true, ..call }, args);
                     if shard.index() > 0 {
                         self.batch_at(batch_id).mark_last_as_copy();
                     }
@@ -175,12 +193,10 @@ impl Outbox {
                 if !is_covered {
                     return false;
                 }
-                self.push(run, batch_id, call, args);
+                self.push(run, batch_id, &call, args);
             }
         }
-        // An administrator's command may change what is admitted after it.
-        run.sealed = !call.is_inner
-            && call.command.spec.has_any([Flag::Blocking, Flag::Listens, Flag::Admin]);
+        run.sealed = call.ends_run();
         true
     }
 
@@ -237,7 +253,7 @@ impl Outbox {
     }
 
     /// Records the request that `push` puts into the batch as the run's next piece.
-    #[inline]
+    #[inline(always)]
     fn enlist(
         &mut self,
         run: &mut Run,
@@ -259,8 +275,8 @@ impl Outbox {
         run.pieces.push(Piece { batch_id: batch_id as u32, index: index as u32 });
     }
 
-    #[inline]
-    fn push(&mut self, run: &mut Run, batch_id: usize, call: Call, args: &Args) {
+    #[inline(always)]
+    fn push(&mut self, run: &mut Run, batch_id: usize, call: &Call, args: &Args) {
         self.enlist(run, batch_id, call.connection, |batch, order| batch.push(call, order, args));
     }
 
@@ -275,7 +291,7 @@ impl Outbox {
         let (batch_id, key) = (self.batch_for(run, owner), share.next().unwrap_or_default());
         let call = Call { hash: KeyHash::of(key), is_share: true, ..call };
         self.enlist(run, batch_id, call.connection, |batch, order| {
-            batch.push_nameless(call, order)
+            batch.push_nameless(&call, order)
         });
         let batch = self.batch_at(batch_id);
         batch.extend_last(key);
@@ -308,7 +324,7 @@ impl Outbox {
         let lent = self.shards_of_joint(batch_id);
         *lent = lent.union(shards);
         run.shape = Shape::Joint { batch_id };
-        self.push(run, batch_id, call, args);
+        self.push(run, batch_id, &call, args);
         let spec = &call.command.spec;
         if !call.is_inner && Waiter::would_be_joint(spec, shards, &self.map) {
             let mut slots = Vec::new();

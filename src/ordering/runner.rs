@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use shardis_shard::command::{
-    Args, Attachments, CommandError, CommandResult, Flag, Group, Protocol, Reply,
+    Args, Attachments, CommandError, CommandResult, Flag, Protocol, Reply,
 };
 use shardis_shard::dict::KeyHash;
+use shardis_shard::keyspace::Lookup;
 use shardis_shard::keyspace::{Change, Waiter};
 use shardis_shard::{Db, DbIndex, Shard, ShardId, ShardSet, Slot};
 
@@ -21,9 +22,6 @@ use crate::memory;
 use crate::monitoring::latency;
 use crate::pubsub::{notifications, tracking};
 use crate::stats::Counter;
-
-/// How many requests ahead each step of prefetching runs.
-pub const PREFETCH_DISTANCE: usize = 8;
 
 /// A request without its arguments.
 #[derive(Clone, Copy)]
@@ -57,12 +55,27 @@ impl Call {
         connection: ConnectionKey,
         session: &Session,
     ) -> Self {
+        Self::with_hash(command, Self::hash_of(command, args), connection, session)
+    }
+
+    #[inline]
+    pub fn hash_of(command: &Registered, args: &Args) -> KeyHash {
+        KeyHash::of(&args[command.prefetched_arg])
+    }
+
+    #[inline]
+    pub fn with_hash(
+        command: &'static Registered,
+        hash: KeyHash,
+        connection: ConnectionKey,
+        session: &Session,
+    ) -> Self {
         Self {
             command,
             connection,
             db: session.db,
             protocol: session.protocol,
-            hash: KeyHash::of(&args[command.prefetched_arg]),
+            hash,
             is_inner: false,
             may_track: session.is_listening,
             follows_caching: session.follows_caching,
@@ -73,22 +86,16 @@ impl Call {
             is_drawn: false,
         }
     }
-}
 
-/// Loads the entries and values that the requests after `index` will need.
-#[inline]
-pub fn prefetch_ahead<'a>(
-    shard: &Shard,
-    index: usize,
-    call_at: impl Fn(usize) -> Option<&'a Call>,
-) {
-    if let Some(call) = call_at(index + PREFETCH_DISTANCE) {
-        shard.prefetch_entry(call.db, call.hash);
+    #[inline]
+    pub fn lookup(&self) -> Lookup {
+        Lookup { db: self.db, hash: self.hash, wants_object: self.command.expects_object() }
     }
-    if let Some(call) = call_at(index + PREFETCH_DISTANCE / 2)
-        .filter(|call| call.command.spec.group != Group::String)
-    {
-        shard.prefetch_value(call.db, call.hash);
+
+    /// It may block, or change what is admitted after it.
+    #[inline]
+    pub(super) fn ends_run(&self) -> bool {
+        !self.is_inner && self.command.spec.has_any([Flag::Blocking, Flag::Listens, Flag::Admin])
     }
 }
 

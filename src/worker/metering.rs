@@ -68,17 +68,16 @@ pub fn show_to_monitors(command: &Registered, session: &Session, post: &mut Post
 /// Decides for a command that would be split among shards whether its shares are timed, or, while
 /// anyone watches, keeps it whole.
 #[inline]
-pub fn plan_split(call: Call, args: &Args, reach: Reach, post: &Post) -> (Call, Reach) {
+pub fn plan_split(call: &mut Call, args: &Args, reach: &mut Reach, post: &Post) {
     let (meter, server) = (&post.counters.meter, post.server);
     match reach {
-        Reach::One(_) | Reach::Any | Reach::Joint(_) => (call, reach),
+        Reach::One(_) | Reach::Any | Reach::Joint(_) => {}
         _ if server.monitoring.is_watched() => {
-            (call, Reach::Joint(reach.shards(args, &server.map)))
+            *reach = Reach::Joint(reach.shards(args, &server.map))
         }
         _ => {
-            let is_drawn = meter.draw(meter.tally(call.command))
-                || args.byte_len() >= server.monitoring.timed_request_bytes();
-            (Call { is_drawn, ..call }, reach)
+            call.is_drawn = meter.draw(meter.tally(call.command))
+                || args.byte_len() >= server.monitoring.timed_request_bytes()
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Runs connections' requests: here if they need only this thread's shard, else by sending them on.
 
-use shardis_shard::ShardId;
 use shardis_shard::command::{Args, Flag, Reply};
 
 use super::connection::{Connection, Destination, OUTPUT_BYTES_HIGH};
@@ -12,7 +11,7 @@ use crate::clients::{ConnectionKey, Replying};
 use crate::clock::Moment;
 use crate::cluster::Stance;
 use crate::commands::{Refusal, Registered};
-use crate::ordering::{Call, Outlet, PREFETCH_DISTANCE, Runner, prefetch_ahead};
+use crate::ordering::{Outlet, Runner};
 use crate::stats::Counter;
 
 /// Requests that are staged before any runs.
@@ -46,9 +45,7 @@ impl Worker {
         while !self.ready.is_empty() {
             self.stage_group(&mut group);
             if let Some(shard) = self.executor.shard() {
-                let first = (0..PREFETCH_DISTANCE)
-                    .filter_map(|index| local_call(&group, index, shard.id()));
-                first.for_each(|call| shard.prefetch_entry(call.db, call.hash));
+                shard.prefetch(group.lookups.iter().copied());
             }
             let mut segments = std::mem::take(&mut group.segments);
             segments.drain(..).for_each(|segment| self.run_segment(segment, &group, moment));
@@ -60,13 +57,8 @@ impl Worker {
     }
 
     fn stage_group(&mut self, group: &mut Group) {
-        let shard = self.executor.shard().map(|shard| &**shard);
-        let scene = Scene {
-            server: self.server,
-            thread: self.id,
-            config: self.config.current(self.server),
-            shard,
-        };
+        let config = self.config.current(self.server);
+        let scene = Scene { server: self.server, thread: self.id, config };
         while group.requests.len() < GROUP_REQUESTS
             && let Some(key) = self.ready.pop_front()
         {
@@ -202,7 +194,6 @@ impl Worker {
             {
                 break;
             }
-            prefetch_ahead(shard, next, |ahead| local_call(group, ahead, self.id));
             runner.moment.request += 1;
             let outlet = Outlet { attachments: Some(attachments), ..Outlet::from(&mut *output) };
             runner.run(&staged.call, self.id, &session.client, &args, outlet);
@@ -274,9 +265,4 @@ fn longest_request(segment: &Segment, group: &Group) -> usize {
     let staged = group.requests[segment.requests.clone()].iter().map(|staged| &staged.extent);
     let last = if let Tail::Here(_, extent) = &segment.tail { Some(extent) } else { None };
     staged.chain(last).map(|extent| extent.bytes.len()).max().unwrap_or(0)
-}
-
-#[inline]
-fn local_call(group: &Group, index: usize, here: ShardId) -> Option<&Call> {
-    group.requests.get(index).filter(|staged| staged.owner == Some(here)).map(|staged| &staged.call)
 }

@@ -36,10 +36,15 @@ impl Worker {
             let staged = &group.requests[index];
             let (spec, args) =
                 (&staged.call.command.spec, group.shareable_args(input, &staged.extent));
-            let reach =
-                staged.owner.map_or_else(|| Reach::of(spec, &args, &self.server.map), Reach::One);
-            let (call, reach) = metering::plan_split(staged.call, &args, reach, &self.post);
-            let is_added = self.outbox.add(&mut run, call, &args, &reach);
+            let is_added = match staged.owner {
+                Some(owner) => self.outbox.add_for_owner(&mut run, &staged.call, &args, owner),
+                None => {
+                    let (mut call, mut reach) =
+                        (staged.call, Reach::of(spec, &args, &self.server.map));
+                    metering::plan_split(&mut call, &args, &mut reach, &self.post);
+                    self.outbox.add(&mut run, call, &args, &reach)
+                }
+            };
             session.is_listening |= is_added && spec.has(Flag::Listens);
             !is_added
         });
@@ -95,7 +100,7 @@ impl Worker {
         for (command, args) in check.into_iter().chain(transaction.admitted()) {
             if !command.needs_session() {
                 let Foreseen { db, protocol, follows_caching } = foreseen;
-                let call = Call {
+                let mut call = Call {
                     db,
                     protocol,
                     follows_caching,
@@ -106,8 +111,8 @@ impl Worker {
                 let manages_scripts =
                     !command.needs_shards() && command.spec.group == CommandGroup::Scripting;
                 let route = if manages_scripts { Route::AllShards } else { command.spec.route };
-                let reach = Reach::by_route(route, &command.spec, &args, map);
-                let (call, reach) = metering::plan_split(call, &args, reach, &self.post);
+                let mut reach = Reach::by_route(route, &command.spec, &args, map);
+                metering::plan_split(&mut call, &args, &mut reach, &self.post);
                 requests.push((call, args, reach));
             } else {
                 foreseen.apply(command, &args, session, databases);

@@ -5,8 +5,9 @@
 
 use std::ops::Range;
 
+use shardis_shard::ShardId;
 use shardis_shard::command::{Args, OwnedArgs, Span};
-use shardis_shard::{Shard, ShardId};
+use shardis_shard::keyspace::Lookup;
 
 use super::connection::Connection;
 use super::input::Input;
@@ -59,6 +60,8 @@ pub struct Segment {
 pub struct Group {
     pub segments: Vec<Segment>,
     pub requests: Vec<Staged>,
+    /// Of the requests that can run at once. The rest are prefetched with their batches.
+    pub lookups: Vec<Lookup>,
     spans: Vec<Span>,
     inline: Vec<OwnedArgs>,
 }
@@ -68,13 +71,13 @@ pub struct Scene<'a> {
     pub server: &'static Server,
     pub thread: ShardId,
     pub config: &'a Config,
-    pub shard: Option<&'a Shard>,
 }
 
 impl Group {
     pub fn clear(&mut self) {
         const SPANS_KEPT_MAX: usize = 1 << 14;
         self.requests.clear();
+        self.lookups.clear();
         self.inline.clear();
         self.spans.clear();
         self.spans.shrink_to(SPANS_KEPT_MAX);
@@ -133,7 +136,7 @@ impl Group {
             | (session.replying == Replying::Skipping)
             | session.stance.has(Stance::ASKING);
         let window = if is_singled_out { 1 } else { connection.window };
-        let mut start = 0;
+        let (mut start, mut is_local) = (0, true);
         for _ in 0..window {
             if start == input.len() {
                 break;
@@ -156,16 +159,22 @@ impl Group {
                     Ok(it) if it.0.needs_shards() && session.transaction.is_none() => it,
                     other => return (Tail::Here(other.map(|it| it.0), extent), start),
                 };
-                let call = Call { slot, ..Call::new(command, &args, key, session) };
+                let hash = Call::hash_of(command, &args);
                 let owner = match Reach::knowing(slot, &command.spec, &args, &scene.server.map) {
                     Reach::One(owner) => Some(owner),
                     Reach::Any => Some(scene.thread),
                     _ => None,
                 };
-                if let Some(shard) = scene.shard.filter(|_| owner == Some(scene.thread)) {
-                    shard.prefetch_bucket(call.db, call.hash);
+                is_local &= owner == Some(scene.thread);
+                if is_local {
+                    let wants_object = command.expects_object();
+                    self.lookups.push(Lookup { db: session.db, hash, wants_object });
                 }
-                self.requests.push(Staged { call, extent, owner });
+                // With room made first, it is built in its place and not copied from the stack.
+                self.requests.extend(std::iter::once_with(|| {
+                    let call = Call { slot, ..Call::with_hash(command, hash, key, session) };
+                    Staged { call, extent, owner }
+                }));
             }
             start += len;
         }

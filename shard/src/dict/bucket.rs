@@ -96,7 +96,7 @@ impl<T, const SLOTS: usize> Chain<T, SLOTS> {
 
     /// The slots of this piece whose tag may be `tag`. Nearly all of them do have it.
     #[inline]
-    pub fn candidates(&self, tag: u8) -> impl Iterator<Item = usize> + use<T, SLOTS> {
+    fn candidates(&self, tag: u8) -> impl Iterator<Item = usize> + use<T, SLOTS> {
         const ONES: u64 = u64::from_le_bytes([1; 8]);
         let mut word = [self.state; 8];
         word[..SLOTS].copy_from_slice(&self.tags);
@@ -108,6 +108,11 @@ impl<T, const SLOTS: usize> Chain<T, SLOTS> {
             hits &= hits - 1;
             Some(slot)
         })
+    }
+
+    #[inline]
+    pub fn first_candidate(&self, tag: u8) -> Option<&T> {
+        self.own_items().get(self.candidates(tag).next()?)
     }
 
     #[inline(always)]

@@ -147,7 +147,7 @@ impl<T: Keyed> Dict<T> {
         }
     }
 
-    /// The first of two steps that hide a lookup's cache misses.
+    /// The first of the steps that hide a lookup's cache misses.
     #[inline]
     pub fn prefetch_bucket(&self, hash: KeyHash) {
         if let Some(bucket) = self.home(hash) {
@@ -155,15 +155,28 @@ impl<T: Keyed> Dict<T> {
         }
     }
 
-    /// The second step, once the bucket has had time to arrive. Returns the likely item.
+    /// The second step, once the bucket has had time to arrive. Returns whether it takes a third.
     #[inline]
-    pub fn prefetch_item(&self, hash: KeyHash) -> Option<&T> {
+    pub fn prefetch_item(&self, hash: KeyHash) -> bool {
+        let Some(bucket) = self.home(hash) else { return false };
+        match bucket.first_candidate(hash.tag()) {
+            Some(item) => item.prefetch(),
+            None => return bucket.next().inspect(|&next| prefetch(next)).is_some(),
+        }
+        false
+    }
+
+    #[inline]
+    pub fn prefetch_overflowed_item(&self, hash: KeyHash) {
+        let bucket = self.home(hash).filter(|it| it.first_candidate(hash.tag()).is_none());
+        bucket.and_then(|it| it.next()?.first_candidate(hash.tag())).inspect(|it| it.prefetch());
+    }
+
+    /// The item that these steps have loaded, which nearly always has the hash.
+    #[inline]
+    pub fn guess(&self, hash: KeyHash) -> Option<&T> {
         let bucket = self.home(hash)?;
-        let Some(slot) = bucket.candidates(hash.tag()).next() else {
-            prefetch(bucket.next()?);
-            return None;
-        };
-        bucket.own_items().get(slot).inspect(|item| item.prefetch())
+        bucket.first_candidate(hash.tag()).or_else(|| bucket.next()?.first_candidate(hash.tag()))
     }
 
     #[inline(always)]

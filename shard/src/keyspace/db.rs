@@ -4,7 +4,7 @@
 //! to know where a key lives.
 
 use super::effects::{Change, Effects};
-use super::{DbIndex, Edit, Entry, Event, Expiry, KeyEdit, Limits, Shard, Ttl, UnixMs};
+use super::{DbIndex, Edit, Entry, Event, Expiry, KeyEdit, Limits, Lookup, Shard, Ttl, UnixMs};
 use crate::command::{Mistake, OwnedArgs};
 use crate::dict::{Dict, KeyHash};
 use crate::text::Text;
@@ -212,8 +212,7 @@ impl<'a> Db<'a> {
         let mut hashes = [KeyHash::default(); 32];
         let count = hashes.iter_mut().zip(keys).map(|(hash, key)| *hash = KeyHash::of(key)).count();
         if count > 1 {
-            hashes[..count].iter().for_each(|&hash| shard.prefetch_bucket(self.index, hash));
-            hashes[..count].iter().for_each(|&hash| shard.prefetch_entry(self.index, hash));
+            shard.prefetch(hashes[..count].iter().map(|&hash| Lookup::of_entry(self.index, hash)));
         }
     }
 

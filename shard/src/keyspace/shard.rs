@@ -17,7 +17,7 @@ use super::table::Table;
 use super::waiters::Waiters;
 use super::watches::Watches;
 use super::{BigKey, DbIndex, Entry, MemorySettings, Reclaim, UnixMs};
-use crate::dict::{Dict, KeyHash};
+use crate::dict::Dict;
 use crate::memory::Heap;
 use crate::{ShardId, ShardMap};
 
@@ -245,28 +245,6 @@ impl Shard {
             keys_with_expiring_fields: table.field_schedule.len(),
             mean_deadline: table.deadlines.mean(),
         })
-    }
-
-    /// The first of the steps that load a key's memory ahead of the command that needs it.
-    /// Each step reads what the one before asked for, so they should be some work apart.
-    #[inline]
-    pub fn prefetch_bucket(&self, db: DbIndex, hash: KeyHash) {
-        self.tables[db.get()].dict.prefetch_bucket(hash);
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, db: DbIndex, hash: KeyHash) {
-        self.tables[db.get()].dict.prefetch_item(hash);
-    }
-
-    /// The last step, worth taking for a value that lives outside its entry.
-    #[inline]
-    pub fn prefetch_value(&self, db: DbIndex, hash: KeyHash) {
-        if let Some(object) =
-            self.tables[db.get()].dict.prefetch_item(hash).and_then(Entry::any_object)
-        {
-            object.any_prefetch();
-        }
     }
 
     /// Runs a change to a table's dict, timing it if it includes a step of a resize.

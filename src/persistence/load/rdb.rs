@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::Event;
+use shardis_shard::keyspace::{Lookup, PREFETCH_BURST};
 use shardis_shard::rdb::{self, Checksum, Dialect, Framer, Item, Loaded};
 use shardis_shard::{DbIndex, ShardId};
 
 use super::{Counts, Loading};
 use crate::input::{Input, Source};
-use crate::ordering::{Dispatch, PREFETCH_DISTANCE, Runner};
+use crate::ordering::{Dispatch, Runner};
 
 /// So that a shard answers its clients every half millisecond or so.
 const ROUND_KEYS_PER_SHARD: usize = 2048;
@@ -77,8 +78,10 @@ impl Records {
         }
         let (mut start, mut counts) = (0, Counts::default());
         for (index, &(db, _, end)) in self.places.iter().enumerate() {
-            if let Some(&(db, hash, _)) = self.places.get(index + 2 * PREFETCH_DISTANCE) {
-                runner.db.shards()[place].prefetch_bucket(db, hash);
+            if index.is_multiple_of(PREFETCH_BURST) {
+                let burst = self.places[index..].iter().take(PREFETCH_BURST);
+                let lookups = burst.map(|&(db, hash, _)| Lookup::of_entry(db, hash));
+                runner.db.shards()[place].prefetch(lookups);
             }
             runner.db.select(db);
             let record = &self.bytes[std::mem::replace(&mut start, end)..end];
