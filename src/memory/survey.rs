@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shardis_shard::{DbIndex, Shard};
 
+use crate::clients::Standing;
 use crate::os;
 use crate::scripting::{Dialect, cache, functions};
 use crate::server::Server;
@@ -65,6 +66,8 @@ impl Survey {
         let bus_bytes = server.cluster.as_ref().map_or(0, |cluster| {
             cluster.state().wires.queues.values().map(|queue| queue.bytes).sum()
         });
+        let clients = server.clients.list().into_iter();
+        let not_replicas = clients.filter(|it| it.profile().standing != Standing::Replica);
         let aof_bytes = server.persistence.aof.state().queued_bytes;
         Self {
             used_bytes,
@@ -78,7 +81,7 @@ impl Survey {
             resident_bytes: resident("VmRSS"),
             resident_data_bytes: resident("RssAnon"),
             heap_waste_bytes: heap_waste.sum(),
-            client_bytes: server.clients.list().iter().map(|client| client.memory_bytes()).sum(),
+            client_bytes: not_replicas.map(|client| client.memory_bytes()).sum(),
             script_bytes: cache::size().1 + Dialect::Eval.used_bytes(),
             function_bytes: functions::catalogue().source_bytes() + Dialect::Function.used_bytes(),
             keys: keys.iter().sum(),

@@ -43,6 +43,20 @@ fn a_stalled_replica_is_dropped_at_its_limit() {
 }
 
 #[test]
+fn what_a_replica_is_owed_does_not_count_as_the_memory_of_ordinary_clients() {
+    let primary = shardis(2).set_all(SMALL_BUFFERS).start();
+    let (proxy, mut client) = (Proxy::to(&primary), primary.client());
+    let replica = following(shardis(1), proxy.port).start();
+    await_equal(&primary, &replica);
+    proxy.stall_after(0);
+    wait_until("it is owed much", || {
+        client.ok(request!["SET", "filler", vec![b'x'; MIB / 4]]);
+        client.info_number("mem_clients_slaves") > 8 * MIB as u64
+    });
+    assert!(client.info_number("mem_clients_normal") < 2 * MIB as u64);
+}
+
+#[test]
 fn a_replica_that_stalls_in_its_sync_is_dropped_and_frees_the_snapshot() {
     let primary = with_small_buffers();
     let (proxy, mut client) = (Proxy::to(&primary), primary.client());
