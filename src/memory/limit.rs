@@ -79,7 +79,7 @@ pub fn enforce_limit(runner: &mut Runner) {
     let mut started_ns = None;
     let excess = loop {
         memory.publish_offers(&mut runner.db, &settings);
-        let excess = memory.excess_bytes(&mut runner.db, &settings);
+        let excess = memory.excess_bytes(runner, &settings);
         let Some((coldest, coldness)) = memory.coldest(&runner.db, &settings, excess) else {
             break excess;
         };
@@ -92,6 +92,7 @@ pub fn enforce_limit(runner: &mut Runner) {
             Some((place, own)) if has_time && own >= coldness * COLD_ENOUGH => {
                 runner.db.make_room(place, excess);
                 runner.serve_waiters();
+                runner.post.send_pushes();
             }
             _ => {
                 if !memory.bulletins[coldest.index()].summon() {
@@ -118,7 +119,7 @@ fn change_pressure(runner: &mut Runner, settings: &MemorySettings) {
     loop {
         memory.used_bytes_exactly(runner.db.shards());
         let old = Pressure::from(server.conditions.active());
-        let new = memory.pressure(memory.excess_bytes(&mut runner.db, settings), old, settings);
+        let new = memory.pressure(memory.excess_bytes(runner, settings), old, settings);
         if new == old {
             return;
         }
@@ -151,10 +152,16 @@ impl super::Bulletin {
 
 impl Memory {
     /// Zero while keys may not be removed: the data then follows a file or a primary.
-    fn excess_bytes(&self, db: &mut Db, settings: &MemorySettings) -> usize {
+    fn excess_bytes(
+        &self,
+        Runner { db, post, .. }: &mut Runner,
+        settings: &MemorySettings,
+    ) -> usize {
         let limit = settings.limit_bytes;
         let used = used_bytes(db.shards(), limit / GRAIN_PARTS / self.bulletins.len());
-        let counted = used.saturating_sub(self.not_counted_bytes.load(Relaxed));
+        // An eviction's own invalidations and events can take more than it frees.
+        let pushed = post.server.mailboxes.push_backlog.load(Relaxed);
+        let counted = used.saturating_sub(self.not_counted_bytes.load(Relaxed) + pushed);
         // A table that doubled from here on would not fill before the limit is reached.
         let is_crowded = limit != 0 && counted > limit - limit / 4;
         db.shards_mut().iter_mut().for_each(|shard| shard.set_crowded(is_crowded));

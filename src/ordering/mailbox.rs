@@ -202,6 +202,11 @@ impl Post {
     #[inline]
     pub fn send_effects(&mut self) {
         self.submit_journal();
+        self.send_pushes();
+    }
+
+    #[inline]
+    pub fn send_pushes(&mut self) {
         while let Some(pushes) = self.pushes.pop() {
             if !pushes.is_empty() {
                 let weight = pushes.iter().map(Push::weight).sum();

@@ -2,7 +2,7 @@
 
 use super::{count_existing, fill, leave_room, named};
 use crate::support::{
-    Client, MIB, Server, Value, assert_script_matches_redis, in_parallel, keys_on_shard,
+    Client, MIB, Protocol, Server, Value, assert_script_matches_redis, in_parallel, keys_on_shard,
     on_one_and_four_shards, wait_until,
 };
 
@@ -133,6 +133,34 @@ fn an_eviction_is_announced_and_fails_a_watch() {
         assert_eq!(listener.read().items()[2], Value::bulk("victim"));
         watcher.ok("MULTI");
         assert!(watcher.call("EXEC").is_null());
+    });
+}
+
+#[test]
+fn the_invalidations_of_evicted_keys_do_not_evict_the_rest() {
+    on_one_and_four_shards(&[("maxmemory-eviction-tenacity", "100")], |server| {
+        let (mut client, prefix) = (server.client(), "k".repeat(2000));
+        fill(&mut client, named(&prefix, 1000), 1, &[]);
+        let mut readers = [(); 4].map(|()| server.client().speaking(Protocol::Resp3));
+        for reader in &mut readers {
+            reader.ok("CLIENT TRACKING ON");
+            named(&prefix, 1000).for_each(|key| _ = reader.call(request!["GET", key]));
+        }
+        wait_until("some are evicted", || {
+            let limit = client.info_number("used_memory") - 40_000;
+            client.ok(request![
+                "CONFIG",
+                "SET",
+                "maxmemory-policy",
+                "allkeys-lru",
+                "maxmemory",
+                limit
+            ]);
+            client.ok("CONFIG SET maxmemory 0");
+            client.info_number("evicted_keys") > 0
+        });
+        let left = client.call("DBSIZE").int();
+        assert!(left > 500, "{left} keys are left");
     });
 }
 
