@@ -1,5 +1,6 @@
 //! HyperLogLog strings moving between Shardis and its peers, and strings that only pose as one.
 
+use crate::replication::{self, await_equal, replica_of, syncs};
 use crate::support::{Client, Peer, Server, Value, assert_script_matches_redis};
 
 const SPARSE_HEADER: &[u8] = b"HYLL\x01\0\0\0\0\0\0\0\0\0\0\x80";
@@ -52,6 +53,22 @@ fn runs_that_miss_or_overshoot_the_last_register_are_refused() {
         assert!(client.call("GET forged").bytes() == forged);
         assert_eq!(client.call("EXISTS a"), Value::Int(0));
     }
+}
+
+#[test]
+fn an_addition_that_fails_partway_reaches_a_replica_without_breaking_its_link() {
+    let primary = replication::shardis(2).start();
+    let (replica, mut client) = (replica_of(&primary, replication::shardis(1)), primary.client());
+    // It has only the first half of its registers.
+    let forged = [SPARSE_HEADER, &[0x5f, 0xff]].concat();
+    client.ok(request!["SET", "forged", forged]);
+    for first in 0..20 {
+        let reply = client.call(request!["PFADD", "forged"].with(first..100));
+        assert!(reply.is_error("INVALIDOBJ"));
+    }
+    assert!(client.call("GET forged").bytes() != forged);
+    await_equal(&primary, &replica);
+    assert_eq!(syncs(&primary), [1, 0]);
 }
 
 #[test]

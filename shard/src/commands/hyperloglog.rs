@@ -70,15 +70,21 @@ fn pfadd(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let mut buffer = open(db.edit(&args[1]))?;
     let mut changes = usize::from(buffer.is_new());
     let mut sketch = opened(&mut buffer);
-    // Elements added before a corrupt run is met stay added.
+    let mut added = 0;
     let outcome = args.from(2).try_for_each(|element| {
-        sketch.add(element, sparse_bytes_max).map(|raised| changes += usize::from(raised))
+        changes += usize::from(sketch.add(element, sparse_bytes_max)?);
+        added += 1;
+        Ok::<_, Corrupt>(())
     });
     if changes > 0 {
         sketch.mark_stale();
-        match outcome {
-            Ok(()) => buffer.changed_by(Event::PfAdd, changes),
-            Err(_) => buffer.changed_quietly(changes),
+        if outcome.is_ok() {
+            buffer.changed_by(Event::PfAdd, changes);
+        } else {
+            // Elements added before a corrupt run was met stay added, and a replay must not fail.
+            buffer.changed_quietly(changes);
+            drop(buffer);
+            db.journal_as(args.slice(0..2 + added).iter());
         }
     }
     reply.flag(changes > 0);
