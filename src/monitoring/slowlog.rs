@@ -62,6 +62,9 @@ impl Slowlog {
         }
         let (peer, client_name) = (client.endpoints.peer.clone(), client.profile().name.clone());
         let State { newest_first, len_max, next_id } = &mut *self.state();
+        if *len_max == 0 {
+            return;
+        }
         let unix_seconds = clock::unix_micros() / 1_000_000;
         let entry = Entry { id: *next_id, unix_seconds, duration, args: shown, peer, client_name };
         *next_id += 1;

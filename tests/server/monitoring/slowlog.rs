@@ -89,3 +89,12 @@ fn a_blocking_command_is_logged_when_it_ends() {
         assert_eq!(count(admin.call("SLOWLOG GET -1")), 1);
     });
 }
+
+#[test]
+fn a_log_of_no_length_uses_up_no_ids() {
+    let server = Server::shardis(1);
+    let mut client = server.client();
+    client.ok("CONFIG SET slowlog-max-len 0 slowlog-log-slower-than 0");
+    client.pipeline(["PING", "GET a", "CONFIG SET slowlog-max-len 9"]);
+    assert_eq!(client.call("SLOWLOG GET 1").items()[0].items()[0], Value::Int(0));
+}
