@@ -134,6 +134,11 @@ impl Aof {
     }
 }
 
+/// The annotation by which `redis-check-aof` can cut a file at a time.
+pub fn timestamp(unix_seconds: i64) -> Vec<u8> {
+    format!("#TS:{unix_seconds}\r\n").into()
+}
+
 impl Server {
     /// Takes the next bytes of the journal, which hold all that is stamped before `before_ns`.
     pub fn append_to_aof(&self, bytes: &mut Vec<u8>, before_ns: u64) {
@@ -144,7 +149,7 @@ impl Server {
         let mut bytes = std::mem::replace(bytes, Vec::with_capacity(bytes.len().min(1 << 20)));
         if second > state.annotated_second && self.config().persistence.has_timestamps {
             state.annotated_second = second;
-            bytes.splice(..0, format!("#TS:{second}\r\n").into_bytes());
+            bytes.splice(..0, timestamp(second));
         }
         state.queued_bytes += bytes.len();
         state.queued_ns = before_ns;

@@ -24,6 +24,7 @@ use shardis_shard::rdb::{self, Format, Options};
 use shardis_shard::{DbIndex, UnixMs};
 use sink::Sink;
 
+use super::aof;
 use crate::clock;
 use crate::files::Draft;
 use crate::ordering::Runner;
@@ -166,6 +167,9 @@ impl Snapshot {
             (census, now, followed_position())
         };
         let (mut census, cut_time, followed_position) = server.ask_all_shards(cut).await;
+        if format == Format::Commands && settings.has_timestamps {
+            census.preamble.splice(..0, aof::timestamp(cut_time.0 / 1000));
+        }
         let position = fed_position.await.or(followed_position);
         claim.update(|running| running.keys = census.keys);
         let spilling = flow.clone();

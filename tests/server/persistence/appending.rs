@@ -99,6 +99,9 @@ fn timestamps_are_noted_and_reads_are_not() {
     assert!((before..=client.now_ms() / 1000).contains(&second));
     let expected = ["SELECT 0", "SET a 1"].map(|line| Request::from(line).encode()).concat();
     assert_eq!(commands.as_bytes(), expected);
+    client.ok("CONFIG SET aof-use-rdb-preamble no");
+    rewrite(&mut client);
+    assert!(fs::read(aof_path(server.dir(), "2.base.aof")).unwrap().starts_with(b"#TS:"));
 }
 
 #[test]
