@@ -20,6 +20,8 @@ pub enum Condition {
     Loading,
     /// A primary's data is being loaded beside the old, which clients may still read.
     LoadingAside,
+    /// A load from a primary has only just begun. What it would refuse waits, as it may soon end.
+    LoadIsYoung,
     /// The last background save failed, and `stop-writes-on-bgsave-error` applies.
     SaveFailed,
     /// The append-only file cannot be written.
@@ -146,10 +148,21 @@ impl Active {
             (Condition::TooFewReplicas, demands.writes),
             (Condition::ReadOnly, demands.writes),
             (Condition::Stale, demands.needs_fresh_data),
+        ];
+        let by_load =
+            || self.load_in_the_way(demands).filter(|_| !self.has(Condition::LoadIsYoung));
+        self.first_of(refusals).or_else(by_load)
+    }
+
+    fn load_in_the_way(self, demands: Demands) -> Option<Condition> {
+        self.first_of([
             (Condition::Loading, demands.needs_loaded_data),
             (Condition::LoadingAside, demands.needs_no_load),
-        ];
-        refusals.into_iter().find(|&(it, applies)| applies && self.has(it)).map(|(it, _)| it)
+        ])
+    }
+
+    fn first_of<const N: usize>(self, cases: [(Condition, bool); N]) -> Option<Condition> {
+        cases.into_iter().find(|&(it, applies)| applies && self.has(it)).map(|(it, _)| it)
     }
 
     /// Whether such a command has to wait.
@@ -157,6 +170,7 @@ impl Active {
         let holds = [
             (Condition::Evicting, demands.may_need_memory),
             (Condition::Starting, true),
+            (Condition::LoadIsYoung, self.load_in_the_way(demands).is_some()),
             (Condition::Stopping, true),
             (Condition::ChangingRole, demands.may_be_journalled),
             (Condition::FailingOver, demands.may_be_journalled),
@@ -166,7 +180,7 @@ impl Active {
             (Condition::JournalBacklog, demands.may_be_journalled),
             (Condition::SnapshotBacklog, demands.may_be_journalled),
         ];
-        holds.into_iter().any(|(it, applies)| applies && self.has(it))
+        self.first_of(holds).is_some()
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! Receiving a primary's RDB and loading it. No client ever reads half of one.
 
 use std::io;
+use std::time::Duration;
 
 use shardis_shard::keyspace::Reclaim;
 use shardis_shard::text::parse_integer;
@@ -18,9 +19,12 @@ use crate::persistence::snapshot::{Claim, Purpose};
 use crate::replication::history::{History, Position};
 use crate::scripting::functions::Policy;
 use crate::server::Server;
-use crate::service::{blocking, until};
+use crate::service::{Urgency, blocking, until};
 
 const MARK_BYTES: usize = 40;
+/// Clients wait for this much of a load. Redis serves no one during a small one, so tools that set
+/// up replicas do not expect LOADING.
+const UNANNOUNCED_LOAD: Duration = Duration::from_millis(250);
 
 /// How far a load has gone that is not finished.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -190,6 +194,11 @@ async fn load_aside(
 async fn close(server: &'static Server, conditions: &[Condition]) -> Result<(), String> {
     // A shutdown that has found no load under way is about to save whatever is there.
     until(|| (!server.conditions.active().has(Condition::Stopping)).then_some(())).await;
+    server.set_condition(Condition::LoadIsYoung, true);
+    server.service.spawn(Urgency::Prompt, move || async move {
+        glommio::timer::sleep(UNANNOUNCED_LOAD).await;
+        server.set_condition(Condition::LoadIsYoung, false);
+    });
     conditions.iter().for_each(|&condition| server.set_condition(condition, true));
     // A read that was admitted just before must not find the keys gone, nor a BGSAVE start later.
     server.admitted_work_done().await;
@@ -230,6 +239,7 @@ fn reopen(server: &'static Server, load: &mut Option<Load>) {
     *load = None;
     server.set_condition(Condition::Loading, false);
     server.set_condition(Condition::LoadingAside, false);
+    server.set_condition(Condition::LoadIsYoung, false);
     if server.config().persistence.appendonly && !server.persistence.aof.is_enabled() {
         server.start_aof();
     }

@@ -1,6 +1,7 @@
 //! The ways of making and of loading a full sync, and syncs that break.
 
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use super::links::Proxy;
 use super::workload::{LIBRARY, Repertoire, Workload};
@@ -137,4 +138,19 @@ fn redis_cli_fetches_the_data_or_only_the_functions() {
         }
         await_info(&primary, "connected_slaves", "0");
     }
+}
+
+#[test]
+fn clients_wait_through_the_start_of_a_load_and_are_refused_only_then() {
+    let primary = shardis(2).start();
+    primary.client().ok("DEBUG POPULATE 1000");
+    let replica = shardis(2).set("key-load-delay", "100000").start();
+    let (mut client, mut last_served) = (replica.client(), Instant::now());
+    follow(&replica, primary.port());
+    wait_until("it is refused", || {
+        let (asked, is_refused) = (Instant::now(), client.call("GET a").is_error("LOADING"));
+        last_served = if is_refused { last_served } else { asked };
+        is_refused
+    });
+    assert!(last_served.elapsed() >= Duration::from_millis(250));
 }
