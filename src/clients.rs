@@ -101,6 +101,8 @@ pub struct Session {
     pub is_nested: bool,
     /// It has sent a command that may write, which is what WAIT waits for.
     pub has_written: bool,
+    /// Its next request waits for the journal to be merged up to this time.
+    pub awaits_merge_of_ns: Option<u64>,
     /// It is on its way to the service executor, to become a replica.
     pub sync_request: Option<Box<Request>>,
     /// CLIENT NO-EVICT: `maxmemory-clients` spares it.
@@ -128,6 +130,7 @@ impl Session {
             promised: None,
             is_nested: false,
             has_written: false,
+            awaits_merge_of_ns: None,
             sync_request: None,
             no_evict: false,
             no_touch: false,

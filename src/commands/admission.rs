@@ -1,11 +1,14 @@
 //! Whether a request may run. That is decided once, before it is split among shards.
 
+use std::time::Duration;
+
 use shardis_shard::Slot;
 use shardis_shard::command::{Protocol, Spec};
 
 use super::prelude::*;
 use super::{Registered, Registry};
 use crate::acl::{self, Denial, Occasion, User};
+use crate::clock;
 use crate::cluster::{Redirect, Routes, routing};
 use crate::conditions::{Active, Condition, Demands};
 use crate::config::{Config, Permission};
@@ -31,7 +34,12 @@ pub enum Refusal {
     Because(Condition),
     /// Not yet: it stays in the input until a condition ends, and gets no answer meanwhile.
     Held,
+    /// The same, until the journal has been merged.
+    AheadOfJournal,
 }
+
+/// INFO has to answer even while the journal is stuck.
+pub const OFFSET_PATIENCE: Duration = Duration::from_millis(100);
 
 mistakes! {
     enum AccessMistake {
@@ -79,7 +87,7 @@ impl<'a> Admission<'a> {
         args: &Args,
     ) -> Result<(&'static Registered, Option<Slot>), Refusal> {
         let (command, mut slot) = (registry.resolve(args)?, None);
-        if !self.is_plain || command.spec.has(Protected) {
+        if !self.is_plain || command.spec.has_any([Protected, ReportsOffset]) {
             match &self.config.cluster.routes {
                 Some(routes) => slot = self.check_in_cluster(routes, command, args)?,
                 None => self.check(command, args)?,
@@ -96,7 +104,7 @@ impl<'a> Admission<'a> {
         args: &Args,
     ) -> Result<Option<Slot>, Refusal> {
         let routed = routing::admit(routes, &command.spec, args, self.session);
-        if !self.is_unrestricted || command.spec.has(Protected) {
+        if !self.is_unrestricted || command.spec.has_any([Protected, ReportsOffset]) {
             match self.check(command, args) {
                 // A redirection comes after these, and before all else.
                 Err(
@@ -151,8 +159,18 @@ impl<'a> Admission<'a> {
             _ if demands.may_be_journalled && self.meets_large_key(command, args) => {
                 Err(Refusal::Held)
             }
+            _ if spec.has(ReportsOffset) && !in_transaction && self.offset_may_lag() => {
+                Err(Refusal::AheadOfJournal)
+            }
             _ => Ok(()),
         }
+    }
+
+    fn offset_may_lag(&self) -> bool {
+        let is_pending =
+            |ns| !self.server.journal.has_merged(ns) && clock::since(ns) < OFFSET_PATIENCE;
+        self.server.replication.needs_journal()
+            && self.session.awaits_merge_of_ns.is_none_or(is_pending)
     }
 
     #[inline]
@@ -264,7 +282,7 @@ impl Refusal {
             }
             Self::Busy(kind) => kind.busy_error(),
             Self::Because(condition) => condition.error(post.server),
-            Self::Held => unreachable!("a held request is not answered"),
+            Self::Held | Self::AheadOfJournal => unreachable!("a held request is not answered"),
         }
     }
 }

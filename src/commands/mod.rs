@@ -29,7 +29,7 @@ mod slowlog;
 mod tracking;
 mod transaction;
 
-pub use admission::{Admission, Refusal};
+pub use admission::{Admission, OFFSET_PATIENCE, Refusal};
 pub use debug::DebugSwitches;
 pub use info::info_for_metrics;
 pub use migrate::close_idle_links;

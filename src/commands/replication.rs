@@ -51,7 +51,7 @@ pub const COMMANDS: &[ConnectionCommand] = &[
             "2.8.12",
             "Says whether the server is a primary or a replica, and how far its stream is.",
         )
-        .flags(&[NoScript, Loading, Stale, Fast])
+        .flags(&[NoScript, Loading, Stale, Fast, ReportsOffset])
         .categories(&[Category::Admin, Category::Dangerous]),
     ConnectionCommand::new("failover", AtLeast(1), failover)
         .about(Group::Server, "6.2.0", "Changes places with a replica, losing no write.")

@@ -230,7 +230,8 @@ impl Connection {
     pub fn publish(&self) {
         let activity = &self.session.client.activity;
         self.session.publish();
-        let is_waiting = self.is_held || self.session.promised == Some(Patience::Blocked);
+        let is_held_up = self.is_held && self.session.awaits_merge_of_ns.is_none();
+        let is_waiting = is_held_up || self.session.promised == Some(Patience::Blocked);
         activity.is_waiting.store(is_waiting, Relaxed);
         activity.input_bytes.store(self.input.bytes().len(), Relaxed);
         activity.input_capacity.store(self.input.capacity(), Relaxed);

@@ -12,6 +12,7 @@ mod idle;
 mod input;
 mod long_requests;
 mod metering;
+mod offsets;
 mod patrol;
 mod pushes;
 mod requests;

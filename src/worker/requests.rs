@@ -119,6 +119,7 @@ impl Worker {
             (connection.session.last_command, connection.session.follows_caching) =
                 (Some(last.call.command), false);
             connection.session.stance.set(Stance::ASKING, false);
+            connection.session.awaits_merge_of_ns = None;
             self.post.counters.add(Counter::Commands, started.len());
             let writes = started.iter().any(|staged| staged.call.command.spec.may_write());
             connection.session.has_written |= writes;
@@ -143,6 +144,7 @@ impl Worker {
             // The requests before it may have ended the condition.
             Tail::Here(Err(Refusal::Because(_)), _) if !started.is_empty() => {}
             Tail::Here(Err(Refusal::Held), _) => self.hold(key),
+            Tail::Here(Err(Refusal::AheadOfJournal), _) => self.hold_until_merged(key),
             Tail::Here(Ok(command), _)
                 if connection.session.is_listening && command.spec.name == "reset" =>
             {
@@ -213,6 +215,7 @@ impl Worker {
         let moment = self.moment_here();
         let connection = &mut self.connections[key];
         connection.session.last_command = command.ok().or(connection.session.last_command);
+        connection.session.awaits_merge_of_ns = None;
         connection.publish();
         let Connection { output, session, .. } = connection;
         // A busy script holds all pushes up, and BUSY must not wait for it.

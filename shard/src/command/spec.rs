@@ -73,6 +73,8 @@ named! {
         ProbesDisk = "probes_disk",
         // Not `Fast`, but its work is in proportion to its request, its reply or what it frees.
         Light = "light",
+        // Shows the replication offset, so it waits for the journal to be merged.
+        ReportsOffset = "reports_offset",
         // Runs the commands that MULTI has queued.
         RunsQueued = "runs_queued",
         // Works on whichever keys of a migrating slot are here.

@@ -26,7 +26,7 @@ use crate::server::Server;
 pub const COMMANDS: &[ServerCommand] = &[ServerCommand::new("info", AtLeast(1), info)
     .about(Group::Server, "1.0.0", "Reports the server's state and statistics.")
     .syntax("[section ...]")
-    .flags(&[Loading, Stale])
+    .flags(&[Loading, Stale, ReportsOffset])
     .route(Route::AllShards)
     .categories(&[shardis_shard::command::Category::Dangerous])
     .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])];

@@ -1,5 +1,7 @@
 //! WAIT, WAITAOF and `min-replicas-to-write`.
 
+use std::time::{Duration, Instant};
+
 use super::links::Proxy;
 use super::*;
 use crate::support::Value;
@@ -87,4 +89,25 @@ fn writes_need_enough_good_replicas() {
     assert_eq!(client.call("GET k"), Value::bulk("v"));
     replica.signal(libc::SIGCONT);
     wait_until("writes are taken", || client.call("SET k v") == Value::ok());
+}
+
+#[test]
+fn a_primarys_offset_counts_every_answered_write() {
+    let primary = shardis(2).set("repl-ping-replica-period", "1000").start();
+    let _replica = replica_of(&primary, shardis(1));
+    let (mut writer, mut observer) = (primary.client(), primary.client());
+    let mut offset = observer.info_number("master_repl_offset");
+    for round in 0..100 {
+        writer.call(request!["INCR", round]);
+        let asked = Instant::now();
+        let before = std::mem::replace(
+            &mut offset,
+            match round % 2 {
+                0 => observer.info_number("master_repl_offset"),
+                _ => observer.call("ROLE").items()[1].int() as u64,
+            },
+        );
+        let has_given_up = asked.elapsed() >= Duration::from_millis(100);
+        assert!(offset > before || has_given_up, "round {round}");
+    }
 }
