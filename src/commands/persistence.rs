@@ -55,7 +55,7 @@ fn running(post: &Post) -> Option<Purpose> {
 }
 
 fn save(session: &mut Session, post: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
-    if running(post).is_some_and(|purpose| purpose != Purpose::Rewrite) {
+    if matches!(running(post), Some(Purpose::Save | Purpose::Stream)) {
         return Err(SaveMistake::AlreadySaving.into());
     }
     let server = post.server;
@@ -82,9 +82,15 @@ fn bgsave(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply
         Err(Purpose::Rewrite) if !may_wait && !session.is_nested => {
             return Err(SaveMistake::OtherSnapshot.into());
         }
-        Ok(claim) if let Some(promise) = session.promise(server, Patience::Bounded) => {
-            log::info!("Background saving started");
+        claim @ (Ok(_) | Err(Purpose::Flush))
+            if let Some(promise) = session.promise(server, Patience::Bounded) =>
+        {
             server.service.spawn(Urgency::Bulk, move || async move {
+                let claim = match claim {
+                    Ok(claim) => claim,
+                    Err(_) => Claim::await_turn(server, Purpose::Save).await,
+                };
+                log::info!("Background saving started");
                 let answer = || promise.keep(|reply| reply.simple("Background saving started"));
                 _ = save::save(server, &claim, Manner::Background, answer).await;
             });

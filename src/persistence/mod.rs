@@ -49,6 +49,8 @@ pub struct Status {
     pub snapshot: Option<snapshot::Running>,
     pub saves: Attempts,
     pub rewrites: Attempts,
+    /// No save has begun since a FLUSHALL that calls for one.
+    pub is_flush_unsaved: bool,
     /// When the RDB file was last written, or else when the server started.
     pub saved_at: UnixMs,
     /// The shards' count of changes at that file's cut.

@@ -47,6 +47,7 @@ pub async fn save(
 }
 
 pub async fn begin(server: &'static Server, claim: &Arc<Claim>) -> Snapshot {
+    server.persistence.status().is_flush_unsaved = false;
     server.persistence.status().saves.begin();
     let mut snapshot = Snapshot::begin(claim, Format::Rdb, || || ()).await;
     snapshot.set_facts(snapshot.position.map(Position::facts).unwrap_or_default());

@@ -45,6 +45,9 @@ fn due(server: &Server) -> Option<Purpose> {
     {
         return Some(Purpose::Rewrite);
     }
+    if status.is_flush_unsaved {
+        return Some(Purpose::Flush);
+    }
     let changes = server.persistence.changes().saturating_sub(status.saved_changes);
     let seconds = (clock::now().unix.0 - status.saved_at.0) / 1000;
     let is_at_point =
@@ -62,7 +65,7 @@ fn may_retry(attempts: &Attempts, pause: Duration) -> bool {
 impl Server {
     pub fn save_soon_if_configured(&self) {
         if !self.config().persistence.save_points.is_empty() {
-            self.persistence.status().saves.is_scheduled = true;
+            self.persistence.status().is_flush_unsaved = true;
             self.service.nudge();
         }
     }

@@ -40,6 +40,8 @@ const LARGE_KEY_NOTICE: Duration = Duration::from_millis(3);
 pub enum Purpose {
     /// The RDB file.
     Save,
+    /// The same after FLUSHALL. Redis has finished that save by its reply, so others wait for it.
+    Flush,
     /// The append-only file's base.
     Rewrite,
     /// Replicas' sockets.

@@ -32,6 +32,20 @@ fn flushall_saves_if_there_are_save_points() {
 }
 
 #[test]
+fn saves_wait_for_the_one_that_flushall_has_started() {
+    let server = shardis(2).set("save", "3600 1").start();
+    let mut client = server.client();
+    for save in ["SAVE", "BGSAVE"].repeat(10) {
+        client.ok("FLUSHALL");
+        client.ok("SET a 1");
+        let reply = client.call(save);
+        assert!(!reply.is_error(""), "{save}: {reply:?}");
+        await_info(&mut client, "rdb_changes_since_last_save", "0");
+        await_snapshot(&mut client);
+    }
+}
+
+#[test]
 fn one_snapshot_runs_at_a_time_and_others_may_queue() {
     let mut server = appending(2, "no").set("rdb-key-save-delay", "1000000").start();
     let mut client = server.client();
