@@ -110,7 +110,7 @@ fn bgrewriteaof(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    if running(post) == Some(Purpose::Rewrite) {
+    if post.server.persistence.status().is_rewriting() {
         return Err(SaveMistake::AlreadyRewriting.into());
     }
     reply.simple(if post.server.start_rewrite() && !session.is_nested {

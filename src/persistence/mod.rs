@@ -14,6 +14,7 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use shardis_shard::{ShardId, UnixMs};
+use snapshot::Purpose;
 
 use crate::clock::{self, Stamp};
 
@@ -57,6 +58,16 @@ pub struct Status {
     pub saved_changes: u64,
     pub loading: Option<load::Progress>,
     pub last_load: load::Counts,
+}
+
+impl Status {
+    /// A rewrite that waits only for FLUSHALL's save counts, since Redis would have begun it.
+    pub fn is_rewriting(&self) -> bool {
+        match self.snapshot.as_ref().map(|running| running.purpose) {
+            None | Some(Purpose::Flush) => self.rewrites.is_scheduled,
+            Some(purpose) => purpose == Purpose::Rewrite,
+        }
+    }
 }
 
 pub struct Persistence {

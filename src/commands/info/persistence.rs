@@ -40,9 +40,10 @@ pub fn write(report: &mut Report) {
     report.field("snapshot_step_max_usec", longest_ns.unwrap_or(0).div_ceil(1000));
 
     let aof = report.server.persistence.aof.state();
+    let is_put_off = status.rewrites.is_scheduled && !status.is_rewriting();
     report.field("aof_enabled", u8::from(aof.phase != Phase::Off));
-    report.field("aof_rewrite_in_progress", u8::from(running_for(true).is_some()));
-    report.field("aof_rewrite_scheduled", u8::from(status.rewrites.is_scheduled));
+    report.field("aof_rewrite_in_progress", u8::from(status.is_rewriting()));
+    report.field("aof_rewrite_scheduled", u8::from(is_put_off));
     report.field("aof_last_rewrite_time_sec", seconds(status.rewrites.last_duration));
     report.field("aof_current_rewrite_time_sec", seconds(running_for(true)));
     report.field("aof_last_bgrewrite_status", verdict(status.rewrites.failures_in_a_row == 0));
@@ -52,7 +53,7 @@ pub fn write(report: &mut Report) {
     if aof.phase != Phase::Off {
         report.field("aof_current_size", aof.current_bytes);
         report.field("aof_base_size", aof.base_bytes);
-        report.field("aof_pending_rewrite", u8::from(status.rewrites.is_scheduled));
+        report.field("aof_pending_rewrite", u8::from(is_put_off));
         report.field("aof_buffer_length", aof.queued_bytes + report.server.journal.backlog_bytes());
         report.field("aof_pending_bio_fsync", u8::from(aof.is_syncing));
         report.field("aof_delayed_fsync", aof.delayed_fsyncs);

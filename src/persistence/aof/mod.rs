@@ -196,12 +196,21 @@ impl Server {
         _ = self.start_rewrite();
     }
 
-    /// Returns false if it has to wait for another snapshot.
+    /// Returns false if it has to wait for another snapshot, other than FLUSHALL's.
     pub fn start_rewrite(&'static self) -> bool {
         let claim = Claim::try_new(self, Purpose::Rewrite);
         self.persistence.status().rewrites.is_scheduled = claim.is_err();
-        let task = |claim| move || async move { _ = rewrite(self, &claim).await };
-        claim.map(|claim| self.service.spawn(Urgency::Bulk, task(claim))).is_ok()
+        match claim {
+            Ok(claim) => {
+                self.service
+                    .spawn(Urgency::Bulk, move || async move { _ = rewrite(self, &claim).await });
+                true
+            }
+            Err(running) => {
+                self.service.nudge();
+                running == Purpose::Flush
+            }
+        }
     }
 
     /// Writes and syncs what the journal has delivered.

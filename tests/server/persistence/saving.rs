@@ -46,6 +46,18 @@ fn saves_wait_for_the_one_that_flushall_has_started() {
 }
 
 #[test]
+fn a_rewrite_that_waits_for_the_save_of_flushall_is_in_progress() {
+    let server = shardis(2).set("save", "3600 1").start();
+    let mut client = server.client();
+    for done in 1..=10 {
+        client.ok("FLUSHALL");
+        assert!(client.call("BGREWRITEAOF").text().ends_with("started"));
+        await_info(&mut client, "aof_rewrite_in_progress", "0");
+        assert_eq!(client.info_number("aof_rewrites"), done);
+    }
+}
+
+#[test]
 fn one_snapshot_runs_at_a_time_and_others_may_queue() {
     let mut server = appending(2, "no").set("rdb-key-save-delay", "1000000").start();
     let mut client = server.client();
