@@ -49,7 +49,7 @@ impl BufferPool {
         let descriptors = unsafe { alloc::alloc_zeroed(layout.map_err(io::Error::other)?) };
         let descriptors = NonNull::new(descriptors).ok_or(io::ErrorKind::OutOfMemory)?.cast();
         let memory = Mapping::new(offset_of(COUNT).next_multiple_of(HUGE_PAGE_BYTES));
-        memory.set_huge_pages(0..memory.len(), false);
+        memory.set_huge_pages(0..memory.bytes(), false);
         let pool = Box::leak(Box::new(Self {
             descriptors,
             memory,
@@ -111,7 +111,7 @@ impl BufferPool {
             self.set_in_use(wanted);
             let start = offset_of(wanted).next_multiple_of(PAGE_BYTES_MAX);
             // SAFETY: Neither the kernel nor a `Received` has any buffer from `wanted` on.
-            unsafe { self.memory.release(start..self.memory.len()) };
+            unsafe { self.memory.release(start..self.memory.bytes()) };
         }
     }
 

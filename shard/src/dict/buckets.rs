@@ -58,7 +58,7 @@ impl<T> Buckets<T> {
         }
         let mapping = Mapping::new(count * CACHE_LINE_BYTES);
         // Faulting in a huge page can take milliseconds, on a virtual machine above all.
-        mapping.set_huge_pages(0..mapping.len(), false);
+        mapping.set_huge_pages(0..mapping.bytes(), false);
         let all = NonNull::slice_from_raw_parts(mapping.start().cast(), count);
         Self { all, mapped: Some(Box::new(Mapped { mapping, counted_bytes: 0 })), retired: 0 }
     }
@@ -75,7 +75,7 @@ impl<T> Buckets<T> {
     pub fn finish_filling(&mut self) {
         self.note_filled(self.len());
         if let Some(mapped) = &self.mapped {
-            mapped.mapping.set_huge_pages(0..mapped.mapping.len(), true);
+            mapped.mapping.set_huge_pages(0..mapped.mapping.bytes(), true);
         }
     }
 
@@ -96,7 +96,7 @@ impl<T> Buckets<T> {
             let mapping = &mapped.mapping;
             if self.retired * CACHE_LINE_BYTES == RELEASE_BYTES {
                 // Otherwise the kernel would fill the holes again to rebuild huge pages.
-                mapping.set_huge_pages(0..mapping.len(), false);
+                mapping.set_huge_pages(0..mapping.bytes(), false);
             }
             let end = self.retired * CACHE_LINE_BYTES;
             // SAFETY: We have exclusive access, and zeros are as empty as these buckets were.

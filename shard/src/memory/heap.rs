@@ -322,7 +322,7 @@ impl Heap {
         for page in self.empty.drain(self.empty.len() - count..) {
             let offset_in =
                 |region: &Mapping| page.addr().get().wrapping_sub(region.start().addr().get());
-            let region = self.regions.iter().find(|region| offset_in(region) < region.len());
+            let region = self.regions.iter().find(|region| offset_in(region) < region.bytes());
             let region = region.expect("every page lies in a region");
             let offset = offset_in(region);
             // Otherwise the kernel would fill the hole again to rebuild the huge page.

@@ -43,7 +43,7 @@ impl Mapping {
         self.start
     }
 
-    pub fn len(&self) -> usize {
+    pub fn bytes(&self) -> usize {
         self.len
     }
 
