@@ -6,8 +6,7 @@ use shardis_shard::command::{
     Args, Attachments, CommandError, CommandResult, Flag, Protocol, Reply,
 };
 use shardis_shard::dict::KeyHash;
-use shardis_shard::keyspace::Lookup;
-use shardis_shard::keyspace::{Change, Waiter};
+use shardis_shard::keyspace::{Change, Lookup, Waiter};
 use shardis_shard::{Db, DbIndex, Shard, ShardId, ShardSet, Slot};
 
 use super::journalling::Share;

@@ -5,8 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use shardis_shard::dict::KeyHash;
-use shardis_shard::keyspace::Event;
-use shardis_shard::keyspace::{Lookup, PREFETCH_BURST};
+use shardis_shard::keyspace::{Event, Lookup, PREFETCH_BURST};
 use shardis_shard::rdb::{self, Checksum, Dialect, Framer, Item, Loaded};
 use shardis_shard::{DbIndex, ShardId};
 
