@@ -113,6 +113,12 @@ impl<'a> Admission<'a> {
                     | Refusal::NotInTransaction
                     | Refusal::Denied(..)),
                 ) => return Err(refusal),
+                // The routes and the role are read apart, so one of them is just about to change.
+                Err(Refusal::Because(Condition::ReadOnly | Condition::Stale))
+                    if routes.topology.me().is_primary() =>
+                {
+                    return Err(Refusal::Held);
+                }
                 Err(refusal) if routed.is_ok() => return Err(refusal),
                 _ => {}
             }

@@ -63,6 +63,34 @@ fn a_manual_failover_under_writes_loses_none() {
 }
 
 #[test]
+fn a_node_that_changes_its_role_serves_or_redirects_each_write() {
+    let cluster = Cluster::of(&[SHARDIS; 2], 1);
+    let is_done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        for mut client in [0, 0, 1, 1].map(|node| cluster[node].client()) {
+            let is_done = &is_done;
+            scope.spawn(move || {
+                while !is_done.load(SeqCst) {
+                    for reply in client.pipeline(["INCR count"; 16]) {
+                        let is_served = matches!(reply, Value::Int(_));
+                        assert!(is_served || reply.is_error("MOVED"), "{reply:?}");
+                    }
+                }
+            });
+        }
+        let operator = scope.spawn(|| {
+            for (heir, other) in [(1, 0), (0, 1)].repeat(10) {
+                cluster[heir].ok("CLUSTER FAILOVER");
+                wait_until("the other follows", || cluster[other].follows(&cluster[heir]));
+            }
+        });
+        let outcome = operator.join();
+        is_done.store(true, SeqCst);
+        outcome.expect("the failovers");
+    });
+}
+
+#[test]
 fn force_does_without_the_primary_and_takeover_without_a_majority() {
     let (mut cluster, keys) = (Cluster::of(&[SHARDIS; 5], 3), some_keys());
     cluster.fill(&keys);
