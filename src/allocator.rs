@@ -114,7 +114,10 @@ pub fn collect() {
     unsafe { libmimalloc_sys::mi_collect(false) };
 }
 
-/// Returns to the system every page that any thread has given up.
+/// mimalloc keeps a thread's last page of each size, of up to 4 MiB, through this many collections.
+pub const COLLECTIONS_TO_EMPTY: u8 = 4;
+
+/// Returns to the system the calling thread's empty pages, and those that others have given up.
 pub fn purge() {
     // SAFETY: As in `collect`.
     unsafe { libmimalloc_sys::mi_collect(true) };

@@ -3,12 +3,14 @@
 use super::client::EVERY_NODE;
 use super::prelude::*;
 use crate::allocator;
-use crate::memory::Survey;
+use crate::memory::{self, Survey};
+use crate::promise::Patience;
+use crate::service::Urgency;
 
 const REPORT_TIPS: &[&str] =
     &["nondeterministic_output", "request_policy:all_shards", "response_policy:special"];
 
-pub const COMMANDS: &[ServerCommand] = &[
+pub const SERVER_COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("memory|stats", Exactly(2), stats)
         .about(Group::Server, "4.0.0", "Breaks the server's memory down by use.")
         .route(Route::AllShards)
@@ -20,11 +22,12 @@ pub const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("memory|malloc-stats", Exactly(2), malloc_stats)
         .about(Group::Server, "4.0.0", "Gives mimalloc's own statistics, in JSON.")
         .tips(REPORT_TIPS),
-    ServerCommand::new("memory|purge", Exactly(2), purge)
-        .about(Group::Server, "4.0.0", "Returns every empty page to the system at once.")
-        .route(Route::AllShards)
-        .tips(EVERY_NODE),
 ];
+
+pub const CONNECTION_COMMANDS: &[ConnectionCommand] =
+    &[ConnectionCommand::new("memory|purge", Exactly(2), purge)
+        .about(Group::Server, "4.0.0", "Returns every empty page to the system at once.")
+        .tips(EVERY_NODE)];
 
 fn stats(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     let survey = Survey::take(runner.post.server, runner.db.shards());
@@ -142,9 +145,17 @@ fn malloc_stats(_: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn purge(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    runner.db.shards_mut().iter_mut().for_each(|shard| shard.release_empty_pages());
-    allocator::purge();
-    reply.ok();
+fn purge(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+    let server = post.server;
+    match session.promise(server, Patience::Bounded) {
+        Some(promise) => server.service.spawn(Urgency::Bulk, move || async move {
+            memory::purge_every_thread(server).await;
+            promise.keep(|reply| reply.ok());
+        }),
+        None => {
+            allocator::purge();
+            reply.ok();
+        }
+    }
     Ok(())
 }

@@ -17,7 +17,7 @@ use std::sync::{Mutex, OnceLock};
 pub use cgroup::warn_if_limit_is_too_high;
 pub use limit::{enforce_limit, has_limit};
 use reclaimer::Reclaimer;
-pub use reclaimer::tidy_up;
+pub use reclaimer::{purge_every_thread, tidy_up};
 use shardis_shard::keyspace::Footprint;
 use shardis_shard::{Shard, ShardId, dict};
 pub use survey::Survey;

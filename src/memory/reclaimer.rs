@@ -11,17 +11,21 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::{self, LocalKey, Thread};
 use std::time::Duration;
 
+use crate::ordering::Runner;
 use crate::server::Server;
+use crate::service::Urgency;
 use crate::{allocator, os};
 
 const FREED_BYTES_MIN: usize = 1 << 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 const POLLS_MAX: usize = 100;
+const SERVICE_TIDY_INTERVAL: Duration = Duration::from_millis(500);
 
 thread_local! {
     /// The thread's count of freed bytes when it last asked for a purge, and when it last collected.
     static FREED_AT_REQUEST: Cell<usize> = const { Cell::new(0) };
     static FREED_AT_COLLECTION: Cell<usize> = const { Cell::new(0) };
+    static COLLECTIONS_OWED: Cell<u8> = const { Cell::new(0) };
 }
 
 #[derive(Default)]
@@ -60,19 +64,47 @@ impl Reclaimer {
     }
 }
 
-/// To be called by each shard's thread about ten times a second.
+/// To be called every so often by each thread that allocates much.
 pub fn tidy_up(server: &Server, is_idle: bool) {
     let reclaimer = &server.memory.reclaimer;
     reclaimer.note_frees(0);
-    if is_idle && has_freed(&FREED_AT_COLLECTION, FREED_BYTES_MIN) {
+    if has_freed(&FREED_AT_COLLECTION, FREED_BYTES_MIN) {
+        COLLECTIONS_OWED.set(allocator::COLLECTIONS_TO_EMPTY);
+    }
+    if is_idle && let Some(owed) = COLLECTIONS_OWED.get().checked_sub(1) {
+        COLLECTIONS_OWED.set(owed);
         allocator::collect();
         reclaimer.is_urgent.store(true, Relaxed);
         reclaimer.request();
     }
 }
 
+async fn keep_service_tidy(server: &Server) {
+    loop {
+        let freed_before = allocator::freed_here_bytes();
+        glommio::timer::sleep(SERVICE_TIDY_INTERVAL).await;
+        tidy_up(server, allocator::freed_here_bytes().wrapping_sub(freed_before) < FREED_BYTES_MIN);
+    }
+}
+
+/// For a task of the service executor. Only a page's own thread can give it up.
+pub async fn purge_every_thread(server: &'static Server) {
+    for shard in server.map.all().iter() {
+        let (give, purged) = server.service.handover();
+        let purge = move |runner: &mut Runner| {
+            runner.db.shards_mut().iter_mut().for_each(|shard| shard.release_empty_pages());
+            allocator::purge();
+            give(());
+        };
+        server.on_shards([(shard, Box::new(purge) as _)]);
+        purged.await;
+    }
+    allocator::purge();
+}
+
 pub(super) fn start(server: &'static Server) -> std::io::Result<()> {
     allocator::purge_only_on_request();
+    server.service.spawn(Urgency::Bulk, || keep_service_tidy(server));
     thread::Builder::new().name("reclaimer".into()).spawn(|| run(server)).map(drop)
 }
 

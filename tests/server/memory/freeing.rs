@@ -1,7 +1,7 @@
 //! Memory comes back: lazily, and out of sparse pages.
 
 use super::{count_existing, fill, leave_room, named};
-use crate::support::{Client, MIB, Request, Server, wait_until};
+use crate::support::{Client, Launcher, MIB, Request, Server, Value, wait_until};
 
 const MEMBERS: usize = 5000;
 
@@ -111,6 +111,41 @@ fn memory_returns_to_the_system_after_scattered_deletions() {
             assert_eq!(client.call(request!["GET", key]).text(), "v".repeat(value_len));
         }
     }
+}
+
+/// Passes values of every size through each thread, and leaves no key.
+fn churn_every_size(server: &Server) {
+    for mut client in [(); 4].map(|()| server.client()) {
+        for len in std::iter::successors(Some(10_000), |len| Some(len * 6 / 5)).take(22) {
+            fill(&mut client, named("key", 8), len, &[]);
+        }
+        client.ok("FLUSHALL");
+        client.call("WAITAOF 1 0 0");
+    }
+}
+
+#[test]
+fn every_thread_gives_up_its_empty_pages_when_idle_or_when_asked() {
+    let server = Launcher::shardis(4).set("appendonly", "yes").start();
+    let mut client = server.client();
+    client.ok("CONFIG SET auto-aof-rewrite-percentage 0");
+    let empty = server.memory_bytes("RssAnon");
+    let allowance =
+        |client: &mut Client| empty + client.info_number("used_memory") as usize + 9 * MIB;
+
+    churn_every_size(&server);
+    let allowed = allowance(&mut client);
+    wait_until("the pages are returned", || server.memory_bytes("RssAnon") < allowed);
+
+    churn_every_size(&server);
+    let allowed = allowance(&mut client);
+    client.ok("MEMORY PURGE");
+    let resident = server.memory_bytes("RssAnon");
+    assert!(resident < allowed, "{resident} bytes, not {allowed}");
+    assert_eq!(
+        client.pipeline(["MULTI", "MEMORY PURGE", "EXEC"])[2],
+        Value::Array(vec![Value::ok()])
+    );
 }
 
 #[test]
