@@ -28,9 +28,42 @@ use crate::transaction::{Phase, Transaction, Watch};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClientId(pub u64);
 
-/// A connection's place in its thread's table. Places are reused.
+/// Names a connection on its thread. Slots in the thread's table are reused, so the key also has a
+/// generation, and a key that outlives its connection matches no other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ConnectionKey(pub u32);
+pub struct ConnectionKey {
+    slot: u32,
+    generation: u32,
+}
+
+impl ConnectionKey {
+    /// For commands that come from a file or a primary. No connection has it.
+    pub const NONE: Self = Self { slot: (1 << Self::SLOT_BITS) - 1, generation: 0 };
+    const SLOT_BITS: u32 = 24;
+    /// The width of [`ConnectionKey::to_bits`].
+    pub const BITS: u32 = Self::SLOT_BITS + u32::BITS;
+
+    pub fn new(slot: usize, generation: u32) -> Self {
+        assert!(slot < Self::NONE.slot(), "a thread has more connections than its keys can name");
+        Self { slot: slot as u32, generation }
+    }
+
+    #[inline]
+    pub fn slot(self) -> usize {
+        self.slot as usize
+    }
+
+    #[inline]
+    pub fn to_bits(self) -> u64 {
+        u64::from(self.generation) << Self::SLOT_BITS | u64::from(self.slot)
+    }
+
+    /// Ignores the bits above [`ConnectionKey::BITS`].
+    #[inline]
+    pub fn from_bits(bits: u64) -> Self {
+        Self { slot: bits as u32 & Self::NONE.slot, generation: (bits >> Self::SLOT_BITS) as u32 }
+    }
+}
 
 /// Where messages for a connection go. It stays there while it has work in flight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,13 +74,14 @@ pub struct Seat {
 
 impl From<Seat> for WaiterId {
     fn from(seat: Seat) -> Self {
-        Self((seat.thread.index() as u64) << 32 | u64::from(seat.key.0))
+        Self((seat.thread.index() as u64) << ConnectionKey::BITS | seat.key.to_bits())
     }
 }
 
 impl From<WaiterId> for Seat {
     fn from(id: WaiterId) -> Self {
-        Self { thread: ShardId::new((id.0 >> 32) as usize), key: ConnectionKey(id.0 as u32) }
+        let thread = ShardId::new((id.0 >> ConnectionKey::BITS) as usize);
+        Self { thread, key: ConnectionKey::from_bits(id.0) }
     }
 }
 

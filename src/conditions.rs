@@ -28,6 +28,8 @@ pub enum Condition {
     AofFailed,
     /// The journal's readers have fallen behind.
     JournalBacklog,
+    /// The journal cannot be merged past a split write that waits for a slow shard.
+    JournalLagging,
     /// Writes have saved keys faster than the snapshot's file takes them.
     SnapshotBacklog,
     /// A snapshot has yet to save some large values.
@@ -139,6 +141,10 @@ impl Active {
         self.0 & 1 << condition as u32 != 0
     }
 
+    pub fn with(self, condition: Condition) -> Self {
+        Self(self.0 | 1 << condition as u32)
+    }
+
     /// The first condition that refuses such a command, in the order in which Redis checks.
     pub fn refusing(self, demands: Demands) -> Option<Condition> {
         let refusals = [
@@ -178,6 +184,7 @@ impl Active {
             (Condition::AllPaused, true),
             (Condition::WritesPaused, demands.may_be_journalled),
             (Condition::JournalBacklog, demands.may_be_journalled),
+            (Condition::JournalLagging, demands.may_be_journalled),
             (Condition::SnapshotBacklog, demands.may_be_journalled),
         ];
         self.first_of(holds).is_some()

@@ -119,6 +119,14 @@ impl<'a> Admission<'a> {
                 {
                     return Err(Refusal::Held);
                 }
+                // The same for a script, which would be refused only as it ran.
+                Ok(())
+                    if command.spec.has(RunsScript)
+                        && self.conditions.has(Condition::ReadOnly)
+                        && routes.topology.me().is_primary() =>
+                {
+                    return Err(Refusal::Held);
+                }
                 Err(refusal) if routed.is_ok() => return Err(refusal),
                 _ => {}
             }

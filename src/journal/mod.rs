@@ -1,20 +1,24 @@
-//! The journal: every write, in the one order, for the append-only file and for replicas.
+//! The journal: every write, in one order, for the append-only file and for replicas.
 //!
-//! Each thread drafts the effects of the commands that it runs, and submits them before its shard
-//! reports progress. The service executor merges the threads' shares up to the watermark. So every
-//! prefix of the journal is a state that clients could have seen, and a command that spans shards
-//! is in it whole or not at all.
+//! Each thread drafts the effects of the commands that it runs, and submits them at the end of
+//! each job, before any reply leaves. A merge takes all that has been submitted, in stamp order.
+//! It does not wait for a job that is still running: no one has seen that job's effects, so it can
+//! be journalled as of its end. It does stop at a write that is split among shards and has not run
+//! on all of them. So every prefix of the journal is a state that clients could have seen.
 
+mod commit;
 mod merge;
 pub mod pump;
+mod readers;
 pub mod replay;
 mod segment;
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, MutexGuard};
 
+pub use commit::{CommitPoint, Commits};
 pub use merge::{Merger, Transcript};
 pub use segment::{Kind, Label, Place, Segment, Targets, Unit};
 use shardis_shard::ShardId;
@@ -22,8 +26,14 @@ use shardis_shard::ShardId;
 use crate::conditions::Condition;
 use crate::server::Server;
 
-/// With this much submitted and not yet written out, writes wait.
+/// With this much submitted and not yet merged, writes wait.
 const BACKLOG_BYTES_HIGH: usize = 64 << 20;
+
+#[derive(Clone, Copy)]
+pub enum Reader {
+    File = 1,
+    Replicas = 2,
+}
 
 #[derive(Default)]
 #[repr(align(128))]
@@ -31,39 +41,34 @@ struct Submitted(Mutex<Segment>);
 
 pub struct Journal {
     submitted: Box<[Submitted]>,
+    pub commits: Commits,
     backlog_bytes: AtomicUsize,
-    /// The merging task sleeps until the next submission.
-    is_awaited: AtomicBool,
+    /// Something has been submitted since the pump last looked.
+    has_news: AtomicBool,
+    /// The bits of the [`Reader`]s that are being fed, or are about to be.
+    expected_readers: AtomicU8,
+    /// Whoever holds this merges.
+    merging: Mutex<readers::Merging>,
     /// What to do at each cut that has yet to be merged, in order.
-    cuts: Mutex<VecDeque<pump::AtCut>>,
-    /// The readers have all that is stamped before this.
+    cuts: Mutex<VecDeque<readers::AtCut>>,
+    /// The readers have all that was submitted before this.
     merged_ns: AtomicU64,
     /// Someone waits for them to have all before this.
     wanted_ns: AtomicU64,
-    /// See [`crate::ordering::Runner::vouch_for_journal`].
-    vouched_ns: AtomicU64,
-    /// `appendfsync always`: no reply leaves before the writes that it may reveal are on disk.
-    holds_replies: AtomicBool,
-    /// The stamp of the latest write, kept only while replies are held.
-    latest_ns: AtomicU64,
-    /// Every write stamped before this is on disk.
-    durable_ns: AtomicU64,
 }
 
 impl Journal {
     pub fn new(threads: usize) -> Self {
         Self {
             submitted: (0..threads).map(|_| Submitted::default()).collect(),
+            commits: Commits::new(threads),
             backlog_bytes: 0.into(),
-            is_awaited: false.into(),
+            has_news: false.into(),
+            expected_readers: 0.into(),
+            merging: Mutex::new(readers::Merging::new(threads)),
             cuts: Mutex::default(),
             merged_ns: 0.into(),
             wanted_ns: 0.into(),
-            vouched_ns: 0.into(),
-            holds_replies: false.into(),
-            latest_ns: 0.into(),
-            // Past `latest_ns`, so that nothing is waited for until there is a write.
-            durable_ns: 1.into(),
         }
     }
 
@@ -71,35 +76,40 @@ impl Journal {
         self.submitted[thread].0.lock().expect("a panic ends the process")
     }
 
-    fn cuts(&self) -> MutexGuard<'_, VecDeque<pump::AtCut>> {
+    fn cuts(&self) -> MutexGuard<'_, VecDeque<readers::AtCut>> {
         self.cuts.lock().expect("a panic ends the process")
+    }
+
+    /// A reader has to be expected before the cut that starts it takes its ticket, because only
+    /// then does the sequencer follow the split writes that come after that cut.
+    pub fn expect_reader(&self, reader: Reader, is_expected: bool) {
+        let bit = reader as u8;
+        if (self.expected_readers.load(SeqCst) & bit != 0) == is_expected {
+        } else if is_expected {
+            self.expected_readers.fetch_or(bit, SeqCst);
+        } else {
+            self.expected_readers.fetch_and(!bit, SeqCst);
+        }
+    }
+
+    #[inline]
+    pub fn expects_readers(&self) -> bool {
+        self.expected_readers.load(SeqCst) != 0
     }
 
     pub fn has_merged(&self, before_ns: u64) -> bool {
         self.merged_ns.load(SeqCst) >= before_ns
     }
 
-    #[inline]
-    pub fn holds_replies(&self) -> bool {
-        self.holds_replies.load(SeqCst)
-    }
-
     pub fn backlog_bytes(&self) -> usize {
         self.backlog_bytes.load(SeqCst)
     }
 
-    /// Whether there is anything to collect. If not, the next submission nudges the service.
-    fn has_submissions(&self) -> bool {
-        self.is_awaited.store(true, SeqCst);
-        let has_any = (0..self.submitted.len()).any(|thread| !self.submitted(thread).is_empty());
-        if has_any {
-            self.is_awaited.store(false, SeqCst);
-        }
-        has_any
-    }
-
+    /// Takes all threads' submissions in one instant. Taken one by one, they could hold a write
+    /// but not an earlier one to the same key, which another thread ran on a borrowed shard.
     fn collect(&self, merger: &mut Merger) {
-        (0..self.submitted.len()).for_each(|it| merger.collect(it, &mut self.submitted(it)));
+        let all = Vec::from_iter((0..self.submitted.len()).map(|thread| self.submitted(thread)));
+        all.into_iter().enumerate().for_each(|(thread, mut it)| merger.collect(thread, &mut it));
     }
 
     /// Frees the empty segments of a thread that has nothing to do.
@@ -107,33 +117,27 @@ impl Journal {
         let segments = [draft, &mut *self.submitted(thread.index())];
         segments.into_iter().filter(|it| it.is_empty()).for_each(|it| *it = Segment::default());
     }
-
-    /// The stamp that must be durable before replies made until now may be sent, if there is one.
-    #[inline]
-    pub fn undurable_ns(&self) -> Option<u64> {
-        let latest_ns = self.holds_replies().then(|| self.latest_ns.load(SeqCst))?;
-        (!self.is_durable(latest_ns)).then_some(latest_ns)
-    }
-
-    pub fn is_durable(&self, stamp_ns: u64) -> bool {
-        stamp_ns < self.durable_ns.load(SeqCst) || !self.holds_replies.load(SeqCst)
-    }
 }
 
 impl Server {
-    /// Empties a thread's draft into the journal.
-    pub fn submit_journal(&self, thread: ShardId, draft: &mut Segment) {
-        let (journal, weight) = (&self.journal, draft.weight());
-        if let Some(latest_ns) = journal.holds_replies().then(|| draft.latest_write_ns()).flatten()
-        {
-            journal.latest_ns.fetch_max(latest_ns, SeqCst);
-        }
-        // Before the submission, which is what makes the merging task look at the backlog again.
-        if journal.backlog_bytes.fetch_add(weight, SeqCst) > BACKLOG_BYTES_HIGH {
+    /// Empties a thread's draft into the journal. It holds the work of jobs that have ended on
+    /// these shards.
+    pub fn submit_journal(
+        &self,
+        thread: ShardId,
+        draft: &mut Segment,
+        shards: impl IntoIterator<Item = ShardId>,
+    ) {
+        let (journal, is_for_file) = (&self.journal, draft.is_for_file());
+        // Before the submission, which is what makes a merge look at the backlog again.
+        if journal.backlog_bytes.fetch_add(draft.weight(), SeqCst) > BACKLOG_BYTES_HIGH {
             self.set_condition(Condition::JournalBacklog, true);
         }
         journal.submitted(thread.index()).append(draft);
-        if journal.is_awaited.load(SeqCst) && journal.is_awaited.swap(false, SeqCst) {
+        if is_for_file {
+            journal.commits.note_writes(shards);
+        }
+        if !journal.has_news.load(SeqCst) && !journal.has_news.swap(true, SeqCst) {
             self.service.nudge();
         }
     }
@@ -141,23 +145,6 @@ impl Server {
     fn note_journal_merged(&self, weight: usize) {
         if self.journal.backlog_bytes.fetch_sub(weight, SeqCst) - weight < BACKLOG_BYTES_HIGH / 2 {
             self.set_condition(Condition::JournalBacklog, false);
-        }
-    }
-
-    /// Starts or stops holding replies until the writes before them are durable.
-    pub fn hold_replies_for_fsync(&self, holds: bool) {
-        if self.journal.holds_replies.swap(holds, SeqCst) && !holds {
-            self.retry_held_requests();
-        }
-    }
-
-    pub fn note_journal_durable(&self, before_ns: u64) {
-        let earlier_ns = self.journal.durable_ns.fetch_max(before_ns, SeqCst);
-        if self.journal.holds_replies.load(SeqCst)
-            && self.journal.latest_ns.load(SeqCst) >= earlier_ns
-            && before_ns > earlier_ns
-        {
-            self.retry_held_requests();
         }
     }
 }

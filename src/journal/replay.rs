@@ -175,7 +175,7 @@ impl Replay {
                 Some(owner) => &mut self.per_shard[owner.index()],
                 None => &mut self.joint,
             };
-            let call = Call::new(command, &args, ConnectionKey(u32::MAX), &self.session);
+            let call = Call::new(command, &args, ConnectionKey::NONE, &self.session);
             let call = Call { db: parsed.db, is_inner: true, ..call };
             let (base, first_span) = (batch.bytes.len(), batch.spans.len());
             batch.bytes.extend_from_slice(args.parts().0);

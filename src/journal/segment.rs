@@ -116,11 +116,8 @@ impl Segment {
         Some((label, &self.bytes[start..*end]))
     }
 
-    pub fn latest_write_ns(&self) -> Option<u64> {
-        self.records
-            .iter()
-            .rfind(|(label, _)| label.kind.targets().file)
-            .map(|(label, _)| label.place.job.stamp_ns)
+    pub fn is_for_file(&self) -> bool {
+        self.records.iter().any(|(label, _)| label.kind.targets().file)
     }
 
     #[inline]

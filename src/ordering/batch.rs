@@ -15,7 +15,7 @@ use super::runner::{Call, Outlet, Runner};
 use crate::clients::{Client, ConnectionKey};
 use crate::clock::Moment;
 use crate::commands::Registered;
-use crate::journal::Unit;
+use crate::journal::{CommitPoint, Unit};
 
 /// Prefetching more keys than this at once would only push the first out of the cache.
 const FURTHER_KEYS_MAX: usize = 256;
@@ -79,6 +79,9 @@ pub struct Batch {
     pub(super) withdrawals: Vec<Arc<Waiter>>,
     /// Requests that blocked. Their replies here are empty.
     pub(super) parked: Vec<Arc<Waiter>>,
+    /// What its replies have to wait for.
+    pub commit_point: CommitPoint,
+    may_write: bool,
     requests: Vec<Request>,
     arguments: Arguments,
     /// For prefetching: the keys of shares that have several, beyond the first.
@@ -121,11 +124,15 @@ impl Batch {
     }
 
     pub(super) fn of_errand(errand: Errand) -> Box<Self> {
-        Box::new(Self { errand: Some(Some(errand)), ..Self::default() })
+        Box::new(Self { errand: Some(Some(errand)), may_write: true, ..Self::default() })
     }
 
     pub(super) fn is_errand(&self) -> bool {
         self.errand.is_some()
+    }
+
+    pub(super) fn may_write(&self) -> bool {
+        self.may_write
     }
 
     /// Copies in a request of the latest client. Returns its index.
@@ -185,6 +192,7 @@ impl Batch {
         arg_count: usize,
     ) -> usize {
         let (client, end) = (self.clients.len() as u32 - 1, self.arguments.spans.len());
+        self.may_write |= call.command.spec.may_be_journalled();
         // With room made first, the request is built in its place and not copied from the stack.
         self.requests.extend(std::iter::once_with(|| Request {
             call: *call,
@@ -279,7 +287,7 @@ impl Batch {
         self.attachments = Attachments::default();
         self.reply_ends.clear();
         self.jobs.clear();
-        self.run_start = 0;
+        (self.run_start, self.may_write) = (0, false);
         self.arguments.bytes.capacity()
             + self.replies.capacity()
             + self.requests.capacity() * size_of::<Request>()

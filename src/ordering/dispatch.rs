@@ -78,7 +78,7 @@ impl<'a, 'r> Dispatch<'a, 'r> {
             }
             runner.db.shards_mut().iter_mut().for_each(|shard| shard.expiry = expiry);
             // Whoever waits for this errand may next wait for its part of the journal.
-            runner.post.submit_journal();
+            runner.post.submit_journal(runner.db.shards().iter().map(|shard| shard.id()));
             let left = tally.in_flight.fetch_sub(1, SeqCst) - 1;
             if left == 0 || left == ROUNDS_MAX * server.map.shard_count() / 2 {
                 server.service.nudge();

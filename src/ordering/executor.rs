@@ -4,6 +4,7 @@
 //! lets a long script serve the thread's sockets from inside its job.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use shardis_shard::{Shard, ShardSet};
 
@@ -11,8 +12,10 @@ use super::batch::Batch;
 use super::joint::Joint;
 use super::runner::{Pump, Runner};
 use super::sequencer::{Part, PartWork, TicketWork};
+use super::split_writes::SplitWrite;
 use super::{Inbox, Message, Notice, Post};
 use crate::clock::{Moment, Stamp};
+use crate::journal::CommitPoint;
 use crate::stats::Counter;
 
 enum Settled {
@@ -26,6 +29,7 @@ pub struct Job {
     moment: Moment,
     work: PartWork,
     is_ticketed: bool,
+    split_write: Option<Arc<SplitWrite>>,
 }
 
 #[expect(clippy::vec_box, reason = "batches travel in their boxes")]
@@ -131,16 +135,16 @@ impl Executor {
     #[inline]
     pub fn next_job(&mut self, post: &Post) -> Option<Job> {
         let shard = self.shard.take_if(|_| !self.queue.is_empty())?;
-        let (moment, work, is_ticketed) = match self.queue.pop_front()? {
-            Settled::Part(part) => (part.moment, part.work, true),
+        let (moment, work, is_ticketed, split_write) = match self.queue.pop_front()? {
+            Settled::Part(part) => (part.moment, part.work, true, part.split_write),
             Settled::Gated(batch, time) => {
-                (self.last_job.next_job(time), PartWork::Alone(batch), false)
+                (self.last_job.next_job(time), PartWork::Alone(batch), false, None)
             }
         };
         self.recalling &= !matches!(work, PartWork::Lend(_));
         self.last_job = moment;
         post.report_progress(moment.stamp);
-        Some(Job { shard, moment, work, is_ticketed })
+        Some(Job { shard, moment, work, is_ticketed, split_write })
     }
 
     /// Refuses the single-shard work that is waiting. A ticket cannot be refused: its other parts
@@ -151,7 +155,7 @@ impl Executor {
                 Settled::Gated(mut batch, time) if batch.can_be_refused() => {
                     batch.pending().for_each(|(_, args)| post.count_refusal(&args, wording));
                     batch.refuse(wording, time.into());
-                    post.answer(batch);
+                    post.answer(batch, CommitPoint::default());
                 }
                 other => self.queue.push_back(other),
             }
@@ -180,7 +184,7 @@ impl Executor {
 impl Job {
     /// Returns the shard, unless it has been lent.
     pub fn run(self, post: &mut Post, reply_bytes_max: usize, pump: Pump) -> Option<Box<Shard>> {
-        let Self { mut shard, moment, work, is_ticketed } = self;
+        let Self { mut shard, moment, work, is_ticketed, split_write } = self;
         let mut batch = match work {
             PartWork::Alone(batch) => batch,
             PartWork::Lend(meeting) => {
@@ -195,8 +199,11 @@ impl Job {
         let finished = batch.run_alone(&mut runner, is_ticketed);
         runner.keep_within_memory();
         post.send_effects();
+        if split_write.is_some_and(|write| write.finish_part()) {
+            post.server.wake_commit_waiters();
+        }
         if finished {
-            post.answer(batch)
+            post.answer(batch, post.server.journal.commits.point_of(post.thread))
         } else {
             reissue(Some(batch), post)
         }

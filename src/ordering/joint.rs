@@ -54,7 +54,10 @@ impl Meeting {
             &mut Runner::new(&mut shards, moment, post, reply_bytes_max).with_pump(pump),
         );
         // Once a shard is home it reports progress, which vouches for these.
+        let (ids, commits) = (shards.iter().map(|it| it.id()), &post.server.journal.commits);
+        post.submit_journal(ids.clone());
         post.send_effects();
+        let commit_point = ids.map(|id| commits.point_of(id)).max().unwrap_or_default();
         let mut own = None;
         for shard in shards {
             if shard.id() == post.thread {
@@ -63,7 +66,7 @@ impl Meeting {
                 post.send(shard.id(), Message::Homecoming(shard));
             }
         }
-        batches.into_iter().for_each(|batch| post.answer(batch));
+        batches.into_iter().for_each(|batch| post.answer(batch, commit_point));
         own
     }
 }

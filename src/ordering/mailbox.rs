@@ -16,9 +16,9 @@ use shardis_shard::{Shard, ShardId, ShardSet};
 use super::batch::Batch;
 use super::sequencer::Part;
 use super::watermark::Progress;
-use crate::clients::{Client, ConnectionKey};
+use crate::clients::{Client, ConnectionKey, Seat};
 use crate::clock::Moment;
-use crate::journal::Segment;
+use crate::journal::{CommitPoint, Segment};
 use crate::net::Arrival;
 use crate::os;
 use crate::pubsub::Push;
@@ -140,6 +140,8 @@ pub struct Post {
     /// It belongs to no shard's thread, and only issues errands.
     is_outsider: bool,
     unwoken: ShardSet,
+    /// Blocked clients' replies, which must not leave before the writes that served them.
+    unblocked: Vec<(ShardId, Notice)>,
     /// For each thread, once there are any.
     pushes: Vec<Vec<Push>>,
 }
@@ -153,6 +155,7 @@ impl Post {
             draft: Segment::default(),
             is_outsider: false,
             unwoken: ShardSet::default(),
+            unblocked: Vec::new(),
             pushes: Vec::new(),
         }
     }
@@ -176,10 +179,16 @@ impl Post {
         self.send(to, Message::Notice(notice));
     }
 
-    pub(super) fn answer(&mut self, batch: Box<Batch>) {
+    pub(super) fn answer(&mut self, mut batch: Box<Batch>, commit_point: CommitPoint) {
         if !batch.is_errand() {
+            batch.commit_point = commit_point;
             self.notify(batch.origin, Notice::Answered(batch));
         }
+    }
+
+    /// Keeps the end of a client's wait for [`Post::send_effects`].
+    pub(super) fn unblock(&mut self, seat: Seat, reply: Option<Vec<u8>>, moment: Moment) {
+        self.unblocked.push((seat.thread, Notice::Unblocked(seat.key, reply, moment)));
     }
 
     /// Keeps a push for [`Post::send_effects`].
@@ -190,18 +199,23 @@ impl Post {
         self.pushes[to.index()].push(push);
     }
 
+    /// To be called between jobs, with the shards that they ran on.
     #[inline]
-    pub fn submit_journal(&mut self) {
+    pub fn submit_journal(&mut self, shards: impl IntoIterator<Item = ShardId>) {
         if !self.draft.is_empty() {
-            self.server.submit_journal(self.thread, &mut self.draft);
+            self.server.submit_journal(self.thread, &mut self.draft, shards);
         }
     }
 
-    /// Passes on what commands have left here: their journal and their pushes. To be called before
-    /// the shard that ran them reports further progress.
+    /// Passes on what commands have left here: their journal, the clients that they served and their
+    /// pushes. To be called before the shard that ran them reports further progress.
     #[inline]
     pub fn send_effects(&mut self) {
-        self.submit_journal();
+        self.submit_journal([self.thread]);
+        if !self.unblocked.is_empty() {
+            let unblocked = std::mem::take(&mut self.unblocked);
+            unblocked.into_iter().for_each(|(thread, notice)| self.notify(thread, notice));
+        }
         self.send_pushes();
     }
 

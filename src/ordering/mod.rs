@@ -33,6 +33,7 @@ mod runner;
 mod sequencer;
 #[cfg(test)]
 mod simulation;
+mod split_writes;
 mod timing;
 mod watermark;
 

@@ -11,7 +11,7 @@ use shardis_shard::{Db, DbIndex, Shard, ShardId, ShardSet, Slot};
 
 use super::journalling::Share;
 use super::timing::{Origin, Stopwatch};
-use super::{Notice, Post, Reach};
+use super::{Post, Reach};
 use crate::clients::{Client, ClientId, ConnectionKey, Seat, Session};
 use crate::clock::Moment;
 use crate::cluster::Stance;
@@ -399,11 +399,7 @@ impl<'a> Runner<'a> {
         if self.db.has_effects() {
             self.journal_effects(None);
             for (id, reply) in self.serve_and_journal_waiters(is_whole, self.reply_bytes_max) {
-                // A reply may have to wait for the journal's fsync, so that has to know of it.
-                self.post.submit_journal();
-                let seat = Seat::from(id);
-                self.post
-                    .notify(seat.thread, Notice::Unblocked(seat.key, Some(reply), self.moment));
+                self.post.unblock(id.into(), Some(reply), self.moment);
             }
             self.act_on_changes(None);
         }
@@ -428,7 +424,7 @@ impl<'a> Runner<'a> {
     pub fn withdraw(&mut self, waiter: &Arc<Waiter>, reply: Option<Vec<u8>>) -> bool {
         let (was_waiting, seat) = (self.db.unpark(waiter), Seat::from(waiter.id));
         if was_waiting {
-            self.post.notify(seat.thread, Notice::Unblocked(seat.key, reply, self.moment));
+            self.post.unblock(seat, reply, self.moment);
         }
         was_waiting
     }

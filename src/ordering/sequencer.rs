@@ -15,6 +15,7 @@ use shardis_shard::{ShardId, ShardSet, Slot};
 
 use super::batch::Batch;
 use super::joint::{Joint, Meeting};
+use super::split_writes::{SplitWrite, SplitWrites};
 use super::{Host, Message, Post};
 use crate::clock::{self, Moment, Stamp};
 use crate::stats::Counter;
@@ -30,6 +31,7 @@ pub struct Part {
     pub(super) ticket: Ticket,
     pub(super) moment: Moment,
     pub(super) work: PartWork,
+    pub(super) split_write: Option<Arc<SplitWrite>>,
 }
 
 pub(super) enum PartWork {
@@ -72,6 +74,12 @@ impl TicketWork {
                 .each_key(&args, |index, _| hits |= slots.0.contains_key(&Slot::of(&args[index])));
             hits
         })
+    }
+
+    fn split_write(&self) -> Option<Arc<SplitWrite>> {
+        let is_one =
+            self.separable.len() > 1 && self.separable.iter().any(|(_, it)| it.may_write());
+        is_one.then(|| SplitWrite::new(self.separable.len()))
     }
 
     /// Makes it all one joint job, over `more_shards` too.
@@ -117,6 +125,7 @@ struct Section {
     waiters: HashMap<WaiterId, JointWaiter>,
     waited_slots: Tally<Slot>,
     waited_shards: Tally<ShardId>,
+    split_writes: SplitWrites,
     /// The clock's reading for the latest ticket, and how many tickets have had that reading.
     reading_ns: u64,
     tickets_at_reading: u64,
@@ -191,20 +200,24 @@ impl Sequencer {
         self.taken.store(ticket.0, SeqCst);
         host.interleave();
         let mut moment = Moment::from(section.stamp(host.now()));
+        let has_journal = post.server.journal.expects_readers();
+        let split_write = has_journal.then(|| work.split_write()).flatten();
+        if let Some(write) = &split_write {
+            section.split_writes.push(moment.stamp.monotonic_ns, write.clone());
+        }
         drop(section);
         post.counters.add(Counter::TicketSectionNs, (clock::monotonic_ns() - entered_ns) as usize);
 
         for (shard, batch) in work.separable.drain(..) {
-            post.send(shard, Message::Part(Part { ticket, moment, work: PartWork::Alone(batch) }));
+            let (work, split_write) = (PartWork::Alone(batch), split_write.clone());
+            post.send(shard, Message::Part(Part { ticket, moment, work, split_write }));
         }
         for joint in work.joint.drain(..) {
             moment.job += 1;
             let (shards, meeting) = (joint.shards, Arc::new(Meeting::new(joint)));
             for shard in shards.iter() {
-                post.send(
-                    shard,
-                    Message::Part(Part { ticket, moment, work: PartWork::Lend(meeting.clone()) }),
-                );
+                let work = PartWork::Lend(meeting.clone());
+                post.send(shard, Message::Part(Part { ticket, moment, work, split_write: None }));
             }
         }
         host.interleave();
@@ -230,6 +243,12 @@ impl Sequencer {
             self.published.fetch_max(taken, SeqCst);
         }
         Ticket(taken)
+    }
+
+    /// Every split write that is stamped before this has been submitted to the journal in full.
+    pub fn journal_watermark_ns(&self, host: &dyn Host) -> u64 {
+        let mut section = host.lock(&self.section);
+        section.split_writes.oldest_unfinished_ns().unwrap_or_else(|| host.now().monotonic_ns)
     }
 
     /// For a joint waiter that has been answered, or never had to wait.

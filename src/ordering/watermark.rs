@@ -1,12 +1,10 @@
-//! How far every shard has got, so that what they emit can be merged into one order.
+//! How far every shard has got, so that their pushes can be merged into one order.
 //!
 //! Each shard reports the stamp of its latest job. One that is idle reports nothing, and holds no
 //! one back: whatever it runs next will be stamped later than now.
 
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-
-use shardis_shard::ShardId;
 
 use super::Post;
 use crate::clock::Stamp;
@@ -47,17 +45,10 @@ impl Post {
     /// A time before which the *other* shards have run everything. Their pushes from before it are
     /// in this thread's inbox, and so are this shard's parts of all tickets stamped before it.
     pub fn watermark_ns(&self) -> u64 {
-        self.server.watermark_ns(Some(self.thread))
-    }
-}
-
-impl Server {
-    /// A time before which all shards, or all but one, have run everything and handed it on.
-    pub fn watermark_ns(&self, except: Option<ShardId>) -> u64 {
-        let (host, mailboxes) = (&*self.host, &self.mailboxes);
+        let Server { host, mailboxes, sequencer, map, .. } = self.server;
         let now_ns = host.now().monotonic_ns;
-        self.sequencer.await_taken(host);
-        let reached = self.map.all().iter().filter(|&shard| Some(shard) != except).map(|shard| {
+        sequencer.await_taken(&**host);
+        let reached = map.all().iter().filter(|&shard| shard != self.thread).map(|shard| {
             // In this order: a thread stops being idle before it takes its mail.
             let is_done =
                 mailboxes.is_empty(shard) && mailboxes.progress(shard).is_idle.load(SeqCst);

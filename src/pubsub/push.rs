@@ -13,7 +13,7 @@ pub struct Push {
 }
 
 pub enum Audience {
-    /// A subscriber keeps its place until it has unsubscribed and heard all that came before.
+    /// Those that have left since are passed over.
     Subscribers(Arc<Vec<ConnectionKey>>),
     /// A client that may have moved or left since.
     Client(Arc<Client>),

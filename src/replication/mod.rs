@@ -29,6 +29,7 @@ use crate::clients::ClientId;
 use crate::conditions::Condition;
 use crate::config::Config;
 use crate::config::settings::replication::Replication as Settings;
+use crate::journal::Reader;
 use crate::ordering::{Fuse, Runner};
 use crate::process::{logging, oom_score};
 use crate::server::Server;
@@ -87,6 +88,10 @@ pub struct State {
 }
 
 impl State {
+    fn needs_journal(&self) -> bool {
+        self.is_leading && self.history.backlog.is_some()
+    }
+
     /// Appends to the stream.
     fn extend(&mut self, bytes: &[u8], config: &Config) {
         let Some(backlog) = &mut self.history.backlog else { return };
@@ -195,8 +200,7 @@ impl Replication {
 
     /// Whether shards have to journal for the stream's sake.
     pub fn needs_journal(&self) -> bool {
-        let state = self.state();
-        state.is_leading && state.history.backlog.is_some()
+        self.state().needs_journal()
     }
 
     /// For a primary, at a cut in the journal: where the stream stands.
@@ -269,6 +273,7 @@ impl Server {
         let (settings, upstream) = (&state.settings, state.upstream.as_ref());
         let is_stale = upstream.is_some_and(|upstream| upstream.link != LinkState::Connected);
         let has_too_few = state.good_replicas().is_some_and(|it| it < settings.good_replicas_min);
+        self.journal.expect_reader(Reader::Replicas, state.needs_journal() || state.is_fed);
         logging::show_role(upstream.is_some());
         oom_score::follow_role(self, upstream.is_some());
         self.set_condition(Condition::ReadOnly, upstream.is_some() && settings.is_read_only);

@@ -52,7 +52,7 @@ impl Server {
         self.on_all_shards(move |runner| {
             let is_fed = self.replication.needs_journal();
             runner.cut_journal(move || {
-                self.replication.state().is_fed = is_fed;
+                self.change_replication(|state| state.is_fed = is_fed);
                 give(());
             });
             and(runner);

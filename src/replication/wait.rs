@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::downstream::Replica;
 use super::{State, role};
 use crate::clients::{ClientId, Session};
+use crate::persistence::aof::AofOffset;
 use crate::promise::Promise;
 use crate::server::Server;
 use crate::service::{Urgency, until, within};
@@ -29,14 +30,14 @@ pub enum Goal {
 pub struct Mark {
     /// `None` if there are no writes.
     offset: Option<u64>,
-    delivered_ns: u64,
+    delivered: AofOffset,
 }
 
 impl Mark {
     /// All that the journal has delivered.
     pub fn latest(server: &Server) -> Self {
         let offset = Some(server.replication.state().written_offset);
-        Self { offset, delivered_ns: server.persistence.aof.delivered_ns() }
+        Self { offset, delivered: server.persistence.aof.delivered() }
     }
 }
 
@@ -53,7 +54,7 @@ impl Goal {
             Self::Fsynced { .. } => replica.fsynced_offset >= mark.offset,
         };
         let replicas = server.replication.state().online_replicas().filter(has_it).count();
-        Tally { is_local: server.persistence.aof.has_synced(mark.delivered_ns), replicas }
+        Tally { is_local: server.persistence.aof.has_synced(mark.delivered), replicas }
     }
 
     fn is_met(self, tally: Tally) -> bool {

@@ -27,6 +27,8 @@ use crate::clients::ConnectionKey;
 
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 2048;
+/// The part of an operation's tag that says what it is for.
+const SUBJECT_BITS: u32 = ConnectionKey::BITS;
 
 pub enum Completion {
     Accepted {
@@ -78,8 +80,8 @@ enum Operation {
 impl Operation {
     const ALL: [Self; 5] = [Self::Accept, Self::Receive, Self::Send, Self::Watch, Self::Cancel];
 
-    fn tag(self, subject: u32) -> u64 {
-        (self as u64) << 32 | u64::from(subject)
+    fn tag(self, subject: u64) -> u64 {
+        (self as u64) << SUBJECT_BITS | subject
     }
 }
 
@@ -124,7 +126,7 @@ impl Ring {
 
     pub fn accept(&mut self, listener: usize, socket: BorrowedFd) {
         let accept = opcode::AcceptMulti::new(Fd(socket.as_raw_fd())).flags(libc::SOCK_CLOEXEC);
-        self.push_plain(accept.build(), Operation::Accept.tag(listener as u32));
+        self.push_plain(accept.build(), Operation::Accept.tag(listener as u64));
     }
 
     pub fn watch(&mut self, descriptor: BorrowedFd) {
@@ -135,7 +137,7 @@ impl Ring {
 
     pub fn receive(&mut self, connection: ConnectionKey, socket: BorrowedFd) {
         let receive = opcode::RecvMulti::new(Fd(socket.as_raw_fd()), buffers::GROUP);
-        self.push_plain(receive.build(), Operation::Receive.tag(connection.0));
+        self.push_plain(receive.build(), Operation::Receive.tag(connection.to_bits()));
     }
 
     /// Like [`Ring::receive`], but it ends with its first buffer.
@@ -146,12 +148,12 @@ impl Ring {
             buffers::BUFFER_BYTES as u32,
         );
         let entry = receive.buf_group(buffers::GROUP).build().flags(squeue::Flags::BUFFER_SELECT);
-        self.push_plain(entry, Operation::Receive.tag(connection.0));
+        self.push_plain(entry, Operation::Receive.tag(connection.to_bits()));
     }
 
     /// More bytes may arrive before the receive's last completion does.
     pub fn cancel_receive(&mut self, connection: ConnectionKey) {
-        let cancel = opcode::AsyncCancel::new(Operation::Receive.tag(connection.0));
+        let cancel = opcode::AsyncCancel::new(Operation::Receive.tag(connection.to_bits()));
         self.push_plain(cancel.build(), Operation::Cancel.tag(0));
     }
 
@@ -171,7 +173,7 @@ impl Ring {
 
     #[inline]
     fn send_rest(&mut self, slot: usize) {
-        let entry = self.outgoing[slot].next_send().user_data(Operation::Send.tag(slot as u32));
+        let entry = self.outgoing[slot].next_send().user_data(Operation::Send.tag(slot as u64));
         // SAFETY: The bytes are on the heap, so they stay in place when the slab grows, and nothing
         // changes or removes this slot before `finish_send` sees the completion.
         unsafe { self.push(&entry) }
@@ -226,11 +228,11 @@ impl Ring {
         reaped.extend(self.ring.completion());
         self.pool.note_completions(reaped.len());
         for entry in reaped.drain(..) {
-            let (subject, result, more) =
-                (entry.user_data() as u32, entry.result(), cqueue::more(entry.flags()));
-            match Operation::ALL[(entry.user_data() >> 32) as usize] {
+            let subject = entry.user_data() & ((1 << SUBJECT_BITS) - 1);
+            let (result, more) = (entry.result(), cqueue::more(entry.flags()));
+            match Operation::ALL[(entry.user_data() >> SUBJECT_BITS) as usize] {
                 Operation::Receive => {
-                    completions.push(self.finish_receive(ConnectionKey(subject), &entry))
+                    completions.push(self.finish_receive(ConnectionKey::from_bits(subject), &entry))
                 }
                 Operation::Send => completions.push(self.finish_send(subject as usize, result)),
                 Operation::Watch => completions.push(Completion::Readable { still_watched: more }),

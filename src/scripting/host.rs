@@ -15,7 +15,7 @@ use crate::acl::{self, Occasion, Permissions};
 use crate::clock::ScriptTime;
 use crate::cluster::routing::{ScriptFence, ScriptTerms};
 use crate::commands::{Refusal, Registered};
-use crate::conditions::{Condition, Demands};
+use crate::conditions::{Active, Condition, Demands};
 use crate::config::Config;
 use crate::journal::Targets;
 use crate::ordering::Runner;
@@ -101,7 +101,7 @@ pub fn run(
     // A script from a file or from a primary has been admitted once, and nothing may stop it now.
     let is_replayed = runner.db.shards()[0].expiry == Expiry::Ignore;
     if !is_replayed {
-        check_conditions(server, program.flags, access)?;
+        check_conditions(runner, program.flags, access)?;
     }
     let is_out_of_memory = !is_replayed && server.conditions.active().has(Condition::OutOfMemory);
     let needs_room = |flags: Flags| !flags.has(ScriptFlag::AllowOom) && access == Access::ReadWrite;
@@ -144,10 +144,20 @@ pub fn run(
     result
 }
 
+/// The conditions at the script's place in the order. Admission lets a script through on a replica,
+/// and a promotion admits writes again before they are journalled: it holds those that it admits,
+/// but has to refuse these.
+#[inline]
+fn conditions_for(runner: &Runner) -> Active {
+    let conditions = runner.post.server.conditions.active();
+    let follows = conditions.has(Condition::Replica) && !runner.db.shards()[0].writes_as_replica;
+    if follows { conditions.with(Condition::ReadOnly) } else { conditions }
+}
+
 /// A script with a shebang has said what it will do, and is refused before it starts.
 #[inline]
-fn check_conditions(server: &Server, flags: Option<Flags>, access: Access) -> CommandResult {
-    let conditions = server.conditions.active();
+fn check_conditions(runner: &Runner, flags: Option<Flags>, access: Access) -> CommandResult {
+    let (server, conditions) = (runner.post.server, conditions_for(runner));
     if conditions.is_empty() {
         return Ok(());
     }
@@ -201,7 +211,7 @@ impl Shards<'_, '_> {
         if let Some(fence) = &mut self.fence {
             fence.admit(&self.runner.db, command, args)?;
         }
-        let conditions = server.conditions.active();
+        let conditions = conditions_for(self.runner);
         // A script that has written goes on, or it would be left half done.
         if !conditions.is_empty()
             && !self.has_written

@@ -53,6 +53,9 @@ impl Worker {
 
     /// Without a reply, the waiter was withdrawn.
     pub(super) fn unblock(&mut self, key: ConnectionKey, reply: Option<Vec<u8>>, moment: Moment) {
+        if !self.connections.contains(key) {
+            return;
+        }
         let connection = self.connections.touch_for_output(key);
         let Some(Blocking::Waiting { waiter, is_declared, .. }) =
             connection.blocking.take().map(|blocking| *blocking)
@@ -88,7 +91,7 @@ impl Worker {
     /// Asks the shards to let go of the client, if it is blocked.
     pub(super) fn withdraw_waiter(&mut self, key: ConnectionKey) {
         if let Some(Blocking::Waiting { waiter, is_withdrawing, .. }) =
-            self.connections[key].blocking.as_deref_mut()
+            self.connections.get_mut(key).and_then(|it| it.blocking.as_deref_mut())
             && !std::mem::replace(is_withdrawing, true)
         {
             self.outbox.withdraw(waiter.clone());

@@ -1,26 +1,22 @@
-//! A connection as its thread keeps it, and the thread's table of them.
+//! A connection as its thread keeps it.
 
-use std::collections::BTreeSet;
 use std::num::NonZeroU64;
-use std::ops::{Index, IndexMut};
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardis_shard::ShardId;
 use shardis_shard::command::{Attachments, Reply};
-use slab::Slab;
 use socket2::Socket;
 
 use super::affinity::Affinity;
 use super::blocking::Blocking;
 use super::input::Input;
 use super::patrol::Footprint;
-use super::withholding::Withheld;
-use crate::clients::{ConnectionKey, Session};
+use super::withholding::{Revealed, Withheld};
+use crate::clients::Session;
 use crate::config::Config;
 use crate::net::Arrival;
 use crate::ordering::Run;
 use crate::promise::Patience;
-use crate::spares::Spares;
 use crate::tls::Channel;
 
 /// With this much unsent, a connection's requests wait until its client reads.
@@ -69,6 +65,8 @@ pub struct Connection {
     /// How much of the output is past being withheld.
     pub cleared_len: usize,
     pub withheld: Option<Box<Withheld>>,
+    /// The writes that the rest of the output may reveal.
+    pub reveals: Revealed,
     /// It has sent a write since it last had no output withheld.
     pub has_unsettled_write: bool,
     pub sending_bytes: usize,
@@ -103,7 +101,6 @@ pub struct Connection {
     pub is_held: bool,
     /// Its user changed while it had a run in flight.
     pub owes_access_check: bool,
-    needs_review: bool,
 }
 
 impl Connection {
@@ -117,6 +114,7 @@ impl Connection {
             attachments: Attachments::default(),
             cleared_len: 0,
             withheld: None,
+            reveals: Revealed::default(),
             has_unsettled_write: false,
             sending_bytes: 0,
             run: None,
@@ -139,7 +137,6 @@ impl Connection {
             is_paused: false,
             is_held: false,
             owes_access_check: false,
-            needs_review: false,
         }
     }
 
@@ -191,7 +188,6 @@ impl Connection {
             && !self.is_held
             && self.destination.is_none()
             && self.output_bytes() < OUTPUT_BYTES_HIGH
-            && self.withheld.as_ref().is_none_or(|withheld| withheld.bytes() < OUTPUT_BYTES_HIGH)
     }
 
     /// Whether its input can be held in check by pausing its receive. It cannot if the next request
@@ -236,86 +232,5 @@ impl Connection {
         activity.input_bytes.store(self.input.bytes().len(), Relaxed);
         activity.input_capacity.store(self.input.capacity(), Relaxed);
         activity.output_bytes.store(self.output_bytes() + self.sending_bytes, Relaxed);
-    }
-}
-
-#[derive(Default)]
-pub struct Connections {
-    table: Slab<Connection>,
-    /// Those that something has happened to in this turn.
-    to_review: Vec<ConnectionKey>,
-    /// Those that have stopped receiving until their backlog shrinks. Some may have left.
-    pub paused: Vec<ConnectionKey>,
-    /// Those whose TLS handshake may be unfinished. Some may have left.
-    pub handshaking: BTreeSet<ConnectionKey>,
-    /// Output buffers, which connections hold only while they have something to send.
-    pub spare_buffers: Spares<Vec<u8>>,
-}
-
-impl Connections {
-    pub fn insert(&mut self, connection: Connection) -> ConnectionKey {
-        ConnectionKey(self.table.insert(connection) as u32)
-    }
-
-    /// Every key is below this.
-    pub fn places(&self) -> usize {
-        self.table.capacity()
-    }
-
-    pub fn remove(&mut self, key: ConnectionKey) -> Connection {
-        self.table.remove(key.0 as usize)
-    }
-
-    #[inline]
-    pub fn get_mut(&mut self, key: ConnectionKey) -> Option<&mut Connection> {
-        self.table.get_mut(key.0 as usize)
-    }
-
-    /// The connection, which will be reviewed at the end of the turn.
-    #[inline]
-    pub fn touch(&mut self, key: ConnectionKey) -> &mut Connection {
-        let connection = &mut self.table[key.0 as usize];
-        if !std::mem::replace(&mut connection.needs_review, true) {
-            self.to_review.push(key);
-        }
-        connection
-    }
-
-    /// Like [`Connections::touch`], for a connection that is about to get replies.
-    #[inline]
-    pub fn touch_for_output(&mut self, key: ConnectionKey) -> &mut Connection {
-        if self[key].output.capacity() == 0 {
-            self[key].output = self.spare_buffers.take();
-        }
-        self.touch(key)
-    }
-
-    /// Swaps the list of connections to review for `empty`, and clears their marks.
-    pub fn take_for_review(&mut self, empty: &mut Vec<ConnectionKey>) {
-        std::mem::swap(&mut self.to_review, empty);
-        empty.iter().for_each(|&key| self[key].needs_review = false);
-    }
-
-    #[inline]
-    pub fn recycle(&mut self, mut buffer: Vec<u8>) {
-        let bytes = buffer.capacity();
-        buffer.clear();
-        self.spare_buffers.keep(buffer, bytes);
-    }
-}
-
-impl Index<ConnectionKey> for Connections {
-    type Output = Connection;
-
-    #[inline]
-    fn index(&self, key: ConnectionKey) -> &Connection {
-        &self.table[key.0 as usize]
-    }
-}
-
-impl IndexMut<ConnectionKey> for Connections {
-    #[inline]
-    fn index_mut(&mut self, key: ConnectionKey) -> &mut Connection {
-        &mut self.table[key.0 as usize]
     }
 }

@@ -75,7 +75,6 @@ impl Worker {
 
     pub(super) fn time_out_handshakes(&mut self) {
         let timeout_ns = self.config.current(self.server).tls.handshake_timeout_s * 1_000_000_000;
-        // A place may have been reused, but then its connection is judged by its own age.
         for key in std::mem::take(&mut self.connections.handshaking) {
             let Some(Connection { tls: Some(tls), session, .. }) = self.connections.get_mut(key)
             else {

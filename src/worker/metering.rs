@@ -62,7 +62,7 @@ pub fn account_for_waiter(waiter: &Waiter, reply: Option<&[u8]>, client: &Client
 pub fn show_to_monitors(command: &Registered, session: &Session, post: &mut Post, args: &Args) {
     let (moment, client) = (clock::now().into(), Some(&*session.client));
     post.show_to_monitors(&Sighting { moment, db: session.db, client, command, args });
-    post.send_effects();
+    post.send_pushes();
 }
 
 /// Decides for a command that would be split among shards whether its shares are timed, or, while

@@ -15,11 +15,13 @@ mod metering;
 mod offsets;
 mod patrol;
 mod pushes;
+mod replies;
 mod requests;
 mod runs;
 mod saving;
 mod sockets;
 mod staging;
+mod table;
 mod waiting;
 mod withholding;
 
@@ -27,13 +29,14 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use connection::Connections;
 use idle::Polling;
 use patrol::Patrol;
 use pushes::PushQueue;
 use shardis_shard::{Shard, ShardId, UnixMs};
 use slab::Slab;
 use staging::Group;
+use table::Connections;
+use withholding::Withholding;
 
 use crate::clients::ConnectionKey;
 use crate::clock::{self, Moment, Stamp};
@@ -65,8 +68,7 @@ pub struct Worker {
     ready: VecDeque<ConnectionKey>,
     /// Connections whose next request waits for a condition to end. Some may have left.
     held: Vec<ConnectionKey>,
-    /// Those whose output is withheld. Some may have left.
-    withholding: Vec<ConnectionKey>,
+    withholding: Withholding,
     snapshot_pace: saving::Pace,
     /// When blocked clients time out.
     timeouts: BTreeSet<(UnixMs, ConnectionKey)>,
@@ -101,7 +103,7 @@ impl Worker {
             connections: Connections::default(),
             ready: VecDeque::new(),
             held: Vec::new(),
-            withholding: Vec::new(),
+            withholding: Withholding::default(),
             snapshot_pace: saving::Pace::default(),
             timeouts: BTreeSet::new(),
             listeners: Slab::new(),
@@ -139,7 +141,10 @@ impl Worker {
             self.tick();
         }
         self.time_out_waiters();
-        self.post.submit_journal();
+        self.post.send_effects();
+        if self.server.journal.commits.holds_replies() {
+            self.commit_for_replies();
+        }
         self.review_connections();
         self.outbox.dispatch(&mut self.post);
         self.post.send_effects();
@@ -200,9 +205,10 @@ impl Worker {
         for notice in notices.drain(..) {
             match notice {
                 Notice::Answered(batch) => {
-                    let mut answered = std::mem::take(&mut self.answered);
+                    let (mut answered, point) =
+                        (std::mem::take(&mut self.answered), batch.commit_point);
                     self.outbox.take_back(batch, &mut answered);
-                    answered.drain(..).for_each(|key| self.note_answer(key));
+                    answered.drain(..).for_each(|key| self.note_answer(key, point));
                     self.answered = answered;
                 }
                 Notice::Unblocked(key, reply, moment) => self.unblock(key, reply, moment),

@@ -42,12 +42,12 @@ impl Connection {
 
 impl Worker {
     pub(super) fn patrol(&mut self) {
-        let places = self.connections.places();
+        let places = self.connections.slots();
         let visits = places.div_ceil(TICKS_PER_ROUND).max(VISITS_PER_TICK_MIN).min(places);
         let mut peak = Peak::default();
         for _ in 0..visits {
             self.patrol.next_place = (self.patrol.next_place + 1) % places;
-            let key = ConnectionKey(self.patrol.next_place as u32);
+            let Some(key) = self.connections.key_at(self.patrol.next_place) else { continue };
             if let Some(connection) = self.connections.get_mut(key).filter(|it| !it.dropped) {
                 peak = peak.max(connection.session.client.buffers());
                 self.restart_quiet_receive(key);

@@ -16,6 +16,7 @@ use super::Worker;
 use super::connection::{Connection, OUTPUT_BYTES_HIGH};
 use crate::clients::{Client, ConnectionKey};
 use crate::clock::Moment;
+use crate::journal::CommitPoint;
 use crate::pubsub::{Audience, Content, Push, Topic};
 
 /// With this much undelivered on all threads together, no new request starts. Only a thread that
@@ -26,7 +27,7 @@ const RECHECK_MIN: Duration = Duration::from_micros(50);
 const RECHECK_MAX: Duration = Duration::from_millis(5);
 
 /// The changed keys for each connection and prefix.
-type ByPrefix = BTreeMap<(ConnectionKey, Arc<[u8]>), BTreeSet<Box<[u8]>>>;
+type ByPrefix = BTreeMap<ConnectionKey, BTreeMap<Arc<[u8]>, BTreeSet<Box<[u8]>>>>;
 
 #[derive(Default)]
 pub struct PushQueue {
@@ -111,25 +112,27 @@ impl Worker {
         waiting.sort_by_key(|push| (push.moment, !matches!(push.content, Content::Reply(_))));
         let due = waiting.partition_point(|push| push.moment.stamp.monotonic_ns < watermark_ns);
         let (mut by_prefix, mut weight) = (ByPrefix::new(), 0);
+        let point = if due > 0 { self.point_of_all_shards() } else { CommitPoint::default() };
         for push in waiting.drain(..due) {
             weight += push.weight();
             match &push.audience {
-                Audience::Subscribers(keys) => {
-                    keys.iter().for_each(|&key| self.write_push(key, &push.content, &mut by_prefix))
+                Audience::Subscribers(keys) => keys
+                    .iter()
+                    .for_each(|&key| self.write_push(key, &push.content, point, &mut by_prefix)),
+                Audience::Connection(key) => {
+                    self.write_push(*key, &push.content, point, &mut by_prefix)
                 }
-                Audience::Connection(key) => self.write_push(*key, &push.content, &mut by_prefix),
                 Audience::Client(client) => match self.key_of(client) {
-                    Some(key) => self.write_push(key, &push.content, &mut by_prefix),
+                    Some(key) => self.write_push(key, &push.content, point, &mut by_prefix),
                     None if client.is_killed() => {}
                     None => self.post.push(client.seat().thread, push),
                 },
             }
         }
-        for ((key, _), names) in by_prefix {
-            write_invalidation(
-                self.connections.touch_for_output(key),
-                Some(&Vec::from_iter(names)),
-            );
+        for (key, prefixes) in by_prefix {
+            for names in prefixes.into_values() {
+                write_invalidation(&mut self.connections[key], Some(&Vec::from_iter(names)));
+            }
         }
         self.server.mailboxes.push_backlog.fetch_sub(weight, Relaxed);
         self.post.send_effects();
@@ -146,15 +149,27 @@ impl Worker {
     }
 
     #[inline]
-    fn write_push(&mut self, key: ConnectionKey, content: &Content, by_prefix: &mut ByPrefix) {
+    fn write_push(
+        &mut self,
+        key: ConnectionKey,
+        content: &Content,
+        point: CommitPoint,
+        by_prefix: &mut ByPrefix,
+    ) {
+        if !self.connections.contains(key) {
+            return;
+        }
         let connection = self.connections.touch_for_output(key);
+        // A reply's own point was noted when it was made.
+        if !matches!(content, Content::Reply(_)) {
+            self.withholding.note(&mut connection.reveals, point);
+        }
         let is_resp3 = connection.session.protocol == Protocol::Resp3;
         connection.has_pushes |= !matches!(content, Content::Reply(_));
         match content {
             Content::Reply(reply) => {
                 // Changes that came before this reply must not be told after it.
-                let own = (key, Arc::default())..(ConnectionKey(key.0 + 1), Arc::default());
-                for (_, names) in by_prefix.extract_if(own, |_, _| true) {
+                for (_, names) in by_prefix.remove(&key).unwrap_or_default() {
                     write_invalidation(connection, Some(&Vec::from_iter(names)));
                 }
                 connection.output.extend_from_slice(reply);
@@ -181,7 +196,8 @@ impl Worker {
                 write_invalidation(connection, name.as_ref().map(std::slice::from_ref))
             }
             Content::PrefixInvalidation { prefix, key: name } => {
-                _ = by_prefix.entry((key, prefix.clone())).or_default().insert(name.clone())
+                let prefixes = by_prefix.entry(key).or_default();
+                prefixes.entry(prefix.clone()).or_default().insert(name.clone());
             }
             Content::SlotLeft { channel, count } => {
                 let session = &mut connection.session;

@@ -5,6 +5,7 @@ use shardis_shard::command::{Args, Flag, Reply};
 use super::connection::{Connection, Destination, OUTPUT_BYTES_HIGH};
 use super::input::Input;
 use super::long_requests::LONG_REQUEST_BYTES;
+use super::replies::Delivery;
 use super::staging::{Group, Scene, Segment, Tail};
 use super::{Worker, metering};
 use crate::clients::{ConnectionKey, Replying};
@@ -180,8 +181,8 @@ impl Worker {
         let reply_bytes_max = self.config.current(self.server).client_reply_limit;
         let mut runner =
             Runner::new(std::slice::from_mut(shard), *moment, &mut self.post, reply_bytes_max);
-        let Connection { output, attachments, session, .. } = &mut self.connections[key];
-        let mut next = requests.start;
+        let Connection { output, attachments, session, reveals, .. } = &mut self.connections[key];
+        let (first, mut next) = (requests.start, requests.start);
         for staged in &group.requests[requests] {
             let (spec, args) =
                 (&staged.call.command.spec, group.shareable_args(input, &staged.extent));
@@ -200,6 +201,9 @@ impl Worker {
             let outlet = Outlet { attachments: Some(attachments), ..Outlet::from(&mut *output) };
             runner.run(&staged.call, self.id, &session.client, &args, outlet);
             next += 1;
+        }
+        if next > first {
+            self.withholding.note_own_shard(reveals);
         }
         *moment = runner.moment;
         next
@@ -254,11 +258,10 @@ impl Worker {
             session.has_written |= writes;
             connection.has_unsettled_write |= writes;
             self.start_transaction(key);
-        } else if session.promised.is_none() && session.replying.drops_reply() {
-            output.truncate(start);
-        } else if is_held {
-            let reply = output.split_off(start);
-            self.pushes.hold(key, connection, moment, reply);
+        } else {
+            let is_muted = session.promised.is_none() && session.replying.drops_reply();
+            let delivery = Delivery { key, moment, is_queued: is_held, is_muted };
+            delivery.deliver(connection, start, &mut self.pushes);
         }
     }
 }

@@ -6,6 +6,7 @@ use shardis_shard::command::{
 use shardis_shard::{DbIndex, ShardSet};
 
 use super::input::Input;
+use super::replies::Delivery;
 use super::staging::Group;
 use super::{Worker, metering};
 use crate::clients::{ConnectionKey, Replying, Session};
@@ -13,6 +14,7 @@ use crate::clock::Moment;
 use crate::cluster::Stance;
 use crate::cluster::routing::TransactionCheck;
 use crate::commands::Registered;
+use crate::journal::CommitPoint;
 use crate::ordering::{Call, Post, Reach, Replies, Run};
 use crate::pubsub::tracking::Mode;
 use crate::stats::Counter;
@@ -137,66 +139,64 @@ impl Worker {
 
     /// One of the batches that hold the connection's run is back.
     #[inline]
-    pub(super) fn note_answer(&mut self, key: ConnectionKey) {
-        if let Some(run) = self.connections[key].run.take_if(|run| run.note_answer()) {
+    pub(super) fn note_answer(&mut self, key: ConnectionKey, point: CommitPoint) {
+        let Some(connection) = self.connections.get_mut(key) else { return };
+        self.withholding.note(&mut connection.reveals, point);
+        if let Some(run) = connection.run.take_if(|run| run.note_answer()) {
             self.finish_run(key, run);
         }
     }
 
-    fn finish_run(&mut self, key: ConnectionKey, run: Box<Run>) {
-        let now = self.moment_here();
+    /// Writes a run's replies. Returns their length.
+    fn write_replies(&mut self, key: ConnectionKey, run: &Run) -> usize {
+        let moment = self.moment_here();
         let connection = self.connections.touch_for_output(key);
-        let (was_listening, output_len, output_bytes) =
-            (connection.session.is_listening, connection.output.len(), connection.output_bytes());
-        let mut replies = self.outbox.replies(&run);
-        replies.account_for_splits(&self.post, &connection.session.client);
-        let (mut held_bytes, mut is_muted) = (0, false);
-        if let Some(transaction) = connection.session.take_executing_transaction() {
-            let (moment, mut held) = (replies.next_moment().unwrap_or(now), Vec::new());
-            let out = if was_listening { &mut held } else { &mut connection.output };
-            write_exec_reply(
-                &transaction,
-                &mut replies,
-                &mut connection.session,
-                &mut self.post,
-                out,
-            );
+        let (session, mut replies) = (&mut connection.session, self.outbox.replies(run));
+        replies.account_for_splits(&self.post, &session.client);
+        let (is_queued, is_muted) = (session.is_listening, session.replying != Replying::On);
+        let delivery = Delivery { key, moment, is_queued, is_muted };
+        if let Some(transaction) = session.take_executing_transaction() {
+            let (moment, start) =
+                (replies.next_moment().unwrap_or(moment), connection.output.len());
+            let output = &mut connection.output;
+            write_exec_reply(&transaction, &mut replies, session, &mut self.post, output);
             if let Some((exec, args)) = transaction.unshown_exec.as_deref() {
-                metering::show_to_monitors(exec, &connection.session, &mut self.post, &args.args());
+                metering::show_to_monitors(exec, session, &mut self.post, &args.args());
             }
-            if connection.session.replying.drops_reply() {
-                connection.output.truncate(output_len);
-            } else if was_listening {
-                self.pushes.hold(key, connection, moment, held);
-            }
-            connection.session.follows_caching = false;
-            connection.session.stance.set(Stance::ASKING, false);
-        } else if connection.session.replying != Replying::On {
-            is_muted = true;
-            // Subscribing ends a run, and its confirmations count as pushes.
-            let last = connection.session.last_command.map(|command| &command.spec);
-            let confirms = last.is_some_and(|it| it.has(Flag::Listens) && it.has(Flag::PubSub));
-            while let Some(moment) = replies.next_moment() {
-                let mut reply = Vec::new();
-                replies.write_next(&mut reply);
-                held_bytes += reply.len();
-                if confirms && replies.next_moment().is_none() {
-                    self.pushes.hold(key, connection, moment, reply);
-                }
-            }
-        } else if was_listening {
-            while let Some(moment) = replies.next_moment() {
-                let mut reply = Vec::new();
-                replies.write_next(&mut reply);
-                held_bytes += reply.len();
-                self.pushes.hold(key, connection, moment, reply);
-            }
-        } else {
-            replies.write_rest(&mut connection.output, &mut connection.attachments);
+            session.follows_caching = false;
+            session.stance.set(Stance::ASKING, false);
+            let (is_muted, len) = (session.replying.drops_reply(), output.len() - start);
+            Delivery { moment, is_muted, ..delivery }.deliver(connection, start, &mut self.pushes);
+            return len;
         }
-        connection.fit_window(run.len(), connection.output_bytes() - output_bytes + held_bytes);
+        if delivery.is_direct() {
+            let before = connection.output_bytes();
+            replies.write_rest(&mut connection.output, &mut connection.attachments);
+            return connection.output_bytes() - before;
+        }
+        // Subscribing ends a run, and its confirmations count as pushes, which are never muted.
+        let last = session.last_command.map(|command| &command.spec);
+        let confirms = last.is_some_and(|it| it.has(Flag::Listens) && it.has(Flag::PubSub));
+        let mut len = 0;
+        while let Some(moment) = replies.next_moment() {
+            let start = connection.output.len();
+            replies.write_next(&mut connection.output);
+            len += connection.output.len() - start;
+            let is_muted = is_muted && !(confirms && replies.next_moment().is_none());
+            Delivery { moment, is_muted, ..delivery }.deliver(connection, start, &mut self.pushes);
+        }
+        len
+    }
+
+    fn finish_run(&mut self, key: ConnectionKey, run: Box<Run>) {
+        let session = &self.connections[key].session;
+        let (was_listening, is_exec) = (session.is_listening, session.is_executing_transaction());
+        let reply_bytes = self.write_replies(key, &run);
+        let connection = &mut self.connections[key];
+        connection.fit_window(run.len(), reply_bytes);
         let outcome = self.outbox.finish(run, key);
-        if is_muted && outcome.waiter.is_none() {
+        // A blocked command's reply is still to come, and EXEC has counted its own.
+        if !is_exec && outcome.waiter.is_none() {
             connection.session.replying.drops_reply();
         }
         match outcome.waiter {

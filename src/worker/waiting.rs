@@ -3,6 +3,7 @@
 use shardis_shard::command::error_wording;
 
 use super::Worker;
+use super::replies::Delivery;
 use crate::clients::{Client, ConnectionKey};
 use crate::clock::Moment;
 
@@ -34,14 +35,11 @@ impl Worker {
 
     /// Answers the connection's last command, which had blocked or had promised its reply.
     pub(super) fn give_late_reply(&mut self, key: ConnectionKey, reply: Vec<u8>, moment: Moment) {
-        let connection = &mut self.connections[key];
-        if connection.session.replying.drops_reply() {
-            return;
-        }
-        if connection.session.is_listening {
-            self.pushes.hold(key, connection, moment, reply);
-        } else {
-            connection.reply().raw(&reply);
-        }
+        let (point, connection) = (self.point_of_all_shards(), &mut self.connections[key]);
+        self.withholding.note(&mut connection.reveals, point);
+        let (session, start) = (&mut connection.session, connection.output.len());
+        let (is_queued, is_muted) = (session.is_listening, session.replying.drops_reply());
+        connection.output.extend(reply);
+        Delivery { key, moment, is_queued, is_muted }.deliver(connection, start, &mut self.pushes);
     }
 }

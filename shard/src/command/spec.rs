@@ -245,6 +245,11 @@ impl Spec {
         self.has_any([Flag::Write, Flag::RunsScript])
     }
 
+    #[inline]
+    pub fn may_be_journalled(&self) -> bool {
+        self.has_any([Flag::Write, Flag::RunsScript, Flag::Journalled])
+    }
+
     pub fn is_in(&self, category: Category) -> bool {
         let implied = match category {
             Category::Read => self.has(Flag::ReadOnly) && self.group != Group::Scripting,

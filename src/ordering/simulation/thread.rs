@@ -100,11 +100,12 @@ impl<'a> ShardThread<'a> {
             self.time_out(index);
         }
         self.outbox.dispatch(&mut self.post);
+        self.post.send_effects();
     }
 
     fn route(&self, index: usize, args: &Args) -> (Call, Reach) {
         let command = self.server.registry.find(&args[0]).expect("a known command");
-        let call = Call::new(command, args, ConnectionKey(index as u32), &self.sessions[index]);
+        let call = Call::new(command, args, ConnectionKey::new(index, 0), &self.sessions[index]);
         (call, Reach::of(&command.spec, args, &self.server.map))
     }
 
@@ -167,7 +168,7 @@ impl<'a> ShardThread<'a> {
             }
             Notice::Unblocked(key, reply, moment) => {
                 let reply = reply.unwrap_or_else(|| b"*-1\r\n".to_vec());
-                let earlier = self.connections[key.0 as usize].release.replace((reply, moment));
+                let earlier = self.connections[key.slot()].release.replace((reply, moment));
                 assert!(earlier.is_none(), "a waiter was released twice");
                 self.release_waiter(key);
             }
@@ -177,7 +178,7 @@ impl<'a> ShardThread<'a> {
 
     fn note_answer(&mut self, key: ConnectionKey) {
         let (connection, client) =
-            (&mut self.connections[key.0 as usize], &mut self.clients[key.0 as usize]);
+            (&mut self.connections[key.slot()], &mut self.clients[key.slot()]);
         let Some(run) = connection.run.take_if(|run| run.note_answer()) else { return };
         let (mut replies, mut bytes) = (self.outbox.replies(&run), Vec::new());
         while let Some(ran) = replies.next_moment() {
@@ -197,9 +198,9 @@ impl<'a> ShardThread<'a> {
     /// Answers a waiter, once both the news of its blocking and its reply have come.
     fn release_waiter(&mut self, key: ConnectionKey) {
         if let Connection { waiter: Some(_), release: Some((reply, moment)), .. } =
-            &self.connections[key.0 as usize]
+            &self.connections[key.slot()]
         {
-            let client = &mut self.clients[key.0 as usize];
+            let client = &mut self.clients[key.slot()];
             client.claims[0].released = *moment;
             client.receive(reply);
             self.end_wait(key);
@@ -207,7 +208,7 @@ impl<'a> ShardThread<'a> {
     }
 
     fn end_wait(&mut self, key: ConnectionKey) {
-        if std::mem::take(&mut self.connections[key.0 as usize]).is_declared {
+        if std::mem::take(&mut self.connections[key.slot()]).is_declared {
             let id = Seat { thread: self.post.thread, key }.into();
             self.server.sequencer.forget_waiter(id, &*self.server.host);
         }

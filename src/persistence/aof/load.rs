@@ -44,12 +44,13 @@ pub async fn open_at_start(dispatch: &mut Dispatch<'_, '_>) -> Result<(), String
 
 /// For DEBUG LOADAOF, with every shard at hand.
 pub fn load_here(runner: &mut Runner) -> Result<(), String> {
-    let (server, reached_ns) = (runner.post.server, runner.vouch_for_journal());
+    let server = runner.post.server;
+    runner.merge_journal_here();
     let is_written = || {
         let state = server.persistence.aof.state();
         state.queued_bytes == 0 || state.failure().is_some()
     };
-    while !(server.journal.has_merged(reached_ns) && is_written()) {
+    while !is_written() {
         std::thread::sleep(Duration::from_millis(1));
     }
     let files = Files::open(&server.config()).map_err(|error| error.to_string())?;

@@ -1,14 +1,16 @@
 //! The append-only file, in Redis 7's layout: a manifest, a base and increments.
 //!
-//! The journal's pump queues bytes, one task writes them and another syncs, so one fsync covers
-//! all that was written while the last one ran. Progress is told in stamps: "synced to `t`" means
-//! that every write stamped before `t` is on disk.
+//! A merge of the journal delivers bytes, which are then written and later synced. The shard thread
+//! that merged writes them itself, as replies wait for that and a write to the page cache takes less
+//! than waking another thread. A task takes over while the disk is slow, and another task syncs.
 
 mod files;
 mod load;
 pub mod manifest;
+mod progress;
 pub mod reader;
 mod rewrite;
+mod syncer;
 mod writer;
 
 use std::collections::VecDeque;
@@ -16,14 +18,18 @@ use std::fs::File;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 pub use load::{load_here, open_at_start};
+pub use progress::AofOffset;
+use progress::Offsets;
 pub use rewrite::rewrite;
+pub use syncer::run_syncer;
 use writer::Step;
-pub use writer::{run_syncer, run_writer};
+pub use writer::run_writer;
 
 use super::snapshot::{Claim, Purpose};
 use crate::clock;
 use crate::conditions::Condition;
 use crate::config::settings::persistence::{Fsync, Persistence};
+use crate::journal::Reader;
 use crate::ordering::Runner;
 use crate::server::Server;
 use crate::service::{Urgency, until};
@@ -52,9 +58,11 @@ pub struct State {
     steps: VecDeque<Step>,
     /// Bytes that have come and are not in the file.
     pub queued_bytes: usize,
-    queued_ns: u64,
-    written_ns: u64,
-    synced_ns: u64,
+    offsets: Offsets,
+    /// A step is being carried out, by the thread that has the files.
+    is_writing: bool,
+    /// The last write took too long for a shard thread to make the next.
+    is_slow: bool,
     /// The file to sync, if syncing it makes what is written durable.
     increment: Option<Arc<File>>,
     pub is_syncing: bool,
@@ -81,6 +89,18 @@ impl State {
         (self.phase, self.switches) = (phase, self.switches + 1);
     }
 
+    /// How far the journal has gone as far as replies require. `None` if none waits for the file.
+    fn committed(&self) -> Option<AofOffset> {
+        let Offsets { written, excused, synced, .. } = self.offsets;
+        match self.phase {
+            Phase::On if self.fsync == Fsync::Always => Some(synced.max(excused)),
+            Phase::On => Some(written),
+            // So that no answered write is still on its way when the base is ready.
+            Phase::AwaitingBase if self.is_fed && self.failure().is_none() => Some(written),
+            Phase::AwaitingBase | Phase::Off => None,
+        }
+    }
+
     /// Whether only a rewrite can make the files hold the data.
     pub fn depends_on_rewrite(&self) -> bool {
         self.phase == Phase::AwaitingBase
@@ -90,11 +110,14 @@ impl State {
 
 /// INFO takes this lock while it holds the [status](super::Status)'s, so no one may do the reverse.
 #[derive(Default)]
-pub struct Aof(Mutex<State>);
+pub struct Aof {
+    state: Mutex<State>,
+    files: Mutex<Option<files::Files>>,
+}
 
 impl Aof {
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().expect("a panic ends the process")
+        self.state.lock().expect("a panic ends the process")
     }
 
     pub fn is_enabled(&self) -> bool {
@@ -111,6 +134,13 @@ impl Aof {
         state.queued_bytes < QUEUED_BYTES_MAX || state.failure().is_some()
     }
 
+    /// Whether bytes that were delivered now would be the next to be written. If not, the writes
+    /// that they hold are better left to join a later group.
+    pub fn is_ready_for_more(&self) -> bool {
+        let state = self.state();
+        !state.is_writing && state.steps.is_empty()
+    }
+
     pub fn needs_rewrite(&self, settings: &Persistence) -> bool {
         let (state, percentage) = (self.state(), settings.rewrite_percentage);
         let growth = (state.current_bytes * 100 / state.base_bytes.max(1)).saturating_sub(100);
@@ -124,13 +154,13 @@ impl Aof {
     }
 
     /// Names all that the journal has delivered so far, for [`Aof::has_synced`].
-    pub fn delivered_ns(&self) -> u64 {
-        self.state().queued_ns
+    pub fn delivered(&self) -> AofOffset {
+        self.state().offsets.delivered
     }
 
-    pub fn has_synced(&self, delivered_ns: u64) -> bool {
+    pub fn has_synced(&self, offset: AofOffset) -> bool {
         let state = self.state();
-        state.phase == Phase::On && state.synced_ns >= delivered_ns
+        state.phase == Phase::On && state.offsets.synced >= offset
     }
 }
 
@@ -140,30 +170,41 @@ pub fn timestamp(unix_seconds: i64) -> Vec<u8> {
 }
 
 impl Server {
-    /// Takes the next bytes of the journal, which hold all that is stamped before `before_ns`.
-    pub fn append_to_aof(&self, bytes: &mut Vec<u8>, before_ns: u64) {
-        let (mut state, second) = (self.persistence.aof.state(), clock::now().unix.0 / 1000);
+    /// Takes the next bytes of the journal.
+    pub fn append_to_aof(&self, bytes: &mut Vec<u8>) {
         if bytes.is_empty() {
             return;
         }
+        let (mut state, second) = (self.persistence.aof.state(), clock::now().unix.0 / 1000);
         let mut bytes = std::mem::replace(bytes, Vec::with_capacity(bytes.len().min(1 << 20)));
         if second > state.annotated_second && self.config().persistence.has_timestamps {
             state.annotated_second = second;
             bytes.splice(..0, timestamp(second));
         }
         state.queued_bytes += bytes.len();
-        state.queued_ns = before_ns;
+        state.offsets.deliver(bytes.len());
         match state.steps.back_mut() {
-            Some(Step::Append(queued, ns)) => {
-                queued.extend(bytes);
-                *ns = before_ns;
-            }
-            _ => state.steps.push_back(Step::Append(bytes, before_ns)),
+            Some(Step::Append(queued)) => queued.extend(bytes),
+            _ => state.steps.push_back(Step::Append(bytes)),
         }
     }
 
+    /// The file has been given all that it gets of what was submitted before this time.
+    pub fn note_aof_delivered(&self, before_ns: u64) {
+        let mut state = self.persistence.aof.state();
+        state.offsets.note_time(before_ns);
+        self.publish_commits(&mut state);
+    }
+
+    fn publish_commits(&self, state: &mut State) {
+        let committed = state.committed();
+        self.hold_replies_for_commits(committed.is_some());
+        let time = state.offsets.take_time(committed.unwrap_or(state.offsets.delivered));
+        time.inspect(|&before_ns| self.note_journal_committed(before_ns));
+    }
+
     /// Tells the rest of the server what follows from the state.
-    fn publish_aof(&self, state: &State) {
+    fn publish_aof(&self, state: &mut State) {
         let is_on = state.phase == Phase::On;
         if is_on && state.failure().is_some() && !self.conditions.active().has(Condition::AofFailed)
         {
@@ -172,15 +213,15 @@ impl Server {
             self.retry_held_requests();
         }
         self.set_condition(Condition::AofFailed, is_on && state.failure().is_some());
-        self.note_journal_durable(state.synced_ns);
-        self.hold_replies_for_fsync(is_on && state.fsync == Fsync::Always);
-        self.service.nudge();
+        self.journal.expect_reader(Reader::File, state.phase != Phase::Off);
+        self.publish_commits(state);
     }
 
     fn change_aof<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.persistence.aof.state();
         let result = change(&mut state);
-        self.publish_aof(&state);
+        self.publish_aof(&mut state);
+        self.service.nudge();
         result
     }
 
@@ -223,8 +264,8 @@ impl Server {
     /// Waits until the file has synced every write that has been answered.
     pub async fn aof_caught_up(&self) {
         self.journal_caught_up().await;
-        let (aof, delivered_ns) = (&self.persistence.aof, self.persistence.aof.delivered_ns());
-        until(|| aof.has_synced(delivered_ns).then_some(())).await
+        let (aof, delivered) = (&self.persistence.aof, self.persistence.aof.delivered());
+        until(|| aof.has_synced(delivered).then_some(())).await
     }
 }
 

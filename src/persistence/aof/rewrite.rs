@@ -57,16 +57,18 @@ async fn try_rewrite(server: &'static Server, claim: &Arc<Claim>) -> io::Result<
     let commit = move |files: &mut Option<Files>| {
         let files = files.as_mut().filter(|_| !claimed.is_cancelled()).ok_or_else(cancelled)?;
         let history = files.commit(base, base_format)?;
-        Ok::<_, io::Error>((history, server.persistence.aof.state().written_ns))
+        let state = server.persistence.aof.state();
+        Ok::<_, io::Error>((history, state.offsets.delivered.minus(state.queued_bytes)))
     };
-    let (history, written_ns) = server.with_aof_files(commit).await?;
+    let (history, flushed) = server.with_aof_files(commit).await?;
     server.change_aof(|state| {
         if state.phase == Phase::AwaitingBase && state.switches == switches {
             state.phase = Phase::On;
         }
         state.base_bytes = state.current_bytes;
         if !state.has_lost_sync {
-            (state.synced_ns, state.lasting_failure) = (state.synced_ns.max(written_ns), None);
+            state.offsets.synced = state.offsets.synced.max(flushed);
+            state.lasting_failure = None;
         }
     });
     if !config.persistence.keeps_history && !history.is_empty() {

@@ -1,4 +1,4 @@
-//! The tasks that write the append-only file and sync it.
+//! Writes the append-only file: one step at a time, in the order in which they were queued.
 
 use std::io;
 use std::time::Duration;
@@ -12,25 +12,21 @@ use crate::server::Server;
 use crate::service::{blocking, until, within};
 
 const WRITE_RETRY: Duration = Duration::from_millis(100);
-const FSYNC_PERIOD: Duration = Duration::from_secs(1);
-const FSYNC_DELAYED: Duration = Duration::from_secs(2);
+/// After a write that takes this long, shard threads leave writing to the task.
+const SLOW_WRITE: Duration = Duration::from_millis(10);
+/// They also leave it this much at once, which would keep their other clients waiting.
+const LONG_WRITE_BYTES: usize = 4 << 20;
 
 const WRITE: Event = Event {
     name: "aof-write",
-    advice: "A write to the append-only file was slow. Clients wait for it only under appendfsync always, or once the journal has backed up. Give the file a disk of its own, or try no-appendfsync-on-rewrite.",
-};
-
-const FSYNC_ALWAYS: Event = Event {
-    name: "aof-fsync-always",
-    advice: "Replies waited for a slow fsync of the append-only file. Use a faster disk, or appendfsync everysec with WAITAOF after the writes that must not be lost.",
+    advice: "A write to the append-only file was slow. Replies wait for it. Give the file a disk of its own, or try no-appendfsync-on-rewrite.",
 };
 
 /// Gives what to do once the state shows its result.
 type Operation = Box<dyn FnOnce(&mut Option<Files>) -> Box<dyn FnOnce() + Send> + Send>;
 
 pub(super) enum Step {
-    /// Bytes of the journal, and the stamp that they reach.
-    Append(Vec<u8>, u64),
+    Append(Vec<u8>),
     Operate(Operation),
 }
 
@@ -54,7 +50,7 @@ impl Server {
 
     /// Takes no more of the journal, and lets go of the files.
     pub(super) fn close_aof(&'static self) {
-        self.persistence.aof.state().is_fed = false;
+        self.change_aof(|state| state.is_fed = false);
         drop(self.with_aof_files(|files| {
             if let Some(Err(error)) = files.take().as_mut().map(Files::flush) {
                 log::warn!("The append-only file is closed without its last writes: {error}");
@@ -63,47 +59,92 @@ impl Server {
     }
 }
 
-pub async fn run_writer(server: &'static Server) {
-    let aof = &server.persistence.aof;
-    let (mut files, mut taken_ns): (Option<Files>, _) = (None, 0);
-    let unwritten = |files: &Option<Files>| files.as_ref().map_or(0, Files::unwritten_bytes);
-    loop {
-        let next = until(|| aof.state().steps.pop_front());
-        let retry = || Step::Append(Vec::new(), taken_ns);
-        let step = match unwritten(&files) {
-            0 => next.await,
-            _ => within(WRITE_RETRY, next).await.unwrap_or_else(retry),
-        };
+impl Server {
+    /// For a shard thread that has just merged the journal. Whatever might take long is left to
+    /// the task.
+    pub fn write_aof_here(&self) {
+        let mut state = self.persistence.aof.state();
+        let is_quick = !state.is_slow
+            && state.failure().is_none()
+            && state.queued_bytes < LONG_WRITE_BYTES
+            && matches!(state.steps.front(), Some(Step::Append(_)));
+        if let Some(step) = is_quick.then(|| state.begin_step()).flatten() {
+            drop(state);
+            self.carry_out(step);
+            state = self.persistence.aof.state();
+        }
+        if !state.steps.is_empty() || state.fsync == Fsync::Always || state.failure().is_some() {
+            self.service.nudge();
+        }
+    }
+
+    /// Blocks. The step is from [`State::begin_step`].
+    fn carry_out(&self, step: Step) {
+        let aof = &self.persistence.aof;
+        let mut files = aof.files.lock().expect("a panic ends the process");
+        let unwritten = |files: &Option<Files>| files.as_ref().map_or(0, Files::unwritten_bytes);
         let (mut pending_bytes, mut finish) = (unwritten(&files), None);
-        let (mut result, mut total_bytes) = (Ok(()), None);
+        let (mut result, mut total_bytes, mut is_slow) = (Ok(()), None, None);
         match step {
-            Step::Append(bytes, before_ns) => {
-                (taken_ns, pending_bytes) = (before_ns, pending_bytes + bytes.len());
+            Step::Append(bytes) => {
+                pending_bytes += bytes.len();
                 let started_ns = clock::monotonic_ns();
-                (result, files) = blocking(move || {
-                    (files.as_mut().map_or(Ok(()), |files| files.append(bytes)), files)
-                })
-                .await;
-                server.monitoring.latency.report(&WRITE, clock::since(started_ns));
+                result = files.as_mut().map_or(Ok(()), |files| files.append(bytes));
+                let duration = clock::since(started_ns);
+                self.monitoring.latency.report(&WRITE, duration);
+                is_slow = Some(duration >= SLOW_WRITE);
             }
             Step::Operate(operate) => {
-                (finish, total_bytes, files) = blocking(move || {
-                    (Some(operate(&mut files)), files.as_ref().map(Files::total_bytes), files)
-                })
-                .await;
+                finish = Some(operate(&mut files));
+                total_bytes = files.as_ref().map(Files::total_bytes);
             }
         }
-        server.change_aof(|state| {
-            let written_bytes = pending_bytes - unwritten(&files);
-            state.queued_bytes -= written_bytes;
-            state.current_bytes = total_bytes.unwrap_or(state.current_bytes + written_bytes as u64);
-            state.increment = files.as_ref().and_then(Files::listed_increment);
-            if unwritten(&files) == 0 {
-                state.written_ns = taken_ns;
-            }
-            note_write(state, result, files.as_ref());
-        });
+        let (mut state, written_bytes) = (aof.state(), pending_bytes - unwritten(&files));
+        (state.is_writing, state.is_slow) = (false, is_slow.unwrap_or(state.is_slow));
+        state.queued_bytes -= written_bytes;
+        state.current_bytes = total_bytes.unwrap_or(state.current_bytes + written_bytes as u64);
+        state.increment = files.as_ref().and_then(Files::listed_increment);
+        // What goes to an increment that no manifest names counts once a rewrite has named it.
+        if state.increment.is_some() || state.phase != Phase::On {
+            state.offsets.written = state.offsets.delivered.minus(state.queued_bytes);
+        }
+        note_write(&mut state, result, files.as_ref());
+        self.publish_aof(&mut state);
+        drop((state, files));
         finish.into_iter().for_each(|finish| finish());
+    }
+}
+
+impl State {
+    fn begin_step(&mut self) -> Option<Step> {
+        let step = self.steps.pop_front_if(|_| !self.is_writing)?;
+        self.is_writing = true;
+        Some(step)
+    }
+}
+
+pub async fn run_writer(server: &'static Server) {
+    let aof = &server.persistence.aof;
+    let has_failed = || aof.state().write_failure.is_some();
+    loop {
+        let next = until(|| {
+            let step = aof.state().begin_step();
+            (step.is_some() || has_failed()).then_some(step)
+        });
+        let step = match next.await {
+            None => within(WRITE_RETRY, until(|| aof.state().begin_step())).await,
+            step => step,
+        };
+        match step {
+            Some(step) => {
+                blocking(move || server.carry_out(step)).await;
+                // Those that found the files in use have left their writes unmerged.
+                server.wake_commit_waiters();
+                server.service.nudge();
+            }
+            // The files keep the bytes that they could not write, and try them again first.
+            None => aof.state().steps.push_back(Step::Append(Vec::new())),
+        }
     }
 }
 
@@ -131,46 +172,6 @@ fn note_write(state: &mut State, result: io::Result<()>, files: Option<&Files>) 
 }
 
 /// As `strerror` words it.
-fn describe(error: &io::Error) -> String {
+pub(super) fn describe(error: &io::Error) -> String {
     error.to_string().split(" (os error").next().unwrap_or_default().into()
-}
-
-pub async fn run_syncer(server: &'static Server) {
-    let aof = &server.persistence.aof;
-    let is_urgent = || aof.state().fsync == Fsync::Always;
-    loop {
-        let (file, written_ns, is_excused) = until(|| {
-            let settings = &server.config().persistence;
-            let is_excused =
-                settings.skips_fsync_while_saving && server.persistence.status().snapshot.is_some();
-            let mut state = aof.state();
-            let is_due = state.written_ns > state.synced_ns
-                && state.lasting_failure.is_none()
-                && state.fsync != Fsync::No
-                && (!is_excused || state.fsync == Fsync::Always);
-            let file = state.increment.clone().filter(|_| is_due)?;
-            state.is_syncing = true;
-            Some((file, state.written_ns, is_excused))
-        })
-        .await;
-        let started_ns = clock::monotonic_ns();
-        let result = if is_excused { Ok(()) } else { blocking(move || file.sync_data()).await };
-        let duration = clock::since(started_ns);
-        if is_urgent() {
-            server.monitoring.latency.report(&FSYNC_ALWAYS, duration);
-        }
-        server.change_aof(|state| {
-            state.is_syncing = false;
-            state.delayed_fsyncs += u64::from(duration > FSYNC_DELAYED);
-            match result {
-                Ok(()) => state.synced_ns = state.synced_ns.max(written_ns),
-                // The kernel may have dropped the pages, and would not report that again.
-                Err(error) => {
-                    log::warn!("Cannot fsync the AOF file: {error}. Writes are refused until it has been rewritten");
-                    (state.lasting_failure, state.has_lost_sync) = (Some(describe(&error)), true);
-                }
-            }
-        });
-        within(FSYNC_PERIOD.saturating_sub(duration), until(|| is_urgent().then_some(()))).await;
-    }
 }
