@@ -211,6 +211,10 @@ impl ShardMap {
         runs.collect()
     }
 
+    pub fn last(&self) -> ShardId {
+        ShardId::new(self.shard_count - 1)
+    }
+
     /// Splits a SCAN cursor into the shard that it has reached and that shard's own cursor.
     pub fn split_cursor(&self, cursor: u64) -> (ShardId, u64) {
         let count = self.shard_count as u64;

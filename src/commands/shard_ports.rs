@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use shardis_shard::command::Spec;
 use shardis_shard::commands::database;
-use shardis_shard::commands::scan::{self, ScanOptions, Scanned};
+use shardis_shard::commands::scan::{self};
 use shardis_shard::dict::Dict;
 use shardis_shard::{Db, ShardId, Slot};
 
@@ -66,7 +66,7 @@ pub fn stand_in_for(command: &Registered) -> Option<(Spec, Handler)> {
             // The route cannot know the port, and so the shard at which a walk starts.
             spec.route = Route::Chosen(|args| match scan::parse_cursor(&args[1]) {
                 Ok(0) => Route::AllShards,
-                _ => Route::Cursor(1),
+                _ => Route::Scan(1),
             });
             scan
         }
@@ -104,10 +104,5 @@ fn scan(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         (0, Some(own)) => map.join_cursor(own, 0),
         (cursor, _) => cursor,
     };
-    let options = ScanOptions::parse(args.from(2), Scanned::Keys)?;
-    let (next, keys) = scan::walk_keys(&mut runner.db, cursor, &options);
-    let has_left_shard = own.is_some_and(|own| map.split_cursor(next).0 != own);
-    scan::reply_cursor(if has_left_shard { 0 } else { next }, reply);
-    reply.bulks(&keys.args().iter().collect::<Vec<_>>());
-    Ok(())
+    scan::reply_keys(&mut runner.db, cursor, own.unwrap_or(map.last()), args, reply)
 }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use shardis_shard::command::{Category, Flag};
-use shardis_shard::commands::scan::{ScanOptions, Scanned, parse_cursor, reply_cursor, walk_keys};
+use shardis_shard::commands::scan::{ScanOptions, Scanned, parse_cursor, walk_keys};
 use shardis_shard::keyspace::Reclaim;
 
 use super::prelude::*;
@@ -35,7 +35,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         .about(Group::Server, SINCE, "Removes the keys that match, a few in each call.")
         .syntax("cursor MATCH pattern [COUNT count] [TYPE type]")
         .flags(&[Write])
-        .route(Route::Cursor(2))
+        .route(Route::Scan(2))
         .categories(&[Category::Keyspace, Category::Dangerous])
         .tips(REPORT_TIPS),
     report("shardis|hotkeys", hot_keys)
@@ -60,8 +60,8 @@ fn unlink(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult 
     let mut options = ScanOptions::parse(defaults.into_iter().chain(args.from(3)), Scanned::Keys)?;
     options.pattern.ok_or(ToolMistake::NoPattern)?;
     options.count = options.count.min(UNLINK_COUNT_MAX);
-    let (next, keys) = walk_keys(&mut runner.db, cursor, &options);
     let server = runner.post.server;
+    let (stop, keys) = walk_keys(&mut runner.db, cursor, server.map.last(), &options);
     let permissions = Permissions::limiting(server, runner.caller());
     let command = server.registry.resolve(args).ok().expect("it is running");
     let is_allowed = permissions.as_ref().map(|it| it.key_filter(command, args, KeyRights::WRITE));
@@ -74,7 +74,7 @@ fn unlink(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult 
     if !removed.is_empty() {
         runner.db.journal_as(std::iter::once(&b"UNLINK"[..]).chain(removed.iter().copied()));
     }
-    reply_cursor(next, reply);
+    stop.begin_reply(reply);
     reply.count(removed.len());
     Ok(())
 }

@@ -17,14 +17,16 @@ answers `HELP`, which for `DEBUG` is the only list of them.
 | Shards | The command runs |
 |---|---|
 | none | On its connection's thread |
-| one | On one shard: its key's, its cursor's, or any if it has neither |
+| one | On one shard: its key's, or any if it has none |
+| in turn | On one shard after another, from its cursor's, until it has seen `COUNT` keys |
 | split | On each key's shard, in parallel |
 | each | On every shard, in parallel |
 | keys | On its keys' shards together, which is one shard if the keys share a `{hash tag}` |
 | all | On all shards together |
 | keys or all | As `keys`, unless its patterns or its script may reach other keys |
 
-Every command on keys is atomic, however many shards it needs. `EXEC` needs those of its commands.
+Every command on keys is atomic, however many shards it needs, except those that run in turn.
+`EXEC` needs those of its commands.
 
 ";
 
@@ -53,7 +55,8 @@ fn shards(command: &Registered) -> &'static str {
     match command.spec.route {
         _ if !command.needs_shards() => "none",
         Route::Keys if command.spec.keys.is_empty() => "one",
-        Route::Key(_) | Route::Cursor(_) => "one",
+        Route::Key(_) | Route::Slot(_) => "one",
+        Route::Scan(_) => "in turn",
         Route::PerKey { .. } => "split",
         Route::EveryShard(_) => "each",
         Route::Keys => "keys",

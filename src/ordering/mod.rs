@@ -30,6 +30,7 @@ mod outbox;
 mod reach;
 mod run;
 mod runner;
+mod scan;
 mod sequencer;
 #[cfg(test)]
 mod simulation;

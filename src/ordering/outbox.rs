@@ -1,6 +1,7 @@
 //! The work that a thread's connections send to shards: at most one batch for each shard in a
 //! turn, and one ticket for all of it that spans shards.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use shardis_shard::command::{Args, Merge};
@@ -13,6 +14,7 @@ use super::batch::Batch;
 use super::joint::Joint;
 use super::run::{Piece, Replies, Run, Shape, Split};
 use super::runner::Call;
+use super::scan::Scan;
 use super::sequencer::{JointWaiter, TicketWork};
 use super::{Message, Post, Reach};
 use crate::clients::{Client, ConnectionKey, Seat};
@@ -94,7 +96,9 @@ impl Outbox {
         watched: ShardSet,
     ) {
         run.checks_watches = !watched.is_empty();
-        let has_joint_command = requests.iter().any(|(.., reach)| matches!(reach, Reach::Joint(_)));
+        let has_joint_command = requests
+            .iter()
+            .any(|(.., reach)| matches!(reach, Reach::Joint(_) | Reach::Scan { .. }));
         let mut together = None;
         if run.checks_watches || has_joint_command {
             let shards = requests.iter().fold(watched, |shards, (_, args, reach)| {
@@ -179,7 +183,11 @@ impl Outbox {
                 }
                 run.splits.push(Split { pieces: first..run.pieces.len(), sources: 0..0, merge });
             }
-            (Shape::Separable { .. }, Reach::Joint(_)) => return false,
+            (Shape::Empty, Reach::Scan { first, cursor_index }) => {
+                self.add_visit(run, Box::new(Scan::new(call, args, cursor_index)), first, args);
+                return true;
+            }
+            (Shape::Separable { .. }, Reach::Joint(_) | Reach::Scan { .. }) => return false,
             (Shape::Empty | Shape::Joint { .. }, Reach::Joint(shards)) => {
                 self.push_joint(run, call, args, shards)
             }
@@ -198,6 +206,39 @@ impl Outbox {
         }
         run.sealed = call.ends_run();
         true
+    }
+
+    fn add_visit(&mut self, run: &mut Run, scan: Box<Scan>, shard: ShardId, args: &Args) {
+        self.unit = Unit(self.next_order + 1);
+        let batch_id = self.batch_for(run, shard);
+        self.push(run, batch_id, &Call { is_share: true, ..scan.call }, args);
+        (run.scan, run.sealed) = (Some(scan), true);
+    }
+
+    /// For a run that is back from a scan's visit to a shard. Sends the call to the next shard if
+    /// it has more to do and `may_go_on`. Returns the run that is then in flight, or else this one.
+    pub fn continue_scan(
+        &mut self,
+        mut run: Box<Run>,
+        may_go_on: impl FnOnce(&Args) -> bool,
+    ) -> ControlFlow<Box<Run>, Box<Run>> {
+        let (Some(mut scan), Piece { batch_id, index }) = (run.scan.take(), run.pieces[0]) else {
+            return ControlFlow::Break(run);
+        };
+        let batch = self.batch_at(batch_id as usize);
+        scan.absorb(batch.reply(index as usize), batch.ran(index as usize).2);
+        if let Some(request) = scan.next_request().filter(|request| may_go_on(&request.args()))
+            && let Reach::Scan { first, .. } =
+                Reach::of(&scan.call.command.spec, &request.args(), &self.map)
+        {
+            let mut next =
+                self.start_run(run.client.as_ref().expect("a started run has its client"));
+            self.finish(run, scan.call.connection);
+            self.add_visit(&mut next, scan, first, &request.args());
+            return ControlFlow::Continue(next);
+        }
+        run.scan = Some(scan);
+        ControlFlow::Break(run)
     }
 
     fn open_batch(&mut self) -> usize {

@@ -1,6 +1,6 @@
 //! Which shards one request needs, from its command's route and its arguments.
 
-use shardis_shard::command::{Args, Merge, Route, Spec};
+use shardis_shard::command::{Arg, Args, Merge, Route, Spec};
 use shardis_shard::commands::scan::parse_cursor;
 use shardis_shard::keyspace::Waiter;
 use shardis_shard::{ShardId, ShardMap, ShardSet, Slot};
@@ -16,6 +16,11 @@ pub enum Reach {
     },
     EveryShard(Merge),
     Joint(ShardSet),
+    /// This shard, and then perhaps the next: see [`super::scan`].
+    Scan {
+        first: ShardId,
+        cursor_index: usize,
+    },
 }
 
 impl Reach {
@@ -43,7 +48,7 @@ impl Reach {
             Self::PerKey { stride, .. } => {
                 args.from(1).step_by(stride).map(|key| map.owner(key)).collect()
             }
-            Self::EveryShard(_) => map.all(),
+            Self::EveryShard(_) | Self::Scan { .. } => map.all(),
             Self::Joint(shards) => shards,
         }
     }
@@ -83,8 +88,12 @@ impl Reach {
             }
             Route::EveryShard(merge) => Self::EveryShard(merge),
             Route::AllShards => Self::Joint(map.all()),
-            Route::Cursor(index) => parse_cursor(&args[index])
-                .map_or(Self::Any, |cursor| Self::One(map.split_cursor(cursor).0)),
+            Route::Slot(index) => {
+                let slot = args[index].integer().ok().and_then(|it| Slot::new(it.try_into().ok()?));
+                slot.map_or(Self::Any, |slot| Self::One(map.owner_of_slot(slot)))
+            }
+            Route::Scan(cursor_index) => parse_cursor(&args[cursor_index])
+                .map_or(Self::Any, |it| Self::Scan { first: map.split_cursor(it).0, cursor_index }),
             Route::Chosen(choose) => Self::by_route(choose(args), spec, args, map),
         }
     }

@@ -11,6 +11,8 @@ use slab::Slab;
 use super::Post;
 use super::batch::Batch;
 use super::outbox::Tracked;
+use super::runner::Call;
+use super::scan::Scan;
 use crate::clients::Client;
 use crate::clock::Moment;
 use crate::monitoring::Sample;
@@ -57,6 +59,8 @@ pub struct Run {
     /// It ends with a command that may block, or that changes the connection's state.
     pub(super) sealed: bool,
     pub(super) checks_watches: bool,
+    /// Set if its one request is a visit of this call to a shard.
+    pub(super) scan: Option<Box<Scan>>,
 }
 
 impl Run {
@@ -64,6 +68,10 @@ impl Run {
     pub fn note_answer(&mut self) -> bool {
         self.answered += 1;
         self.answered == self.batch_ids.len()
+    }
+
+    pub fn is_scan(&self) -> bool {
+        self.scan.is_some()
     }
 
     /// Commands in the run.
@@ -77,6 +85,7 @@ impl Run {
         self.splits.clear();
         self.sources.clear();
         self.batch_ids.clear();
+        self.scan = None;
         (self.client, self.shape, self.answered) = (None, Shape::Empty, 0);
         (self.declared_waiter, self.sealed, self.checks_watches) = (false, false, false);
         size_of::<Self>() + self.pieces.capacity() * size_of::<Piece>() + self.sources.capacity()
@@ -90,6 +99,7 @@ pub struct Replies<'a> {
     pieces: &'a [Piece],
     splits: &'a [Split],
     sources: &'a [u8],
+    scan: Option<&'a Scan>,
     next: usize,
 }
 
@@ -101,6 +111,7 @@ impl<'a> Replies<'a> {
             pieces: &run.pieces,
             splits: &run.splits,
             sources: &run.sources,
+            scan: run.scan.as_deref(),
             next: 0,
         }
     }
@@ -139,6 +150,10 @@ impl<'a> Replies<'a> {
                 );
                 (self.splits, self.next) = (later, split.pieces.end);
             }
+            _ if let Some(scan) = self.scan => {
+                scan.write_reply(out);
+                self.next += 1;
+            }
             _ => {
                 let piece = &self.pieces[self.next];
                 self.batch(piece).write_reply(piece.index as usize, out, attachments);
@@ -154,17 +169,13 @@ impl<'a> Replies<'a> {
             let pieces = &self.pieces[split.pieces.clone()];
             let ran = |piece: &Piece| self.batch(piece).ran(piece.index as usize);
             let (call, ..) = ran(&pieces[0]);
-            post.counters.meter.tally(call.command).count_call();
             let mut replies = pieces.iter().map(|it| self.batch(it).reply(it.index as usize));
-            if let Some(wording) = replies.find_map(error_wording) {
-                post.count_failure(call.command, wording);
-            }
             let ns = pieces.iter().map(|piece| ran(piece).2).sum();
-            let sample = Sample { ns, is_drawn: call.is_drawn };
-            if ns > 0 && post.record_time(call.command, sample) {
-                let args = self.rejoin(split);
-                post.server.monitoring.slowlog.add(call.command, &args.args(), client, sample);
-            }
+            account(post, client, call, replies.find_map(error_wording), ns, || self.rejoin(split));
+        }
+        if let Some(scan) = self.scan {
+            let (error, args) = (scan.error().and_then(error_wording), scan.args.args());
+            account(post, client, &scan.call, error, scan.spent_ns, || args.iter().collect());
         }
     }
 
@@ -194,9 +205,25 @@ impl<'a> Replies<'a> {
     }
 }
 
+fn account(
+    post: &Post,
+    client: &Client,
+    call: &Call,
+    error: Option<&[u8]>,
+    ns: u64,
+    args: impl FnOnce() -> OwnedArgs,
+) {
+    post.counters.meter.tally(call.command).count_call();
+    error.inspect(|wording| post.count_failure(call.command, wording));
+    let sample = Sample { ns, is_drawn: call.is_drawn };
+    if ns > 0 && post.record_time(call.command, sample) {
+        post.server.monitoring.slowlog.add(call.command, &args().args(), client, sample);
+    }
+}
+
 /// The number in a reply's first line, and what follows that line.
 #[inline]
-fn split_header(reply: &[u8]) -> (usize, &[u8]) {
+pub(super) fn split_header(reply: &[u8]) -> (usize, &[u8]) {
     match reply {
         [_, ones, b'\r', _, rest @ ..] => return (usize::from(ones - b'0'), rest),
         [_, tens, ones, b'\r', _, rest @ ..] => {

@@ -18,6 +18,8 @@ use crate::service::{Urgency, until, within};
 
 /// How long a shutdown that does not save waits for shards that a script or a stalled disk may be holding.
 const HASTY_WAIT: Duration = Duration::from_secs(1);
+/// How long one that does not wait for replicas gives their links to take the last writes.
+const LAST_SEND_WAIT: Duration = Duration::from_millis(100);
 /// How often to look whether a script has become busy, or has ended.
 const SCRIPT_POLL: Duration = Duration::from_millis(50);
 
@@ -91,7 +93,10 @@ impl Server {
             let outcome = if goes_ahead { self.secure_data(options).await.map(|()| true) } else { Ok(false) };
             match outcome {
                 Ok(false) => log::warn!("The shutdown is aborted"),
-                Ok(true) => self.exit(0),
+                Ok(true) => {
+                    within(LAST_SEND_WAIT, self.stream_sent()).await;
+                    self.exit(0)
+                }
                 Err(failure) if options.force => {
                     log::warn!("{failure}. Exiting all the same");
                     self.exit(0)

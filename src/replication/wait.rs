@@ -132,6 +132,18 @@ impl Server {
         })
     }
 
+    /// Waits until the replicas' links have taken every write that has been answered.
+    pub async fn stream_sent(&self) {
+        if self.replication.state().online_replicas().count() > 0 {
+            self.journal_caught_up().await;
+            let offset = self.replication.state().history.position.offset;
+            let is_sent = |replica: &Replica| replica.cursor.is_none_or(|cursor| cursor >= offset);
+            while !self.replication.state().online_replicas().all(is_sent) {
+                glommio::timer::sleep(Duration::from_millis(1)).await;
+            }
+        }
+    }
+
     /// With writes held: waits until `are_done` accepts the state, given the stream's last offset.
     pub async fn drain_to_replicas<T>(
         &'static self,

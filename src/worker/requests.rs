@@ -133,6 +133,10 @@ impl Worker {
                 .for_each(|owner| connection.affinity.vote(owner));
         }
 
+        // WAIT and INFO ask about the writes before them from another thread.
+        if let Tail::Here(..) = tail {
+            self.post.submit_journal([self.id]);
+        }
         // What does not run now is parsed again later.
         let mut consumed = tail_start;
         match tail {

@@ -1,5 +1,7 @@
 //! Sends a connection's commands off as a run, and writes the run's replies when it is back.
 
+use std::ops::ControlFlow;
+
 use shardis_shard::command::{
     Arg, Args, Flag, Group as CommandGroup, Protocol, Reply, Route, Span,
 };
@@ -13,7 +15,7 @@ use crate::clients::{ConnectionKey, Replying, Session};
 use crate::clock::Moment;
 use crate::cluster::Stance;
 use crate::cluster::routing::TransactionCheck;
-use crate::commands::Registered;
+use crate::commands::{Admission, Registered};
 use crate::journal::CommitPoint;
 use crate::ordering::{Call, Post, Reach, Replies, Run};
 use crate::pubsub::tracking::Mode;
@@ -142,8 +144,21 @@ impl Worker {
     pub(super) fn note_answer(&mut self, key: ConnectionKey, point: CommitPoint) {
         let Some(connection) = self.connections.get_mut(key) else { return };
         self.withholding.note(&mut connection.reveals, point);
-        if let Some(run) = connection.run.take_if(|run| run.note_answer()) {
-            self.finish_run(key, run);
+        match connection.run.take_if(|run| run.note_answer()) {
+            Some(run) if run.is_scan() => self.continue_scan(key, run),
+            Some(run) => self.finish_run(key, run),
+            None => {}
+        }
+    }
+
+    /// Each visit to a shard is admitted anew. A call that is not ends early, with its cursor.
+    fn continue_scan(&mut self, key: ConnectionKey, run: Box<Run>) {
+        let (connection, server) = (&mut self.connections[key], self.server);
+        let admission = Admission::new(&connection.session, self.config.current(server), server);
+        let is_admitted = |args: &Args| admission.admit(server.registry, args).is_ok();
+        match self.outbox.continue_scan(run, is_admitted) {
+            ControlFlow::Continue(run) => connection.run = Some(run),
+            ControlFlow::Break(run) => self.finish_run(key, run),
         }
     }
 

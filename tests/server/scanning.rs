@@ -89,3 +89,41 @@ fn randomkey_reaches_every_key_however_unevenly_they_lie() {
         assert_eq!(seen, keys);
     }
 }
+
+fn page(reply: &Value) -> (String, BTreeSet<String>) {
+    (reply.items()[0].text(), reply.items()[1].items().iter().map(Value::text).collect())
+}
+
+#[test]
+fn one_call_goes_on_through_the_shards_until_it_has_seen_its_count() {
+    for shards in [1, 3, 16] {
+        let server = Server::shardis(shards);
+        let mut client = server.client();
+        assert_eq!(page(&client.call("SCAN 0")), ("0".into(), BTreeSet::new()));
+        let keys: BTreeSet<_> = names("key", 0..100).collect();
+        client.ok(mset(keys.clone()));
+        let whole = ("0".to_owned(), keys);
+        client.ok("CONFIG RESETSTAT");
+        let replies =
+            client.pipeline(["SCAN 0 COUNT 1000", "DBSIZE", "SCAN 0 COUNT 999 TYPE list"]);
+        assert_eq!((page(&replies[0]), &replies[1]), (whole.clone(), &Value::Int(100)));
+        assert_eq!(page(&replies[2]), ("0".into(), BTreeSet::new()));
+        assert!(client.call("SCAN 0 COUNT 0").is_error("ERR syntax"));
+        let counted = client.call("INFO commandstats").text();
+        let line = counted.lines().find(|line| line.starts_with("cmdstat_scan:")).unwrap();
+        assert!(line.contains(":calls=3,") && line.ends_with("failed_calls=1"), "{line}");
+
+        let (cursor, some) = page(&client.call("SCAN 0 COUNT 50"));
+        assert!(cursor != "0" && (50..100).contains(&some.len()), "{cursor}: {}", some.len());
+        let (cursor, rest) = page(&client.call(request!["SCAN", cursor, "COUNT", 100]));
+        assert_eq!((cursor, &some | &rest), whole);
+
+        let queued = client.pipeline(["MULTI", "SCAN 0 COUNT 1000", "SET other 1", "EXEC"]);
+        assert_eq!(page(&queued[3].items()[0]), whole);
+        let script = "return redis.call('scan', 0, 'count', 1000, 'match', 'key:*')";
+        assert_eq!(page(&client.call(request!["EVAL", script, 0])), whole);
+        let removed = client.call("SHARDIS UNLINK 0 MATCH key:*");
+        assert_eq!(removed.items(), [Value::bulk(0), Value::Int(100)]);
+        assert_eq!(client.call("DBSIZE"), Value::Int(1));
+    }
+}

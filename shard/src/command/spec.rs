@@ -187,8 +187,11 @@ pub enum Route {
     EveryShard(Merge),
     /// Every shard, together.
     AllShards,
-    /// The shard that the SCAN cursor in the argument at this index has reached.
-    Cursor(usize),
+    /// The owner of the cluster slot whose number is the argument at this index.
+    Slot(usize),
+    /// One shard after another, from the one that the cursor at this index has reached. Each holds
+    /// no other up, and the command runs there with the new cursor and the `COUNT` that is left.
+    Scan(usize),
     /// Depends on the arguments.
     Chosen(fn(&Args) -> Route),
 }

@@ -10,7 +10,7 @@ pub const COMMANDS: &[DataCommand] = &[DataCommand::new("scan", AtLeast(2), scan
     .about(Group::Generic, "2.8.0", "Walks the database's keys, a few in each call.")
     .syntax("cursor [MATCH pattern] [COUNT count] [TYPE type]")
     .flags(&[ReadOnly])
-    .route(Route::Cursor(1))
+    .route(Route::Scan(1))
     .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"])];
 
 mistakes! {
@@ -71,21 +71,27 @@ impl<'a> ScanOptions<'a> {
     }
 
     /// One call's walk of a dict: the next cursor, and the items that match the pattern.
-    pub fn walk<'d, T: Keyed>(&self, dict: &'d Dict<T>, mut cursor: u64) -> (u64, Vec<&'d T>) {
-        let mut items = Vec::new();
-        // Empty buckets cost time too.
-        for _ in 0..self.count.saturating_mul(10) {
-            cursor = dict.scan(cursor, |item| {
-                item.prefetch();
-                items.push(item);
-            });
-            if cursor == 0 || items.len() >= self.count {
-                break;
-            }
-        }
+    pub fn walk<'d, T: Keyed>(&self, dict: &'d Dict<T>, cursor: u64) -> (u64, Vec<&'d T>) {
+        let (cursor, mut items) = visit(dict, cursor, self.count);
         items.retain(|item| self.selects(item.key()));
         (cursor, items)
     }
+}
+
+/// The next cursor, and about `count` items.
+fn visit<T: Keyed>(dict: &Dict<T>, mut cursor: u64, count: usize) -> (u64, Vec<&T>) {
+    let mut items = Vec::new();
+    // Empty buckets cost time too.
+    for _ in 0..count.saturating_mul(10) {
+        cursor = dict.scan(cursor, |item| {
+            item.prefetch();
+            items.push(item);
+        });
+        if cursor == 0 || items.len() >= count {
+            break;
+        }
+    }
+    (cursor, items)
 }
 
 /// Starts a scan's reply; the array of results comes next.
@@ -94,28 +100,73 @@ pub fn reply_cursor(cursor: u64, reply: &mut Reply) {
     reply.bulk(itoa::Buffer::new().format(cursor).as_bytes());
 }
 
-/// One call's walk of the keys: the next cursor, and the live keys that the options select.
-/// It walks one shard after another, and the cursor says which it has reached.
-pub fn walk_keys(db: &mut Db, cursor: u64, options: &ScanOptions) -> (u64, OwnedArgs) {
-    let (shard, cursor) = db.map().split_cursor(cursor);
-    let (cursor, entries) = options.walk(db.dict_of(shard).expect("routed by the cursor"), cursor);
-    let keys: OwnedArgs = entries.into_iter().map(Keyed::key).collect();
-    let next = match cursor {
-        0 => db.map().join_cursor(ShardId::new((shard.index() + 1) % db.map().shard_count()), 0),
-        _ => db.map().join_cursor(shard, cursor),
+/// Where a walk of the keys stopped.
+pub struct Stop {
+    cursor: u64,
+    /// Keys that the call has yet to see, if it stopped only because the next shard is not at hand.
+    count_left: Option<usize>,
+}
+
+impl Stop {
+    /// Starts the reply; the results come next. A count that is left goes first, as an integer, and
+    /// tells the client's thread to go on: see [`Route::Scan`].
+    pub fn begin_reply(&self, reply: &mut Reply) {
+        self.count_left.inspect(|&count| reply.count(count));
+        reply_cursor(self.cursor, reply);
+    }
+}
+
+/// Walks the keys, one shard after another, until it has seen the options' count of them or the
+/// end of the shard `last`. Gives the live keys that the options select.
+pub fn walk_keys(
+    db: &mut Db,
+    cursor: u64,
+    last: ShardId,
+    options: &ScanOptions,
+) -> (Stop, OwnedArgs) {
+    let ((mut shard, mut cursor), mut count) = (db.map().split_cursor(cursor), options.count);
+    let mut keys = OwnedArgs::default();
+    let stop = loop {
+        let Some(dict) = db.dict_of(shard) else {
+            break Stop { cursor: db.map().join_cursor(shard, cursor), count_left: Some(count) };
+        };
+        let entries;
+        (cursor, entries) = visit(dict, cursor, count);
+        count = count.saturating_sub(entries.len());
+        let names = entries.into_iter().map(Keyed::key);
+        names.filter(|key| options.selects(key)).for_each(|key| keys.push(key));
+        if cursor == 0 && shard >= last {
+            break Stop { cursor: 0, count_left: None };
+        } else if cursor == 0 {
+            shard = ShardId::new(shard.index() + 1);
+        }
+        if cursor != 0 || count == 0 {
+            break Stop { cursor: db.map().join_cursor(shard, cursor), count_left: None };
+        }
     };
     let wanted = keys.args().iter().filter(|key| {
         let value_type = db.peek(key).map(|entry| entry.value_type().name());
         value_type.is_some_and(|found| options.type_name.is_none_or(|wanted| wanted.is(found)))
     });
-    (next, wanted.collect())
+    (stop, wanted.collect())
 }
 
-fn scan(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let cursor = parse_cursor(&args[1])?;
-    let (next, keys) = walk_keys(db, cursor, &ScanOptions::parse(args.from(2), Scanned::Keys)?);
-    reply_cursor(next, reply);
+/// SCAN from `cursor` to the end of the shard `last`.
+pub fn reply_keys(
+    db: &mut Db,
+    cursor: u64,
+    last: ShardId,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let options = ScanOptions::parse(args.from(2), Scanned::Keys)?;
+    let (stop, keys) = walk_keys(db, cursor, last, &options);
+    stop.begin_reply(reply);
     reply.array(keys.args().len());
     keys.args().iter().for_each(|key| reply.bulk(key));
     Ok(())
+}
+
+fn scan(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
+    reply_keys(db, parse_cursor(&args[1])?, db.map().last(), args, reply)
 }

@@ -4,8 +4,7 @@ use shardis_shard::Slot;
 
 use super::*;
 
-/// In cluster mode slots are dealt out to shards just as SCAN's cursors are.
-const SLOTS_SHARD: Route = Route::Cursor(2);
+const SLOTS_SHARD: Route = Route::Slot(2);
 
 pub const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("cluster|countkeysinslot", Exactly(3), count)

@@ -47,13 +47,13 @@ fn under_always_no_acknowledged_write_is_lost() {
 }
 
 #[test]
-fn under_everysec_no_command_is_torn() {
-    crash_repeatedly(appending(4, "everysec"), "BGREWRITEAOF", WHILE_APPENDING);
+fn under_everysec_no_acknowledged_write_is_lost() {
+    assert_eq!(crash_repeatedly(appending(4, "everysec"), "BGREWRITEAOF", WHILE_APPENDING), 0);
 }
 
 #[test]
-fn under_no_fsync_no_command_is_torn() {
-    crash_repeatedly(appending(4, "no"), "BGREWRITEAOF", WHILE_APPENDING);
+fn under_no_fsync_no_acknowledged_write_is_lost() {
+    assert_eq!(crash_repeatedly(appending(4, "no"), "BGREWRITEAOF", WHILE_APPENDING), 0);
 }
 
 #[test]

@@ -83,11 +83,9 @@ fn appending_to_a_full_disk_refuses_writes_until_there_is_room() {
         await_info(&mut other, "aof_last_write_status", "err");
         assert_only_reads_are_served(&mut other);
         assert!(other.call("SHUTDOWN").is_error("ERR Errors trying to SHUTDOWN"));
-        if fsync == "always" {
-            writer.socket().set_nonblocking(true).unwrap();
-            assert!(writer.try_read().is_err(), "a write that is not on disk was acknowledged");
-            writer.socket().set_nonblocking(false).unwrap();
-        }
+        writer.socket().set_nonblocking(true).unwrap();
+        assert!(writer.try_read().is_err(), "a write that is not in the file was acknowledged");
+        writer.socket().set_nonblocking(false).unwrap();
 
         os::limit_file_size(server.pid(), None);
         assert_eq!(writer.read(), Value::ok());

@@ -89,7 +89,7 @@ fn shut_down(mut server: Server) {
     assert_eq!(server.wait_for_exit().code(), Some(0));
 }
 
-fn kill(server: &mut Server) {
+pub fn kill(server: &mut Server) {
     server.signal(libc::SIGKILL);
     server.wait_for_exit();
 }

@@ -55,3 +55,40 @@ fn a_library_from_the_primary_loads_though_the_replica_stalls() {
     replica.signal(libc::SIGCONT);
     assert_eq!(replica.client().call("FCALL_RO f 0"), Value::Int(1));
 }
+
+#[test]
+fn a_script_in_flight_at_a_promotion_is_refused_or_replicated() {
+    use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+
+    let mut pair = [shardis(3).start(), shardis(3).start()];
+    follow(&pair[1], pair[0].port());
+    for round in 0..6 {
+        let [old, new] = &pair;
+        await_equal(old, new);
+        let (refused, answered) = (AtomicI64::new(0), AtomicI64::new(0));
+        let script = request!["EVAL", "return redis.call('incr', ARGV[1])", 0, round];
+        crate::support::in_parallel(new, 5, |index, client| {
+            if index == 0 {
+                wait_until("scripts are being refused", || refused.load(SeqCst) > 30);
+                match round % 2 {
+                    0 => client.ok("REPLICAOF NO ONE"),
+                    _ => old.client().ok("FAILOVER"),
+                }
+            }
+            while answered.load(SeqCst) < 30 {
+                for reply in client.pipeline([&script; 3]) {
+                    if reply.is_error("READONLY") { &refused } else { &answered }
+                        .fetch_add(1, SeqCst);
+                }
+            }
+        });
+        if round % 2 == 0 {
+            follow(old, new.port());
+        }
+        await_link(old);
+        assert_eq!(new.client().pipeline(["SET done 1", "WAIT 1 0"])[1], Value::Int(1));
+        let count = old.client().call(request!["GET", round]);
+        assert_eq!(count, Value::bulk(answered.load(SeqCst)), "round {round}");
+        pair.swap(0, 1);
+    }
+}

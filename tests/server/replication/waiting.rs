@@ -111,3 +111,29 @@ fn a_primarys_offset_counts_every_answered_write() {
         assert!(offset > before || has_given_up, "round {round}");
     }
 }
+
+#[test]
+fn an_fsync_that_is_put_off_during_a_snapshot_is_not_confirmed() {
+    let launcher = || {
+        let launcher = shardis(2).set("appendonly", "yes").set("appendfsync", "always");
+        launcher.set("no-appendfsync-on-rewrite", "yes")
+    };
+    let primary = launcher().start();
+    let replica = replica_of(&primary, launcher());
+    let counts = |local, replicas| Value::Array(vec![Value::Int(local), Value::Int(replicas)]);
+    let (mut client, mut of_replica) = (primary.client(), replica.client());
+    client.ok("DEBUG POPULATE 40");
+    assert_eq!(client.call("WAITAOF 1 1 0"), counts(1, 1));
+    wait_until("a write and its WAITAOF have fallen within both snapshots", || {
+        for client in [&mut client, &mut of_replica] {
+            client.pipeline(["CONFIG SET rdb-key-save-delay 100000", "BGSAVE"]);
+        }
+        let replies = client.pipeline(["SET during 1", "WAIT 1 0", "WAITAOF 1 1 100"]);
+        let is_saving = |client: &mut Client| client.info("rdb_bgsave_in_progress") == "1";
+        let is_within = is_saving(&mut client) && is_saving(&mut of_replica);
+        assert!(!is_within || replies[2] == counts(0, 0), "{replies:?}");
+        // The fsync follows the snapshot, with no further write.
+        assert_eq!(client.call("WAITAOF 1 1 0"), counts(1, 1));
+        is_within
+    });
+}

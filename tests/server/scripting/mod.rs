@@ -9,7 +9,7 @@ mod sandbox;
 
 use crate::support::{Client, Request, Server, Value, key_on_each_shard, wait_until};
 
-const SHARDS: usize = 4;
+pub const SHARDS: usize = 4;
 
 fn eval(source: &str, keys: &[String]) -> Request {
     request!["EVAL", source, keys.len()].with(keys)
@@ -21,7 +21,7 @@ fn library(name: &str, body: &str) -> String {
 }
 
 /// A connection on each shard's thread, in shard order.
-fn client_on_each_shard(server: &Server) -> Vec<Client> {
+pub fn client_on_each_shard(server: &Server) -> Vec<Client> {
     let follow = |(shard, key): (usize, &String)| {
         let mut client = server.client();
         wait_until("the connection has moved to its key's shard", || {
