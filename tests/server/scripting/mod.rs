@@ -6,6 +6,7 @@ mod cache;
 mod function_payloads;
 mod functions;
 mod sandbox;
+mod string_hashing;
 
 use crate::support::{Client, Request, Server, Value, key_on_each_shard, wait_until};
 
