@@ -160,6 +160,84 @@ fn a_consumer_that_timed_out_or_left_takes_nothing() {
     assert_eq!(counts, [2, 0, 1]);
 }
 
+/// Every run of a reader looks its stream up, so `keyspace_hits` counts the runs.
+fn hits_during(observer: &mut Client, work: impl FnOnce(&mut Client)) -> u64 {
+    let before = observer.info_number("keyspace_hits");
+    work(observer);
+    observer.info_number("keyspace_hits") - before
+}
+
+#[test]
+fn a_change_runs_only_the_readers_that_it_serves_or_fails() {
+    let costs_beside = |bystanders: usize| {
+        let (server, keys) = server_with_streams();
+        let (mut writer, key) = (server.client(), &keys[0]);
+        (1..=3).for_each(|id| _ = add(&mut writer, key, &id.to_string()));
+        writer.ok(request!["XGROUP", "SETID", key, "g", "$"]);
+        writer.ok(request!["XGROUP", "CREATE", key, "ahead", "1000"]);
+        let block = |opening: &str, id: &str| blocked_on(&server, reading(opening, &keys[..1], id));
+        let mut readers = vec![block("XREADGROUP GROUP g oldest BLOCK 0", ">")];
+        for number in 0..bystanders {
+            readers.push(block(&format!("XREADGROUP GROUP g c{number} BLOCK 0"), ">"));
+            readers.push(block(&format!("XREADGROUP GROUP ahead c{number} BLOCK 0"), ">"));
+            readers.push(block("XREAD BLOCK 0", &format!("1000-{number}")));
+        }
+        let changes = [
+            request!["XREADGROUP", "GROUP", "g", "newcomer", "STREAMS", key, ">"],
+            request!["XGROUP", "DELCONSUMER", key, "g", "newcomer"],
+            request!["XGROUP", "CREATE", key, "other", "0"],
+            request!["XGROUP", "SETID", key, "other", "1"],
+            request!["XGROUP", "DESTROY", key, "other"],
+            request!["XDEL", key, "1"],
+            request!["XTRIM", key, "MAXLEN", 1],
+            request!["XSETID", key, "4"],
+            request!["EXPIRE", key, 1000],
+            request!["PERSIST", key],
+            request!["XADD", key, "5", "field", "value"],
+        ];
+        let costs = changes.map(|change| {
+            hits_during(&mut writer, |writer| assert!(!writer.call(&change).is_error("")))
+        });
+        assert_eq!(delivered(&readers[0].read()), [format!("{key}/5-0")]);
+        costs
+    };
+    assert_eq!(costs_beside(20), costs_beside(0));
+}
+
+#[test]
+fn a_reader_is_served_when_its_group_moves_back_or_its_stream_is_replaced() {
+    let (server, keys) = server_with_streams();
+    let (mut writer, key) = (server.client(), &keys[0]);
+    let entry = add(&mut writer, key, "1");
+    writer.ok(request!["XGROUP", "SETID", key, "g", "$"]);
+    let block = |opening, id| blocked_on(&server, reading(opening, &keys[..1], id));
+    let mut consumer = block("XREADGROUP GROUP g c BLOCK 0", ">");
+    writer.ok(request!["XGROUP", "SETID", key, "g", "0"]);
+    assert_eq!(delivered(&consumer.read()), [entry]);
+
+    let mut readers = [block("XREADGROUP GROUP g c BLOCK 0", ">"), block("XREAD BLOCK 0", "$")];
+    add(&mut writer, &keys[1], "2");
+    writer.ok(request!["RENAME", keys[1], key]);
+    for reader in &mut readers {
+        assert_eq!(delivered(&reader.read()), [format!("{key}/2-0")]);
+    }
+}
+
+#[test]
+fn a_reader_that_names_a_stream_twice_is_served_once_and_those_behind_it_too() {
+    let server = Server::shardis(1);
+    let requests = ["STREAMS s s 1 2", "STREAMS s s 2 2", "STREAMS s 2", "STREAMS s s 9 1"];
+    let mut readers =
+        requests.map(|it| blocked_on(&server, format!("XREAD BLOCK 0 {it}").as_str().into()));
+    let mut writer = server.client();
+    add(&mut writer, "s", "3");
+    for (reader, copies) in readers.iter_mut().zip([2, 2, 1, 1]) {
+        assert_eq!(delivered(&reader.read()), vec!["s/3-0"; copies]);
+        assert_eq!(reader.drain(), []);
+    }
+    assert_eq!(writer.info_number("total_blocking_keys"), 0);
+}
+
 #[test]
 fn automatic_ids_follow_the_clock_and_never_go_back() {
     let server = Server::shardis(1);

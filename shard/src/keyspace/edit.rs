@@ -130,7 +130,9 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
 
     #[cold]
     fn tell_observers(&mut self, event: Event) {
-        self.shard.waiters.signal(self.db, self.key, &mut self.effects.ready);
+        if event.may_end_wait() {
+            self.shard.waiters.signal(self.db, self.key, &mut self.effects.ready);
+        }
         if event.modifies() {
             self.shard.watches.touch(self.db, self.key);
         }

@@ -106,6 +106,16 @@ events! {
 }
 
 impl Event {
+    /// Whether this could serve a client that is blocked on the key, or fail it.
+    pub fn may_end_wait(self) -> bool {
+        match self.class() {
+            EventClass::Stream => {
+                matches!(self, Self::XAdd | Self::XGroupSetId | Self::XGroupDestroy)
+            }
+            _ => !matches!(self, Self::Expire | Self::Persist),
+        }
+    }
+
     /// Whether this fails a WATCH of the key, and drops it from clients' caches.
     pub fn modifies(self) -> bool {
         match self.class() {

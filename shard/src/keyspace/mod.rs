@@ -31,6 +31,7 @@ mod snapshot;
 mod table;
 #[cfg(test)]
 mod tests;
+mod wait_queue;
 mod waiters;
 mod watches;
 
@@ -50,6 +51,7 @@ pub use policy::{MemorySettings, Policy, Ranking};
 pub use prefetch::{Lookup, PREFETCH_BURST};
 pub use shard::{DatabaseSummary, Expiry, Limits, Shard, ShardStats, Stopwatch};
 pub use snapshot::SnapshotSink;
+pub use wait_queue::Need;
 pub use waiters::{Wait, Waiter, WaiterId};
 pub use watches::WatchFlag;
 
@@ -66,7 +68,7 @@ impl UnixMs {
 }
 
 /// One of the numbered databases that SELECT chooses between.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DbIndex(u16);
 
 impl DbIndex {

@@ -1,20 +1,22 @@
 //! Clients that are blocked on keys.
 //!
 //! A waiter is its command, kept to be run again. It queues on each of its keys, in those keys'
-//! shards. A write marks the key ready, and before the next command the queue is served in order.
+//! shards. A write marks the key ready, and before the next command those whose [`Need`] it
+//! has met are served, oldest first.
 //!
 //! A *joint* waiter can be served only with several shards at hand: its keys span shards, or it
 //! writes a key that others may wait on. The server runs writes to its keys jointly.
 
-use std::collections::{HashMap, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use super::journal::Form;
+use super::wait_queue::{Arrival, Demand, Need, Supply, WaitQueue};
 use super::{Db, DbIndex, Entry, Expiry, Shard, UnixMs};
 use crate::command::{Args, CommandError, DataHandler, Flag, OwnedArgs, Protocol, Reply, Spec};
-use crate::types::ValueType;
 use crate::{ShardMap, ShardSet};
 
 /// What a blocking command is waiting for.
@@ -22,18 +24,17 @@ use crate::{ShardMap, ShardSet};
 pub struct Wait {
     /// The arguments that name the keys.
     pub keys: Range<usize>,
-    /// The command runs again when one of them is written and has this type.
-    pub wants: ValueType,
-    /// It also runs again when one is deleted or changes type.
-    pub wakes_on_loss: bool,
+    /// One for each key. The command runs again when any of them is met.
+    pub needs: Vec<Need>,
     pub deadline: Option<UnixMs>,
     /// The arguments to run it with, if they differ: XREAD's `$` must stay what it meant at first.
     pub retry_args: Option<OwnedArgs>,
 }
 
 impl Wait {
-    pub fn new(keys: Range<usize>, wants: ValueType, deadline: Option<UnixMs>) -> Self {
-        Self { keys, wants, wakes_on_loss: false, deadline, retry_args: None }
+    /// For a command that needs the same of every key.
+    pub fn new(keys: Range<usize>, need: Need, deadline: Option<UnixMs>) -> Self {
+        Self { needs: vec![need; keys.len()], keys, deadline, retry_args: None }
     }
 }
 
@@ -57,15 +58,15 @@ pub struct Waiter {
     pub attempt: OnceLock<(u64, bool)>,
     is_abandoned: AtomicBool,
     refusal: OnceLock<Vec<u8>>,
-    joint: bool,
+    pub(super) arrival: Arrival,
+    pub(super) is_joint: bool,
     spec: &'static Spec,
     run: DataHandler,
     args: OwnedArgs,
     protocol: Protocol,
     db: DbIndex,
     keys: Range<usize>,
-    wants: ValueType,
-    wakes_on_loss: bool,
+    needs: Vec<Need>,
 }
 
 impl Waiter {
@@ -97,21 +98,18 @@ impl Waiter {
     pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
         self.args.args().slice(self.keys.clone()).iter()
     }
-}
 
-/// The waiters on one key name, in every database, oldest first.
-#[derive(Default)]
-struct Queue {
-    waiters: VecDeque<Arc<Waiter>>,
-    joint: usize,
-    waking_on_loss: usize,
+    fn demands(&self) -> impl Iterator<Item = (&[u8], Demand)> {
+        self.keys().zip(self.needs.iter().map(|need| (self.db, need.clone())))
+    }
 }
 
 pub(super) type ReadyKeys = VecDeque<(DbIndex, Box<[u8]>)>;
 
 #[derive(Default)]
 pub(super) struct Waiters {
-    queues: HashMap<Box<[u8]>, Queue, ahash::RandomState>,
+    queues: HashMap<Box<[u8]>, WaitQueue, ahash::RandomState>,
+    last_arrival: Arrival,
     joint: usize,
     /// Ready keys whose waiters need shards that were not at hand. Only expiry leaves any.
     deferred: ReadyKeys,
@@ -132,29 +130,23 @@ impl Waiters {
 
     pub fn signal_databases(&self, chosen: impl Fn(DbIndex) -> bool, ready: &mut ReadyKeys) {
         for (key, queue) in &self.queues {
-            let databases = queue.waiters.iter().map(|waiter| waiter.db);
+            let databases = queue.demands().map(|&(db, _)| db);
             databases.filter(|&db| chosen(db)).for_each(|db| self.signal(db, key, ready));
         }
     }
 
-    fn add(&mut self, key: &[u8], waiter: &Arc<Waiter>) {
-        let queue = self.queues.entry(key.into()).or_default();
-        // A key named twice queues once.
-        if queue.waiters.back().is_none_or(|last| !Arc::ptr_eq(last, waiter)) {
-            queue.waiters.push_back(waiter.clone());
-            queue.joint += usize::from(waiter.joint);
-            queue.waking_on_loss += usize::from(waiter.wakes_on_loss);
-            self.joint += usize::from(waiter.joint);
+    fn add(&mut self, key: &[u8], demand: Demand, waiter: &Arc<Waiter>) {
+        self.last_arrival = waiter.arrival;
+        if self.queues.entry(key.into()).or_default().add(demand, waiter) {
+            self.joint += usize::from(waiter.is_joint);
         }
     }
 
-    fn remove(&mut self, key: &[u8], waiter: &Arc<Waiter>) -> Option<()> {
+    fn remove(&mut self, key: &[u8], demand: &Demand, waiter: &Waiter) -> Option<()> {
         let queue = self.queues.get_mut(key)?;
-        queue.waiters.remove(queue.waiters.iter().position(|queued| Arc::ptr_eq(queued, waiter))?);
-        queue.joint -= usize::from(waiter.joint);
-        queue.waking_on_loss -= usize::from(waiter.wakes_on_loss);
-        self.joint -= usize::from(waiter.joint);
-        if queue.waiters.is_empty() {
+        queue.remove(demand, waiter)?;
+        self.joint -= usize::from(waiter.is_joint);
+        if queue.is_empty() {
             self.queues.remove(key);
         }
         Some(())
@@ -165,12 +157,13 @@ impl Shard {
     /// The keys that clients are blocked on: all of them, and those whose loss would wake one.
     pub fn waited_keys(&self) -> (usize, usize) {
         let queues = &self.waiters.queues;
-        (queues.len(), queues.values().filter(|queue| queue.waking_on_loss > 0).count())
+        let minds_loss = |(_, need): &Demand| matches!(need, Need::Undelivered(_));
+        (queues.len(), queues.values().filter(|queue| queue.demands().any(minds_loss)).count())
     }
 
     /// One that waits on several keys comes once for each.
     pub fn waiters(&self) -> impl Iterator<Item = &Arc<Waiter>> {
-        self.waiters.queues.values().flat_map(|queue| &queue.waiters)
+        self.waiters.queues.values().flat_map(WaitQueue::waiters)
     }
 
     #[inline]
@@ -185,7 +178,7 @@ impl Shard {
         if self.waiters.joint > 0 && spec.may_write() {
             let queue_at = |index| self.waiters.queues.get(args.at(index));
             spec.each_key(args, |index, _| {
-                meets |= queue_at(index).is_some_and(|queue| queue.joint > 0)
+                meets |= queue_at(index).is_some_and(WaitQueue::has_joint_waiters)
             });
         }
         meets
@@ -210,7 +203,9 @@ impl Db<'_> {
     ) -> Arc<Waiter> {
         let mut shards = ShardSet::default();
         spec.each_key(args, |index, _| shards.insert(self.map().owner(&args[index])));
-        let Wait { keys, wants, wakes_on_loss, deadline, retry_args } = wait;
+        let Wait { keys, needs, deadline, retry_args } = wait;
+        debug_assert_eq!(keys.len(), needs.len());
+        let last_arrival = self.shards.iter().map(|shard| shard.waiters.last_arrival).max();
         let waiter = Arc::new(Waiter {
             id,
             shards,
@@ -218,23 +213,24 @@ impl Db<'_> {
             attempt: OnceLock::new(),
             is_abandoned: AtomicBool::new(false),
             refusal: OnceLock::new(),
-            joint: Waiter::would_be_joint(spec, shards, self.map()),
+            arrival: last_arrival.unwrap_or_default().next(),
+            is_joint: Waiter::would_be_joint(spec, shards, self.map()),
             spec,
             run,
             args: retry_args.unwrap_or_else(|| args.iter().collect()),
             protocol,
             db: self.index(),
             keys,
-            wants,
-            wakes_on_loss,
+            needs,
         });
-        waiter.keys().for_each(|key| self.waiters_of(key).add(key, &waiter));
+        waiter.demands().for_each(|(key, demand)| self.waiters_of(key).add(key, demand, &waiter));
         waiter
     }
 
     /// Takes a waiter off its queues. Returns false if it has been served already.
     pub fn unpark(&mut self, waiter: &Arc<Waiter>) -> bool {
-        waiter.keys().filter_map(|key| self.waiters_of(key).remove(key, waiter)).count() > 0
+        let remove = |(key, demand)| self.waiters_of(key).remove(key, &demand, waiter);
+        waiter.demands().filter_map(remove).count() > 0
     }
 
     fn waiters_of(&mut self, key: &[u8]) -> &mut Waiters {
@@ -271,32 +267,42 @@ impl Db<'_> {
         reply_len_max: usize,
         deliver: &mut impl FnMut(&mut Self, WaiterId, Vec<u8>),
     ) {
-        let db = self.index();
-        let mut passed = 0;
-        loop {
-            let minds_deadlines = self.shards[0].expiry != Expiry::Ignore;
-            let is_live = |entry: &&Entry| {
-                !minds_deadlines || entry.deadline().is_none() || !entry.is_expired(clock())
-            };
-            let found = self.again(key).filter(is_live).map(Entry::value_type);
-            let Some(queue) = self.waiters_of(key).queues.get(key) else { return };
-            let Some(waiter) = queue.waiters.get(passed).cloned() else { return };
-            if found.is_none() && queue.waking_on_loss == 0 {
-                return;
+        let (db, Some(queue)) = (self.index(), self.queue_of(key)) else { return };
+        // The next waiter of each demand that the key may still meet, with the oldest on top.
+        let mut due: BinaryHeap<_> =
+            queue.oldest_due(db, self.supply(key, clock)).map(Reverse).collect();
+        while let Some(Reverse((arrival, demand))) = due.pop()
+            && let Some(queue) = self.queue_of(key)
+        {
+            if !self.supply(key, clock).ends_wait_for(&demand.1) {
+                continue;
             }
-            let is_concerned =
-                waiter.db == db && (found == Some(waiter.wants) || waiter.wakes_on_loss);
-            if !is_concerned || waiter.is_abandoned.load(Ordering::SeqCst) {
-                passed += 1;
-            } else if waiter.shards.iter().any(|shard| self.place_of_shard(shard).is_none()) {
+            // One that names the key twice may have been served for its other need.
+            let waiter = queue.get(&demand, arrival).cloned();
+            due.extend(queue.after(&demand, arrival).map(|next| Reverse((next, demand))));
+            let Some(waiter) = waiter.filter(|it| !it.is_abandoned.load(Ordering::SeqCst)) else {
+                continue;
+            };
+            if waiter.shards.iter().any(|shard| self.place_of_shard(shard).is_none()) {
                 return self.waiters_of(key).deferred.push_back((db, key.into()));
-            } else if let Some(reply) = self.retry(&waiter, reply_len_max) {
+            }
+            if let Some(reply) = self.retry(&waiter, reply_len_max) {
                 self.unpark(&waiter);
                 deliver(self, waiter.id, reply);
-            } else {
-                passed += 1;
             }
         }
+    }
+
+    fn queue_of(&self, key: &[u8]) -> Option<&WaitQueue> {
+        self.shards[self.place_of(key)].waiters.queues.get(key)
+    }
+
+    fn supply(&self, key: &[u8], clock: &impl Fn() -> UnixMs) -> Supply<'_> {
+        let minds_deadlines = self.shards[0].expiry != Expiry::Ignore;
+        let is_live = |entry: &&Entry| {
+            !minds_deadlines || entry.deadline().is_none() || !entry.is_expired(clock())
+        };
+        Supply::of(self.again(key).filter(is_live))
     }
 
     /// The waiter's reply, unless it would block again.

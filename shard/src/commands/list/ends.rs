@@ -6,8 +6,7 @@ use super::{ENDS, pop_event, push_event};
 use crate::command::prelude::*;
 use crate::commands::journal::journal;
 use crate::commands::options::{MultiPop, at_least, timeout_in_seconds};
-use crate::keyspace::{Edit, Wait};
-use crate::types::ValueType;
+use crate::keyspace::{Edit, Need, Wait};
 use crate::types::list::End::{self, Head, Tail};
 use crate::types::list::{Layout, List};
 
@@ -157,7 +156,7 @@ impl Pop {
     ) -> CommandResult {
         let deadline = timeout_in_seconds(timeout, db.now())?;
         let taken = self.take_from_first(db, args.slice(keys.clone()), reply)?;
-        if taken { Ok(()) } else { Err(Wait::new(keys, ValueType::List, deadline).into()) }
+        if taken { Ok(()) } else { Err(Wait::new(keys, Need::List, deadline).into()) }
     }
 }
 

@@ -4,8 +4,7 @@ use super::{parse_end, pop_event, push_event};
 use crate::command::prelude::*;
 use crate::commands::journal::journal;
 use crate::commands::options::timeout_in_seconds;
-use crate::keyspace::Wait;
-use crate::types::ValueType;
+use crate::keyspace::{Need, Wait};
 use crate::types::list::{End, List};
 
 const KEYS: &[KeySpec] = &[KeySpec::at(1, &[Rw, Access, Delete]), KeySpec::at(2, &[Rw, Insert])];
@@ -64,7 +63,7 @@ impl Move {
     fn or_wait(self, db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         let deadline = timeout_in_seconds(&args[args.len() - 1], db.now())?;
         if !self.run(db, &args[1], &args[2], reply)? {
-            return Err(Wait::new(1..2, ValueType::List, deadline).into());
+            return Err(Wait::new(1..2, Need::List, deadline).into());
         }
         // The plain form's name and arguments: no leading B, and no timeout.
         journal!(db, args[0][1..]; args.slice(1..args.len() - 1).iter());

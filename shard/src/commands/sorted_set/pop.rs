@@ -4,8 +4,7 @@ use super::Shape;
 use crate::command::prelude::*;
 use crate::commands::journal::journal;
 use crate::commands::options::{MultiPop, at_least, timeout_in_seconds};
-use crate::keyspace::{Edit, Wait};
-use crate::types::ValueType;
+use crate::keyspace::{Edit, Need, Wait};
 use crate::types::sorted_set::Order::{self, Ascending, Descending};
 use crate::types::sorted_set::SortedSet;
 
@@ -103,7 +102,7 @@ fn bzpop(db: &mut Db, args: &Args, reply: &mut Reply, order: Order) -> CommandRe
         journal!(db, plain_name(order), key);
         return Ok(());
     }
-    Err(Wait::new(keys, ValueType::SortedSet, deadline).into())
+    Err(Wait::new(keys, Need::SortedSet, deadline).into())
 }
 
 /// Returns whether any of the keys had members.
@@ -137,5 +136,5 @@ fn bzmpop(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let pop = MultiPop::parse(args, 2, ENDS)?;
     let deadline = timeout_in_seconds(&args[1], db.now())?;
     let popped = pop_first(db, args, &pop, reply)?;
-    if popped { Ok(()) } else { Err(Wait::new(pop.keys, ValueType::SortedSet, deadline).into()) }
+    if popped { Ok(()) } else { Err(Wait::new(pop.keys, Need::SortedSet, deadline).into()) }
 }

@@ -9,8 +9,7 @@ use crate::UnixMs;
 use crate::command::prelude::*;
 use crate::command::{KeyFlag, OwnedArgs};
 use crate::commands::options::timeout_in_millis;
-use crate::keyspace::Wait;
-use crate::types::ValueType;
+use crate::keyspace::{Need, Wait};
 use crate::types::stream::{ConsumerGroup, Delivery, Log, Stream, StreamId};
 
 mistakes! {
@@ -146,16 +145,14 @@ impl<'a> Request<'a> {
         args.slice(self.keys.clone()).iter().zip(args.from(self.keys.end))
     }
 
-    /// Ends a read that found nothing. `adjust` completes the wait of one that blocks.
-    fn give_up(&self, reply: &mut Reply, adjust: impl FnOnce(&mut Wait)) -> CommandResult {
+    /// Ends a read that found nothing. `wait` is asked only if it blocks.
+    fn give_up(&self, reply: &mut Reply, wait: impl FnOnce() -> Wait) -> CommandResult {
         reply.clear();
         if !self.blocks {
             reply.null_array();
             return Ok(());
         }
-        let mut wait = Wait::new(self.keys.clone(), ValueType::Stream, self.deadline);
-        adjust(&mut wait);
-        Err(wait.into())
+        Err(wait().into())
     }
 }
 
@@ -205,13 +202,15 @@ pub fn xread(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     if served > 0 {
         return Ok(());
     }
-    request.give_up(reply, |wait| {
+    request.give_up(reply, || {
         let mut retry: OwnedArgs = args.slice(..request.keys.end).iter().collect();
-        for ((_, id), position) in request.streams(args).zip(positions) {
+        for ((_, id), position) in request.streams(args).zip(&positions) {
             let spelled = position.spelled();
             retry.push(if id == b"$" { &spelled } else { id });
         }
-        wait.retry_args = Some(retry);
+        let (keys, deadline) = (request.keys.clone(), request.deadline);
+        let needs = positions.into_iter().map(Need::EntryAfter).collect();
+        Wait { keys, needs, deadline, retry_args: Some(retry) }
     })
 }
 
@@ -252,7 +251,12 @@ pub fn xreadgroup(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult 
             has_served |= is_served;
             is_served
         });
-    if served > 0 { Ok(()) } else { request.give_up(reply, |wait| wait.wakes_on_loss = true) }
+    if served > 0 {
+        return Ok(());
+    }
+    request.give_up(reply, || {
+        Wait::new(request.keys.clone(), Need::Undelivered(group_name.into()), request.deadline)
+    })
 }
 
 /// A consumer, reading one stream at a time.

@@ -1,0 +1,144 @@
+//! The waiters on one key name, sorted by what they need of it.
+//!
+//! Those with the same need can all go on or none can, so a write looks once at each need and
+//! never at a waiter that it would leave blocked.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::Arc;
+
+use super::{DbIndex, Entry, Waiter};
+use crate::types::ValueType;
+use crate::types::stream::{Stream, StreamId};
+
+/// What a blocked command needs of one of its keys.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Need {
+    List,
+    SortedSet,
+    /// A stream with an entry beyond this one.
+    EntryAfter(StreamId),
+    /// An entry that this group has not delivered. Losing the group ends the wait too, in an error.
+    Undelivered(Arc<[u8]>),
+}
+
+/// A key's value, as far as it concerns waiters.
+#[derive(Clone, Copy)]
+pub(super) enum Supply<'a> {
+    Nothing,
+    List,
+    SortedSet,
+    /// With the ID of its last entry, or `0-0`.
+    Stream(&'a Stream, StreamId),
+}
+
+impl<'a> Supply<'a> {
+    pub fn of(entry: Option<&'a Entry>) -> Self {
+        let Some(entry) = entry else { return Self::Nothing };
+        match (entry.value_type(), entry.object::<Stream>()) {
+            (ValueType::List, _) => Self::List,
+            (ValueType::SortedSet, _) => Self::SortedSet,
+            (_, Ok(stream)) => {
+                Self::Stream(stream, stream.log.last().map_or(StreamId::MIN, |last| last.id))
+            }
+            _ => Self::Nothing,
+        }
+    }
+
+    /// Whether a command with this need would now be answered.
+    pub fn ends_wait_for(self, need: &Need) -> bool {
+        match (need, self) {
+            (Need::List, Self::List) | (Need::SortedSet, Self::SortedSet) => true,
+            (Need::EntryAfter(position), Self::Stream(_, last)) => *position < last,
+            (Need::Undelivered(name), Self::Stream(stream, last)) => {
+                stream.groups.get(&**name).is_none_or(|group| group.progress.last_delivered < last)
+            }
+            (Need::Undelivered(_), _) => true,
+            _ => false,
+        }
+    }
+}
+
+/// Orders the waiters of a shard: a later one has a greater number.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Arrival(u64);
+
+impl Arrival {
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+/// A need in one database.
+pub(super) type Demand = (DbIndex, Need);
+
+#[derive(Default)]
+pub(super) struct WaitQueue {
+    /// None of the inner maps is empty.
+    by_demand: BTreeMap<Demand, BTreeMap<Arrival, Arc<Waiter>>>,
+    joint: usize,
+}
+
+impl WaitQueue {
+    pub fn is_empty(&self) -> bool {
+        self.by_demand.is_empty()
+    }
+
+    pub fn has_joint_waiters(&self) -> bool {
+        self.joint > 0
+    }
+
+    /// In order of database.
+    pub fn demands(&self) -> impl Iterator<Item = &Demand> {
+        self.by_demand.keys()
+    }
+
+    pub fn waiters(&self) -> impl Iterator<Item = &Arc<Waiter>> {
+        self.by_demand.values().flat_map(BTreeMap::values)
+    }
+
+    /// Returns false if it is there already, having named the key twice.
+    pub fn add(&mut self, demand: Demand, waiter: &Arc<Waiter>) -> bool {
+        let waiters = self.by_demand.entry(demand).or_default();
+        let is_new = waiters.insert(waiter.arrival, waiter.clone()).is_none();
+        self.joint += usize::from(is_new && waiter.is_joint);
+        is_new
+    }
+
+    pub fn remove(&mut self, demand: &Demand, waiter: &Waiter) -> Option<()> {
+        let waiters = self.by_demand.get_mut(demand)?;
+        waiters.remove(&waiter.arrival)?;
+        if waiters.is_empty() {
+            self.by_demand.remove(demand);
+        }
+        self.joint -= usize::from(waiter.is_joint);
+        Some(())
+    }
+
+    pub fn get(&self, demand: &Demand, arrival: Arrival) -> Option<&Arc<Waiter>> {
+        self.by_demand.get(demand)?.get(&arrival)
+    }
+
+    /// The next waiter with this demand.
+    pub fn after(&self, demand: &Demand, arrival: Arrival) -> Option<Arrival> {
+        let mut later = self.by_demand.get(demand)?.range((Excluded(arrival), Unbounded));
+        later.next().map(|(&next, _)| next)
+    }
+
+    /// The oldest waiter for each demand in `db` whose wait `supply` ends.
+    pub fn oldest_due(
+        &self,
+        db: DbIndex,
+        supply: Supply,
+    ) -> impl Iterator<Item = (Arrival, Demand)> {
+        // Readers may each have a position of their own, so those beyond the end are not visited.
+        let last = if let Supply::Stream(_, last) = supply { last } else { StreamId::MIN };
+        let others = self.by_demand.range((db, Need::List)..(db, Need::EntryAfter(last)));
+        let groups =
+            self.by_demand.range((Excluded((db, Need::EntryAfter(StreamId::MAX))), Unbounded));
+        others
+            .chain(groups.take_while(move |(demand, _)| demand.0 == db))
+            .filter(move |((_, need), _)| supply.ends_wait_for(need))
+            .filter_map(|(demand, waiters)| Some((*waiters.keys().next()?, demand.clone())))
+    }
+}
