@@ -10,10 +10,13 @@ use std::sync::Arc;
 use shardis_shard::command::encode_error;
 
 use super::denial::Occasion;
+use super::draft::Draft;
 use super::permissions::refuse;
+use super::user::UserId;
 use super::users::Users;
 use crate::clients::{Client, Session};
 use crate::ordering::{Notice, Post};
+use crate::server::Server;
 
 #[derive(PartialEq, Eq)]
 pub enum Standing {
@@ -27,20 +30,16 @@ pub enum Standing {
 pub fn change<T, E>(
     post: &mut Post,
     mut caller: Option<&mut Session>,
-    edit: impl FnOnce(&mut Users) -> Result<T, E>,
+    edit: impl FnOnce(&mut Draft) -> Result<T, E>,
 ) -> Result<T, E> {
     let server = post.server;
     let _changing = server.acl.lock_changes();
-    let old = server.config().access.users.clone();
-    let mut new = Users::clone(&old);
-    let outcome = edit(&mut new)?;
+    let mut draft = Draft::of(&server.config().access.users);
+    let outcome = edit(&mut draft)?;
+    let (new, narrowed) = draft.finish();
     let new = Arc::new(new);
     server.set_users(new.clone());
-    for client in server.clients.list() {
-        let id = client.login.user_id();
-        if !new.differs(&old, id) || new.get(id).is_unrestricted() {
-            continue;
-        }
+    for client in narrowed.into_iter().flat_map(|user| clients_of(server, user)) {
         if reconsider(post, &new, &client) == Standing::MustClose {
             match caller.as_mut().filter(|caller| caller.client.id == client.id) {
                 Some(caller) => caller.closing = true,
@@ -51,6 +50,15 @@ pub fn change<T, E>(
         post.notify(seat.thread, Notice::Look(seat.key));
     }
     Ok(outcome)
+}
+
+fn clients_of(server: &Server, user: UserId) -> Vec<Arc<Client>> {
+    if user == UserId::DEFAULT {
+        let all = server.clients.list().into_iter();
+        return all.filter(|client| client.login.user_id() == user).collect();
+    }
+    let ids = server.acl.logins.clients_of(user).into_iter();
+    ids.filter_map(|id| server.clients.find(id)).collect()
 }
 
 /// Checks what a client is subscribed to and blocked on. A command that it may no longer run is

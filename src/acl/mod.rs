@@ -5,6 +5,7 @@
 
 mod change;
 mod denial;
+mod draft;
 pub mod file;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
@@ -35,6 +36,7 @@ pub use users::Users;
 #[derive(Default)]
 pub struct Acl {
     pub log: log::DenialLog,
+    logins: login::Logins,
     /// Held from reading the users until they, or their file, have been replaced.
     changing: Mutex<()>,
 }

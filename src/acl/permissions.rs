@@ -95,7 +95,7 @@ pub fn log_in(
         );
         return false;
     };
-    session.client.login.switch_to(user);
+    session.client.login.switch_to(user, session.client.id, &post.server.acl.logins);
     session.authenticated = true;
     true
 }

@@ -69,7 +69,7 @@ pub enum ChannelUse {
     Pattern,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 struct Commands {
     /// Whether the rules start from `+@all`.
     starts_with_all: bool,
@@ -163,7 +163,7 @@ fn channels_of(command: &Registered, args: &Args) -> (std::ops::Range<usize>, Ch
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Selector {
     commands: Commands,
     /// `None` for all.

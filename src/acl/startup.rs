@@ -9,12 +9,13 @@ use crate::config::Config;
 
 /// Fills in `access.users` from `requirepass`, the `user` directives and the ACL file.
 pub fn load_users(config: &mut Config) -> Result<(), String> {
+    let directives = config.access.directives.take_given();
     let (access, requirepass) = (&config.access, &config.requirepass);
-    let (channels, directives) = (access.default_channels, access.directives.given());
+    let channels = access.default_channels;
     let mut users = Users::default();
     let by_requirepass = User::open_default().with_only_password(requirepass);
     users.put(by_requirepass);
-    for (name, rules) in directives {
+    for (name, rules) in &directives {
         let blank = users.blank(name, channels);
         users.put(blank.with_rules(rules.iter().map(Vec::as_slice), channels).map_err(|bad| {
             format!("the `user` directive for '{}': {}", name.escape_ascii(), bad.discreetly())
@@ -38,4 +39,19 @@ pub fn load_users(config: &mut Config) -> Result<(), String> {
     }
     config.access.users = Arc::new(users);
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Setting;
+
+    #[test]
+    fn the_settings_keep_no_directives_for_later_changes_to_copy() {
+        let mut config = Config::default();
+        (Setting::find(b"user").unwrap().set)(&mut config, &[b"ann", b"on"]).unwrap();
+        load_users(&mut config).unwrap();
+        assert!(config.access.users.named(b"ann").is_some());
+        assert!(config.access.directives.take_given().is_empty());
+    }
 }

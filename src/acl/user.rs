@@ -15,7 +15,7 @@ use crate::pubsub::{Subscriptions, Topic};
 pub const DEFAULT_USER: &[u8] = b"default";
 
 /// Never reused, so a connection of a deleted user gains nothing from a new one of that name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct UserId(pub(super) u64);
 
 impl UserId {
@@ -140,6 +140,11 @@ impl User {
     #[inline]
     pub fn is_unrestricted(&self) -> bool {
         self.is_unrestricted
+    }
+
+    /// False if it is sure to pass every check that `earlier` would.
+    pub(super) fn may_allow_less_than(&self, earlier: &Self) -> bool {
+        !self.is_unrestricted && self.selectors != earlier.selectors
     }
 
     /// Whether it may send this command. If not, tells how far the best selector got.

@@ -201,7 +201,8 @@ fn load(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> 
     let access = &post.server.config().access;
     let path = access.file().ok_or(AclMistake::NoFile)?;
     let loaded = acl::change(post, Some(session), |users| {
-        acl::file::load(path, users, access.default_channels).map(|loaded| *users = loaded)
+        acl::file::load(path, users, access.default_channels)
+            .map(|loaded| users.replace_all(loaded))
     });
     loaded.map_err(|problems| format!("ERR {problems}. {UNCHANGED}"))?;
     reply.ok();

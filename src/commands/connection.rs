@@ -166,7 +166,7 @@ fn select(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply
 /// By now its thread has ended its subscriptions and tracking.
 fn reset(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
     let users = acl::current_users(post.server);
-    session.client.login.switch_to(users.default_user());
+    session.client.login.switch_to_default();
     *session = Session {
         last_command: session.last_command,
         ..Session::new(session.client.clone(), users.default_user().is_open())

@@ -1,5 +1,6 @@
 //! Users, and what `requirepass` does to the default one.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,7 +15,7 @@ settings! {
     access: Access, "Access control", apply = apply, refresh = refresh;
 
     /// A user's name and ACL rules; give it once for each user.
-    directives: Directives = Directives::Given(Vec::new()), ["user"], FileOnly, UserLines, Secret;
+    directives: Directives = Directives::Given(Given::new()), ["user"], FileOnly, UserLines, Secret;
     /// The file that users are read from and that ACL SAVE writes, in place of `user` directives.
     aclfile: PathBuf = PathBuf::new(), ["aclfile"], AtStart, Word;
     /// The channels that a new user or selector has: allchannels or resetchannels.
@@ -33,12 +34,12 @@ impl Access {
     }
 }
 
-/// A user's name and rules.
-type Directive = (Vec<u8>, Vec<Vec<u8>>);
+/// Each user's rules, by name.
+type Given = BTreeMap<Vec<u8>, Vec<Vec<u8>>>;
 
 #[derive(Clone)]
 pub enum Directives {
-    Given(Vec<Directive>),
+    Given(Given),
     /// For CONFIG REWRITE. The default user is left out if `requirepass` says all about it, or it
     /// would override a later edit of that setting.
     Current {
@@ -48,10 +49,11 @@ pub enum Directives {
 }
 
 impl Directives {
-    pub fn given(&self) -> &[Directive] {
+    /// Leaves none, since every change of a setting or a user would copy them.
+    pub fn take_given(&mut self) -> Given {
         match self {
-            Self::Given(directives) => directives,
-            Self::Current { .. } => &[],
+            Self::Given(directives) => std::mem::take(directives),
+            Self::Current { .. } => Given::new(),
         }
     }
 }
@@ -64,7 +66,7 @@ impl Format<Directives> for UserLines {
     }
 
     fn parse_words(&self, words: &[&[u8]]) -> Result<Directives, String> {
-        let mut directives = Directives::Given(Vec::new());
+        let mut directives = Directives::Given(Given::new());
         self.update(&mut directives, words).map(|()| directives)
     }
 
@@ -76,12 +78,12 @@ impl Format<Directives> for UserLines {
         };
         if !acl::is_one_word(name) {
             return Err("Usernames can't contain spaces or null characters".into());
-        } else if directives.iter().any(|(earlier, _)| earlier == name) {
+        } else if directives.contains_key(*name) {
             return Err(
                 "Duplicate user found. A user can only be defined once in config files".into()
             );
         }
-        directives.push((name.to_vec(), rules.iter().map(|rule| rule.to_vec()).collect()));
+        directives.insert(name.to_vec(), rules.iter().map(|rule| rule.to_vec()).collect());
         Ok(())
     }
 
@@ -92,7 +94,8 @@ impl Format<Directives> for UserLines {
     fn lines(&self, value: &Directives) -> Lines {
         match value {
             Directives::Given(directives) => {
-                let line = |(name, rules): &Directive| [std::slice::from_ref(name), rules].concat();
+                let line =
+                    |(name, rules): (_, &Vec<_>)| [std::slice::from_ref(name), rules].concat();
                 directives.iter().map(line).collect()
             }
             Directives::Current { users, requirepass } => {

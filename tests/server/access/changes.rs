@@ -128,3 +128,23 @@ fn deleting_a_user_cuts_its_replica_off() {
     wait_until("the link is down", || follower.info("master_link_status") == "down");
     assert!(follower.call("GET later").is_null());
 }
+
+#[test]
+fn a_change_reaches_a_connection_through_the_user_that_it_is_now() {
+    let server = Server::shardis(4);
+    let mut admin = server.client();
+    let [mut stayed, mut moved, mut reset] =
+        [(); 3].map(|()| client_of_new_user(&server, "ann", "+@all"));
+    admin.ok("ACL SETUSER bob on nopass +@all");
+    stayed.ok("AUTH ann again");
+    moved.ok("AUTH bob any");
+    reset.call("RESET");
+    admin.call("ACL DELUSER ann");
+    assert_eq!(stayed.read_until_closed(), []);
+    assert_eq!([&mut moved, &mut reset].map(|it| it.call("ACL WHOAMI").text()), ["bob", "default"]);
+    admin.call("ACL DELUSER bob");
+    assert_eq!(moved.read_until_closed(), []);
+    reset.call("SUBSCRIBE news");
+    admin.ok("ACL SETUSER default resetchannels");
+    assert_eq!(reset.read_until_closed(), []);
+}
