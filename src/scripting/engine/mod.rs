@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use mlua::Lua;
+use registration::Registered;
 pub use registration::{Declaration, Registration};
 pub use run::Host;
 use run::{Buffers, Purpose, Run};
@@ -142,7 +143,7 @@ impl Engine {
         chunk: &Kept,
         time_max: Duration,
     ) -> Result<Vec<Registration>, Vec<u8>> {
-        let mut registered = Vec::new();
+        let mut registered = Registered::default();
         self.without_limit(|stack| sandbox::show_globals(stack, Anchor::LoadingGlobals));
         let result = self.enter(Purpose::Loading(&mut registered, time_max), |stack| {
             stack.push_kept(chunk);
@@ -150,10 +151,10 @@ impl Engine {
         });
         self.without_limit(|stack| sandbox::show_globals(stack, Anchor::Globals));
         if let Err(failure) = result {
-            registered.iter().for_each(|function| self.release(&function.callback));
+            registered.functions.iter().for_each(|function| self.release(&function.callback));
             return Err(failure.wording);
         }
-        Ok(registered)
+        Ok(registered.functions)
     }
 
     pub fn run(

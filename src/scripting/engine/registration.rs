@@ -1,5 +1,7 @@
 //! `redis.register_function`, the one thing that a library does while it loads.
 
+use std::collections::HashSet;
+
 use shardis_shard::command::Arg;
 
 use super::run::{self, Purpose};
@@ -18,6 +20,15 @@ pub struct Declaration {
 pub struct Registration {
     pub declaration: Declaration,
     pub callback: Kept,
+}
+
+/// What a library has registered so far.
+#[derive(Default)]
+pub struct Registered {
+    pub functions: Vec<Registration>,
+    lower_case_names: HashSet<Vec<u8>>,
+    /// Names and descriptions are outside Lua's memory, so their size has a limit of its own.
+    text_bytes: usize,
 }
 
 /// The arguments, whose values stay on the stack.
@@ -52,32 +63,30 @@ fn register(stack: Stack) -> Checked<()> {
     if !is_valid_name(name) {
         return Err(BAD_NAME);
     }
-    // The copies below are outside Lua's memory, so their size has a limit of its own.
-    let text_len =
-        |name: &[u8], description: Option<&[u8]>| name.len() + description.map_or(0, <[u8]>::len);
     stack.push_copy(callback);
     let callback = stack.keep();
-    let earlier = run::with(|run| {
-        let Purpose::Loading(registered, _) = &mut run.purpose else { return Ok(0) };
-        let declared = || registered.iter().map(|earlier| &earlier.declaration);
-        let bytes: usize = declared().map(|it| text_len(&it.name, it.description.as_deref())).sum();
-        if declared().any(|earlier| earlier.name.eq_ignore_ascii_case(name)) {
+    let added = run::with(|run| {
+        let Purpose::Loading(registered, _) = &mut run.purpose else { return Ok(()) };
+        let text_bytes =
+            registered.text_bytes + name.len() + request.description.map_or(0, <[u8]>::len);
+        let lower_case_name = name.to_ascii_lowercase();
+        if registered.lower_case_names.contains(&lower_case_name) {
             return Err(("ERR Function already exists in the library", callback));
         }
-        if bytes + text_len(name, request.description) > run.command_bytes_max {
+        if text_bytes > run.command_bytes_max {
             return Err(("ERR not enough memory", callback));
         }
+        registered.lower_case_names.insert(lower_case_name);
+        registered.text_bytes = text_bytes;
         let description = request.description.map(Box::from);
         let declaration = Declaration { name: name.into(), description, flags: request.flags };
-        registered.push(Registration { declaration, callback });
-        Ok(registered.len())
+        registered.functions.push(Registration { declaration, callback });
+        Ok(())
     });
-    let earlier = earlier.map_err(|(wording, callback)| {
+    added.map_err(|(wording, callback)| {
         stack.release(&callback);
         wording
-    })?;
-    run::spend(stack, earlier);
-    Ok(())
+    })
 }
 
 fn positional_arguments<'a>(stack: Stack) -> Checked<Request<'a>> {

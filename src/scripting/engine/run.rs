@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use shardis_shard::command::{Args, Protocol, Span};
 
-use super::registration::Registration;
+use super::registration::Registered;
 use super::stack::Stack;
 use super::values;
 use crate::journal::Targets;
@@ -37,7 +37,7 @@ pub trait Host {
 pub enum Purpose<'a> {
     Script(&'a mut dyn Host),
     /// A library's top level, which can only register functions, and the time that it may take.
-    Loading(&'a mut Vec<Registration>, Duration),
+    Loading(&'a mut Registered, Duration),
 }
 
 /// A command on its way out and its reply on the way back.

@@ -50,3 +50,22 @@ fn a_flush_removes_every_library_and_frees_their_state() {
         assert_eq!(client.info_number("used_memory_vm_functions"), 0);
     }
 }
+
+#[test]
+fn a_library_is_refused_for_a_repeated_name_or_for_too_much_text_in_all() {
+    let server = Server::shardis(1);
+    let mut client = server.client();
+    client.ok("CONFIG SET lua-memory-limit 8mb");
+    let mut load =
+        |body| client.call(request!["FUNCTION", "LOAD", format!("#!lua name=l\n{body}")]);
+    let repeated = "local function f() end
+                    redis.register_function('Name', f)
+                    redis.register_function('other', f)
+                    redis.register_function('nAME', f)";
+    assert_fails(&load(repeated), "Function already exists in the library");
+    let wordy = "local text = 'x' for i = 1, 19 do text = text .. text end
+                 for i = 1, 17 do
+                     redis.register_function{function_name = 'f' .. i, description = text, callback = function() end}
+                 end";
+    assert_fails(&load(wordy), "not enough memory");
+}
