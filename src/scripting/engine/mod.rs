@@ -122,7 +122,6 @@ impl Engine {
     pub fn compile(&mut self, source: &[u8], name: &CStr) -> Result<Kept, Vec<u8>> {
         let mut kept = None;
         let outcome = self.stack.protect(|stack| {
-            reset_globals(stack);
             // Lua would let the parser's garbage grow as large as all that is kept.
             stack.step_collector();
             stack.compile(source, name).unwrap_or_else(|_| stack.throw());
@@ -168,9 +167,6 @@ impl Engine {
         let result = self.enter(Purpose::Script(host), |stack| {
             stack.push_kept(function);
             if dialect == Dialect::Eval {
-                // An earlier run may have used `setfenv`.
-                stack.push_anchored(Anchor::Environment);
-                stack.set_environment(1);
                 stack.push_anchored(Anchor::Globals);
                 for (name, list) in [("KEYS", &invocation.keys), ("ARGV", &invocation.arguments)] {
                     push_list(stack, list);
@@ -195,18 +191,13 @@ impl Engine {
         Err(CommandError::worded(&parts))
     }
 
-    fn enter(&mut self, purpose: Purpose, mut body: impl FnMut(Stack)) -> Result<(), Failure> {
+    fn enter(&mut self, purpose: Purpose, body: impl FnMut(Stack)) -> Result<(), Failure> {
         let stack = self.stack;
         let command_bytes_max = self.memory_limit_bytes.min(i32::MAX as usize);
         let mut run = Run::new(purpose, std::mem::take(&mut self.buffers), command_bytes_max);
         libraries::forget_settings();
         stack.push_anchored(Anchor::ErrorHandler);
-        let outcome = run.enter(|| {
-            stack.protect_with(1, |stack| {
-                reset_globals(stack);
-                body(stack);
-            })
-        });
+        let outcome = run.enter(|| stack.protect_with(1, body));
         if run.has_tuned_collector {
             stack.reset_collector();
         }
@@ -233,6 +224,7 @@ impl Engine {
     fn tidy(&mut self, outcome: Result<(), Failed>) {
         let stack = self.stack;
         stack.set_len(0);
+        sandbox::restore_environments(stack);
         let mut used_bytes = stack.used_bytes();
         // Lua 5.1 does not collect when an allocation fails, so garbage must not near the limit.
         let room_bytes = self.memory_limit_bytes.saturating_sub(self.live_bytes);
@@ -265,12 +257,6 @@ impl Drop for Engine {
 struct Failure {
     wording: Vec<u8>,
     place: Option<(Vec<u8>, i32)>,
-}
-
-/// Undoes `setfenv(0, ...)`.
-fn reset_globals(stack: Stack) {
-    stack.push_anchored(Anchor::Environment);
-    stack.set_globals();
 }
 
 fn push_list(stack: Stack, items: &Args) {

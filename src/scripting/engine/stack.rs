@@ -51,6 +51,8 @@ pub enum Anchor {
     Seal,
     /// `next`, as scripts see it.
     Next,
+    /// For each function or coroutine that this run has given other globals, those that it had.
+    OriginalEnvironments,
 }
 
 /// A value that the registry keeps until it is released.
@@ -330,6 +332,20 @@ impl Stack {
         api!(self, lua_pushcclosure, call_native, captures + 1);
     }
 
+    /// Pushes the coroutine whose stack this is.
+    pub fn push_coroutine(self) {
+        api!(self, lua_pushthread);
+    }
+
+    /// Pushes the function `level` calls up, or nil if there is none or a tail call replaced it.
+    pub fn push_caller(self, level: c_int) {
+        let mut record = MaybeUninit::<ffi::lua_Debug>::zeroed();
+        if api!(self, lua_getstack, level, record.as_mut_ptr()) == 0 {
+            return self.push_nil();
+        }
+        api!(self, lua_getinfo, c"f".as_ptr(), record.as_mut_ptr());
+    }
+
     pub fn push_anchored(self, anchor: Anchor) {
         self.push_item(ffi::LUA_REGISTRYINDEX, -(anchor as c_int));
     }
@@ -416,9 +432,14 @@ impl Stack {
         self.replace(ffi::LUA_GLOBALSINDEX);
     }
 
-    /// Pops a table, to be the globals of a function.
-    pub fn set_environment(self, function: Index) {
-        api!(self, lua_setfenv, function);
+    /// Pushes the globals of a function or a coroutine.
+    pub fn push_environment(self, owner: Index) {
+        api!(self, lua_getfenv, owner);
+    }
+
+    /// Pops a table, to be the globals of a function or a coroutine.
+    pub fn set_environment(self, owner: Index) {
+        api!(self, lua_setfenv, owner);
     }
 }
 

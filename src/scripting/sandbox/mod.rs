@@ -3,11 +3,13 @@
 
 mod bounds;
 mod control;
+mod environments;
 mod matcher;
 mod random;
 mod strings;
 mod views;
 
+pub use environments::restore_environments;
 use mlua::{Lua, LuaOptions, StdLib, Table, Value};
 
 use super::engine::stack::{Anchor, Kind, Native, Stack};
@@ -54,6 +56,7 @@ type Replacement = (&'static str, &'static str, Native);
 const REPLACEMENTS: &[&[Replacement]] = &[
     bounds::REPLACEMENTS,
     control::REPLACEMENTS,
+    environments::REPLACEMENTS,
     random::REPLACEMENTS,
     strings::REPLACEMENTS,
     views::REPLACEMENTS,
@@ -135,6 +138,8 @@ fn furnish(stack: Stack, dialect: Dialect) {
         refuse_missing_names(stack);
         stack.anchor(Anchor::LoadingGlobals);
     }
+    stack.push_anchored(Anchor::Environment);
+    stack.set_globals();
 }
 
 /// Makes it an error to read an absent field of the table on top.

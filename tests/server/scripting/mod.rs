@@ -3,6 +3,7 @@
 mod atomicity;
 mod busy;
 mod cache;
+mod environments;
 mod function_payloads;
 mod functions;
 mod sandbox;
