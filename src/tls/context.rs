@@ -10,10 +10,12 @@ use rustls::client::Resumption;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::sign::SingleCertAndKey;
-use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection};
+use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 
-use super::peer::ChainVerifier;
+use super::authorities::Authorities;
+use super::peer::Trust;
 use super::sessions::SessionCache;
+use super::signatures::ALGORITHMS;
 use super::{Channel, ciphers, credentials};
 use crate::config::settings::tls::{ClientCertificates, Objection, Tls};
 
@@ -53,11 +55,16 @@ impl Context {
             );
         }
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, as docs/tls.md says")]
-        let provider = Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() });
-        let ([own, as_client], roots) = (identities(settings)?, Arc::new(roots(settings)?));
+        let provider = Arc::new(CryptoProvider {
+            cipher_suites,
+            signature_verification_algorithms: *ALGORITHMS,
+            ..ring::default_provider()
+        });
+        let authorities = authorities(settings)?;
+        let [own, as_client] = identities(settings, &authorities)?;
+        let trust = Arc::new(Trust::new(authorities, provider.clone()));
 
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
-        let bus = verifier.clone().build().ok().and_then(|verifier| {
+        let bus = trust.client_verifier(true).and_then(|verifier| {
             let builder = ServerConfig::builder_with_provider(provider.clone());
             let builder = builder.with_protocol_versions(&versions).ok()?;
             let mut bus =
@@ -67,11 +74,11 @@ impl Context {
             Some(Arc::new(bus))
         });
         let verifier = match settings.auth_clients {
-            ClientCertificates::Ignored => Ok(WebPkiClientVerifier::no_client_auth()),
-            ClientCertificates::Optional => verifier.allow_unauthenticated().build(),
-            ClientCertificates::Required => verifier.build(),
+            ClientCertificates::Ignored => Some(WebPkiClientVerifier::no_client_auth()),
+            ClientCertificates::Optional => trust.client_verifier(false),
+            ClientCertificates::Required => trust.client_verifier(true),
         };
-        let verifier = verifier.map_err(|_| about("tls-ca-cert-file")(
+        let verifier = verifier.ok_or_else(|| about("tls-ca-cert-file")(
             "checking clients takes an authority. Set it or `tls-ca-cert-dir` (after `openssl rehash`), or set `tls-auth-clients no`",
         ))?;
         let mut server = ServerConfig::builder_with_provider(provider.clone())
@@ -90,12 +97,11 @@ impl Context {
             server.send_tls13_tickets = 0;
         }
 
-        let algorithms = provider.signature_verification_algorithms;
         let mut client = ClientConfig::builder_with_provider(provider)
             .with_protocol_versions(&versions)
             .map_err(about("tls-protocols"))?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(ChainVerifier { roots, algorithms }))
+            .with_custom_certificate_verifier(trust)
             .with_client_cert_resolver(as_client);
         client.resumption = Resumption::disabled();
         Ok(Self { server: Arc::new(server), bus, client: Arc::new(client) })
@@ -130,9 +136,13 @@ impl Context {
 }
 
 /// What this server shows to its clients, and what it shows as a client.
-fn identities(settings: &Tls) -> Result<[Arc<SingleCertAndKey>; 2], Objection> {
+fn identities(
+    settings: &Tls,
+    authorities: &Authorities,
+) -> Result<[Arc<SingleCertAndKey>; 2], Objection> {
     let load = |[cert_setting, key_setting]: [&'static str; 2], cert, key, passphrase| {
-        let chain = credentials::certificates(cert).map_err(about(cert_setting))?;
+        let chain =
+            authorities.complete(credentials::certificates(cert).map_err(about(cert_setting))?);
         let identity = credentials::identity(chain, key, passphrase).map_err(about(key_setting))?;
         Ok(Arc::new(SingleCertAndKey::from(identity)))
     };
@@ -146,21 +156,19 @@ fn identities(settings: &Tls) -> Result<[Arc<SingleCertAndKey>; 2], Objection> {
     Ok([own, load(["tls-client-cert-file", "tls-client-key-file"], cert, key, pass)?])
 }
 
-fn roots(settings: &Tls) -> Result<RootCertStore, Objection> {
-    let mut roots = RootCertStore::empty();
+fn authorities(settings: &Tls) -> Result<Authorities, Objection> {
+    let mut authorities = Authorities::default();
     if is_set(&settings.ca_cert_file) {
         let found = credentials::certificates(&settings.ca_cert_file);
-        for certificate in found.map_err(about("tls-ca-cert-file"))? {
-            roots.add(certificate).map_err(about("tls-ca-cert-file"))?;
-        }
+        let found = found.map_err(about("tls-ca-cert-file"))?;
+        authorities.add(found).map_err(about("tls-ca-cert-file"))?;
     }
     if is_set(&settings.ca_cert_dir) {
         let found = credentials::certificates_in_folder(&settings.ca_cert_dir);
-        for certificate in found.map_err(about("tls-ca-cert-dir"))? {
-            roots.add(certificate).map_err(about("tls-ca-cert-dir"))?;
-        }
+        let found = found.map_err(about("tls-ca-cert-dir"))?;
+        authorities.add(found).map_err(about("tls-ca-cert-dir"))?;
     }
-    Ok(roots)
+    Ok(authorities)
 }
 
 #[cfg(test)]

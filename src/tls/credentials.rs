@@ -10,6 +10,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::sign::CertifiedKey;
 
+use super::certificate::Certificate;
+
 const FILE_BYTES_MAX: u64 = 16 << 20;
 
 fn read(path: &Path) -> Result<Vec<u8>, String> {
@@ -27,16 +29,25 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
 }
 
 /// At least one.
-pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>() {
-        Ok(found) if found.is_empty() => Err(format!("{path:?} holds no PEM certificate")),
-        found => found.map_err(|error| format!("{path:?} is not valid PEM: {error}")),
+pub fn certificates(path: &Path) -> Result<Vec<Certificate>, String> {
+    // The PEM reader would skip these labels of OpenSSL's.
+    let text = String::from_utf8_lossy(&read(path)?)
+        .replace(" TRUSTED CERTIFICATE-----", " CERTIFICATE-----")
+        .replace(" X509 CERTIFICATE-----", " CERTIFICATE-----");
+    let parsed = CertificateDer::pem_slice_iter(text.as_bytes()).map(|block| {
+        let block = block.map_err(|error| format!("{path:?} is not valid PEM: {error}"))?;
+        Certificate::parse(&block)
+            .map_err(|error| format!("{path:?} holds a malformed certificate: {error}"))
+    });
+    match parsed.collect::<Result<Vec<_>, _>>()? {
+        found if found.is_empty() => Err(format!("{path:?} holds no PEM certificate")),
+        found => Ok(found),
     }
 }
 
 /// Those in the files that OpenSSL would look at, which `openssl rehash` names like `5ed36f99.0`.
 /// Any other file in the folder is not trusted by Redis, and so not here.
-pub fn certificates_in_folder(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+pub fn certificates_in_folder(path: &Path) -> Result<Vec<Certificate>, String> {
     let is_hashed = |name: &str| {
         name.split_once('.').is_some_and(|(hash, number)| {
             hash.len() == 8

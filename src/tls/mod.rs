@@ -2,12 +2,15 @@
 //!
 //! See docs/tls.md.
 
+mod authorities;
+mod certificate;
 mod channel;
 mod ciphers;
 mod context;
 mod credentials;
 mod peer;
 mod sessions;
+mod signatures;
 
 pub use channel::{Channel, Inflow};
 pub use context::Context;

@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 use crate::support::{Launcher, PATIENCE, Request, Server, Value};
 
-const NEW_KEY: &str = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
+pub const NEW_KEY: &str = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
 
 /// A folder with `ca.crt`, and `server` and `client` certificates and keys that it vouches for.
 pub struct Authority(TempDir);
@@ -32,9 +32,14 @@ impl Authority {
     }
 
     pub fn issue(&self, name: &str, key_options: &str) {
+        self.issue_by("ca", name, key_options);
+    }
+
+    pub fn issue_by(&self, issuer: &str, name: &str, key_options: &str) {
         self.openssl(&format!(
-            "req -x509 {key_options} -subj /CN={name} -keyout {name}.key -out {name}.crt -CA ca.crt \
-             -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1"
+            "req -x509 {key_options} -subj /CN={name} -keyout {name}.key -out {name}.crt \
+             -CA {issuer}.crt -CAkey {issuer}.key -addext basicConstraints=CA:FALSE \
+             -addext subjectAltName=IP:127.0.0.1"
         ));
     }
 
@@ -51,7 +56,11 @@ impl Authority {
     }
 
     pub fn launcher(&self, shards: usize) -> Launcher {
-        Launcher::shardis(shards)
+        self.secure(Launcher::shardis(shards))
+    }
+
+    pub fn secure(&self, launcher: Launcher) -> Launcher {
+        launcher
             .set_free_port("tls-port")
             .set("tls-cert-file", self.path("server.crt"))
             .set("tls-key-file", self.path("server.key"))

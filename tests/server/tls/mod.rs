@@ -1,6 +1,7 @@
 //! TLS, as seen by a rustls client and by OpenSSL's.
 
 mod authority;
+mod chains;
 mod settings;
 mod traffic;
 
