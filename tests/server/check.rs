@@ -117,6 +117,33 @@ fn damage_in_a_snapshot_is_located() {
 }
 
 #[test]
+fn a_newer_version_or_a_module_s_data_is_unsupported_and_not_damaged() {
+    let files = Files::written_by(Peer::Redis, "yes");
+    for (header, code, phrase) in [
+        (b"REDIS0014", NOT_CHECKED, "unsupported at byte 0: RDB version 14"),
+        (b"VALKEY081", NOT_CHECKED, "unsupported at byte 0: RDB version 81"),
+        (b"REDIS0000", DAMAGED, "damaged at byte 0"),
+        (b"REDIS00x2", DAMAGED, "damaged at byte 0"),
+    ] {
+        for (changed, checked) in
+            [(&files.snapshot, &files.snapshot), (&files.base, &files.manifest)]
+        {
+            let bytes = change(changed, |bytes| bytes[..header.len()].copy_from_slice(header));
+            assert_check(checked, &["--fix"], code, phrase);
+            assert_eq!(fs::read(changed).unwrap(), bytes);
+        }
+    }
+    fs::write(&files.snapshot, b"REDIS0010\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x00\x00")
+        .unwrap();
+    assert_check(
+        &files.snapshot,
+        &[],
+        NOT_CHECKED,
+        "unsupported at byte 9: key \"k\": data of the module",
+    );
+}
+
+#[test]
 fn a_mended_file_loads_in_redis_without_its_unfinished_transaction() {
     let files = Files::written_by(Peer::Redis, "yes");
     let torn = change(&files.increment, |bytes| bytes.truncate(bytes.len() - 3));
@@ -192,7 +219,8 @@ fn mutated_files_get_a_verdict_and_lose_no_whole_command_to_a_fix() {
         };
         let (place, (code, text)) =
             mutated(&snapshot, &files.snapshot, &|byte| byte ^ 1 << (round % 8));
-        assert_eq!(code, DAMAGED, "byte {place} of the snapshot: {text}");
+        let expected = if text.contains(": unsupported") { NOT_CHECKED } else { DAMAGED };
+        assert_eq!(code, expected, "byte {place} of the snapshot: {text}");
 
         let (place, (code, text)) = mutated(&commands, &files.base, &|_| b"9\0*$\r"[round % 5]);
         assert!([SOUND, DAMAGED].contains(&code), "byte {place} of the commands: {text}");

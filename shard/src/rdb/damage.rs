@@ -42,6 +42,17 @@ pub enum Cause {
 }
 
 impl Cause {
+    /// Whether another server may well have written it so, and could load it.
+    pub fn is_unsupported(self) -> bool {
+        matches!(
+            self,
+            Self::UnknownVersion(1..)
+                | Self::Module(_)
+                | Self::PreReleaseFunction
+                | Self::SlotImport
+        )
+    }
+
     #[cold]
     pub(super) fn in_key(self, key: &[u8]) -> Damage {
         Damage { key: Some(key[..key.len().min(QUOTED_KEY_LEN_MAX)].into()), cause: self }

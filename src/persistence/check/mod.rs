@@ -25,7 +25,8 @@ Usage: shardis check FILE [--fix]
 Checks an RDB file, an append-only file, or a manifest and the files that it names.
 With --fix, cuts an unfinished write off the end. Stop the server first.
 
-Exit status: 0 sound or mended, 1 damaged, 2 not checked, 3 torn (--fix would mend it).";
+Exit status: 0 sound or mended, 1 damaged, 2 unsupported or not checked,
+3 torn (--fix would mend it).";
 
 const MANIFEST_BYTES_MAX: usize = 16 << 20;
 
@@ -40,6 +41,11 @@ enum Verdict {
 /// Why a file could not be read to its end.
 enum Stop {
     Damaged {
+        offset: u64,
+        cause: String,
+    },
+    /// It may be sound, but is of a version or holds data that Shardis does not read.
+    Unsupported {
         offset: u64,
         cause: String,
     },
@@ -158,6 +164,10 @@ fn check_data(path: &Path, mut window: Window, tear: Tear) -> io::Result<Verdict
         (Err(Stop::Unreadable(error)), _) => return Err(error),
         (Err(Stop::Damaged { offset, cause }), _) => {
             return Ok(damaged(path, format_args!(" at byte {offset}: {cause}")));
+        }
+        (Err(Stop::Unsupported { offset, cause }), _) => {
+            println!("{name}: unsupported at byte {offset}: {cause}");
+            return Ok(Verdict::NotChecked);
         }
         (Err(Stop::Torn { sound_len, cause }), Tear::IsDamage) => {
             let what = format_args!(" at byte {sound_len}: {cause}, and this is not the last file");

@@ -17,7 +17,10 @@ pub fn check(window: &mut Window) -> Result<String, Stop> {
     let (mut version, mut keys, mut libraries) = (0, 0u64, 0u64);
     loop {
         let offset = window.offset();
-        let at_item = |damage: Damage| Stop::Damaged { offset, cause: damage.to_string() };
+        let at_item = |damage: Damage| match damage.cause.is_unsupported() {
+            true => Stop::Unsupported { offset, cause: damage.to_string() },
+            false => Stop::Damaged { offset, cause: damage.to_string() },
+        };
         let Some((item, len)) = framer.next(window.bytes()).map_err(at_item)? else {
             if window.grow()? {
                 continue;
