@@ -41,6 +41,7 @@ mod worker;
 use std::process::ExitCode;
 
 use config::Invocation;
+use process::logging;
 
 #[global_allocator]
 static ALLOCATOR: allocator::Counting = allocator::Counting;
@@ -50,21 +51,21 @@ pub fn run() -> ExitCode {
     if std::env::args_os().nth(1).is_some_and(|word| word == "check") {
         return persistence::check::run(std::env::args_os().skip(2));
     }
-    let outcome = Invocation::parse(std::env::args_os().skip(1)).and_then(|invocation| {
-        match invocation {
-            Invocation::Help => print!("{}", config::usage()),
-            Invocation::Version => {
-                println!("Shardis {} (Redis {})", server::VERSION, server::REDIS_VERSION)
-            }
-            Invocation::Serve(config) => match process::startup::serve(*config)? {},
+    match Invocation::parse(std::env::args_os().skip(1)) {
+        Invocation::Help => print!("{}", config::usage()),
+        Invocation::Version => {
+            println!("Shardis {} (Redis {})", server::VERSION, server::REDIS_VERSION)
         }
-        Ok(())
-    });
-    outcome.map_or_else(
-        |failure| {
-            eprintln!("shardis: {failure}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+        Invocation::Invalid(config, problems) => {
+            _ = logging::start(&config);
+            logging::report_failed_start(&problems);
+            return ExitCode::FAILURE;
+        }
+        Invocation::Serve(config) => {
+            let Err(failure) = process::startup::serve(*config);
+            logging::report_failed_start(&failure);
+            return ExitCode::FAILURE;
+        }
+    }
+    ExitCode::SUCCESS
 }

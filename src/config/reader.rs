@@ -7,7 +7,7 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::{Config, Setting};
+use super::{Config, Mark, Setting};
 use crate::protocol::split_words;
 
 pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
@@ -103,7 +103,14 @@ impl Reader {
             ("dir", [folder]) => self.folder = self.launch_folder.join(path(folder)),
             _ => {}
         }
-        let words = values.iter().map(|&word| word.into()).collect();
+        let list = match values {
+            [only] if setting.has(Mark::List) => split_words(only),
+            _ => None,
+        };
+        let words = match list.filter(|list| list.args().get(0).is_some()) {
+            Some(list) => list.args().iter().map(Vec::from).collect(),
+            None => values.iter().map(|&word| word.into()).collect(),
+        };
         self.directives.push(Directive { setting, words, place, line });
     }
 

@@ -16,15 +16,17 @@ pub enum Invocation {
     Help,
     Version,
     Serve(Box<Config>),
+    /// What is wrong with the settings. Those that could be read say where the log is.
+    Invalid(Box<Config>, String),
 }
 
 impl Invocation {
     /// `shardis [FILE] [-] [--name value...]... [-]`. The file counts first, then standard input.
-    pub fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Self, String> {
+    pub fn parse(arguments: impl Iterator<Item = OsString>) -> Self {
         let arguments: Vec<_> = arguments.collect();
         let arguments: Vec<_> = arguments.iter().map(|argument| argument.as_bytes()).collect();
         let (file, flags) = match &arguments[..] {
-            [b"-v" | b"--version", ..] => return Ok(Self::Version),
+            [b"-v" | b"--version", ..] => return Self::Version,
             [file, flags @ ..] if !file.starts_with(b"-") => {
                 (Some(Path::new(OsStr::from_bytes(file))), flags)
             }
@@ -34,49 +36,51 @@ impl Invocation {
             [b"-", flags @ ..] | [flags @ .., b"-"] => (true, flags),
             flags => (false, flags),
         };
-        let Some(flags) = group_flags(flags)? else { return Ok(Self::Help) };
+        let Some(flags) = group_flags(flags) else { return Self::Help };
 
         let mut config = Config::default();
         config.launch_folder = std::env::current_dir().unwrap_or_default();
         let mut reader = Reader::new(&config.launch_folder);
         if let Some(file) = file {
-            reader.read_file(file)?;
+            let problem = reader.read_file(file).err();
+            reader.problems.extend(problem);
             config.file = std::path::absolute(file).ok();
         }
-        if reads_stdin {
-            let text = reader::read_text(std::io::stdin())
-                .map_err(|error| format!("cannot read settings from standard input: {error}"))?;
-            reader.read_lines("standard input", &text);
+        match reads_stdin.then(|| reader::read_text(std::io::stdin())) {
+            Some(Ok(text)) => reader.read_lines("standard input", &text),
+            Some(Err(error)) => {
+                reader.problems.push(format!("cannot read settings from standard input: {error}"))
+            }
+            None => {}
         }
         for words in flags {
-            reader.take(
-                COMMAND_LINE.into(),
-                None,
-                &words.iter().map(Vec::as_slice).collect::<Vec<_>>(),
-            );
+            match &Vec::from_iter(words.iter().map(Vec::as_slice))[..] {
+                [] => reader.problems.push("expected a setting such as --port; see --help".into()),
+                words => reader.take(COMMAND_LINE.into(), None, words),
+            }
         }
         let mut problems = reader.problems;
         problems
             .extend(reader.directives.iter().filter_map(|given| given.apply(&mut config).err()));
         if problems.is_empty() {
             config.fit_shards_to_cpu_list();
-            return Ok(Self::Serve(Box::new(config)));
+            return Self::Serve(Box::new(config));
         }
         if problems.len() > PROBLEMS_SHOWN_MAX {
             let more = problems.split_off(PROBLEMS_SHOWN_MAX).len();
             problems.push(format!("and {more} more"));
         }
-        Err(problems.join("\n"))
+        Self::Invalid(Box::new(config), problems.join("\n"))
     }
 }
 
-/// Each flag's name and values, or `None` if help is asked for.
-fn group_flags(arguments: &[&[u8]]) -> Result<Option<Vec<Vec<Vec<u8>>>>, String> {
+/// Each flag's name and values, or `None` if help is asked for. What is no flag gives no words.
+fn group_flags(arguments: &[&[u8]]) -> Option<Vec<Vec<Vec<u8>>>> {
     let (mut arguments, mut groups) = (arguments.iter().copied().peekable(), Vec::new());
     let is_value = |word: &&[u8]| !word.starts_with(b"--");
     while let Some(flag) = arguments.next() {
         if matches!(flag, b"-h" | b"--help") {
-            return Ok(None);
+            return None;
         }
         // One argument may hold a whole line, such as "--save 60 1".
         let words = flag.strip_prefix(b"--").and_then(split_words);
@@ -84,7 +88,10 @@ fn group_flags(arguments: &[&[u8]]) -> Result<Option<Vec<Vec<Vec<u8>>>>, String>
             words.iter().flat_map(|words| words.args().iter()).map(Vec::from).collect();
         // As in Redis, `--save` alone means `--save ""`, and any other first value may start with dashes.
         let first = match &words[..] {
-            [] => return Err("expected a setting such as --port; see --help".into()),
+            [] => {
+                while arguments.next_if(is_value).is_some() {}
+                None
+            }
             [name] if name.eq_ignore_ascii_case(b"save") => {
                 arguments.next_if(is_value).or(Some(b""))
             }
@@ -95,7 +102,7 @@ fn group_flags(arguments: &[&[u8]]) -> Result<Option<Vec<Vec<Vec<u8>>>>, String>
         words.extend(first.into_iter().chain(more).map(Vec::from));
         groups.push(words);
     }
-    Ok(Some(groups))
+    Some(groups)
 }
 
 pub fn usage() -> String {
@@ -129,8 +136,9 @@ pub mod tests {
     use crate::config::{Change, Setting};
 
     pub fn parse(arguments: &[&str]) -> Result<Box<Config>, String> {
-        match Invocation::parse(arguments.iter().map(OsString::from))? {
+        match Invocation::parse(arguments.iter().map(OsString::from)) {
             Invocation::Serve(config) => Ok(config),
+            Invocation::Invalid(_, problems) => Err(problems),
             _ => panic!("{arguments:?} should start a server"),
         }
     }

@@ -29,6 +29,9 @@ pub enum Mark {
     Restatable,
     /// CONFIG SET is answered LOADING while the data is.
     NotDuringLoad,
+    /// It takes several words. In a file or on the command line, one argument may hold them all,
+    /// quotes included.
+    List,
 }
 
 /// Returns what is wrong with the words, if anything.

@@ -4,6 +4,7 @@ use std::fs::OpenOptions;
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
@@ -35,6 +36,7 @@ pub const FACILITIES: &[(&str, u8)] = &[
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
+static LOGGER: OnceLock<Logger> = OnceLock::new();
 static IS_REPLICA: AtomicBool = AtomicBool::new(false);
 
 /// Chooses the letter after the process id: S on a replica, and M otherwise.
@@ -130,9 +132,21 @@ pub fn start(config: &Config) -> io::Result<()> {
     let file = (!config.logfile.as_os_str().is_empty()).then(|| config.dir.join(&config.logfile));
     let syslog = config.process.syslog_enabled.then(|| Syslog::new("/dev/log".into(), config));
     let logger = Logger { file, syslog: syslog.transpose()? };
+    let logger = LOGGER.get_or_init(|| logger);
     logger.write("")?;
     log::set_max_level(config.loglevel);
-    log::set_boxed_logger(Box::new(logger)).map_err(io::Error::other)
+    log::set_logger(logger).map_err(io::Error::other)
+}
+
+/// Tells standard error, and whatever `loglevel` says, a log that goes elsewhere.
+pub fn report_failed_start(failure: &str) {
+    if let Some(logger) = LOGGER.get().filter(|it| it.file.is_some() || it.syslog.is_some()) {
+        for line in failure.lines() {
+            let message = format_args!("The server does not start: {line}");
+            logger.log(&Record::builder().level(Level::Error).args(message).build());
+        }
+    }
+    _ = writeln!(io::stderr(), "shardis: {failure}");
 }
 
 #[cfg(test)]

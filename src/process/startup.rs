@@ -27,11 +27,14 @@ const STACK_BYTES: usize = 16 << 20;
 /// Returns only if the server could not start.
 pub fn serve(mut config: Config) -> Result<Infallible, String> {
     abort_on_panic();
-    let enter = || std::env::set_current_dir(&config.dir).and_then(|()| std::env::current_dir());
-    config.dir = enter().map_err(|error| {
+    let entered = std::env::set_current_dir(&config.dir).and_then(|()| std::env::current_dir());
+    let entered = entered.map(|dir| config.dir = dir);
+    // A log outside that folder can still say that it is missing.
+    let logging = logging::start(&config);
+    entered.map_err(|error| {
         format!("cannot enter the folder {:?}: {error}. Check `dir`.", config.dir)
     })?;
-    logging::start(&config).map_err(|error| {
+    logging.map_err(|error| {
         format!("cannot open the log {:?}: {error}. Check `logfile`.", config.logfile)
     })?;
     let starting = process::begin(&config)?;
@@ -64,8 +67,7 @@ pub fn serve(mut config: Config) -> Result<Infallible, String> {
     server.service.spawn(Urgency::Prompt, || aof::run_syncer(server));
     server.service.spawn(Urgency::Bulk, move || async move {
         if let Err(failure) = load::load_at_start(server).await {
-            log::warn!("The server does not start: {failure}");
-            eprintln!("shardis: {failure}");
+            logging::report_failed_start(&failure);
             server.exit(1);
         }
         if let Some(cluster) = &server.cluster {

@@ -221,3 +221,29 @@ fn dir_changes_only_where_protected_settings_are_enabled() {
     assert_eq!(Path::new(&setting(&mut client, "dir")), folder);
     assert_eq!(fs::read_link(format!("/proc/{}/cwd", server.pid())).unwrap(), folder);
 }
+
+#[test]
+fn quotes_in_a_command_line_value_mean_what_they_do_to_redis() {
+    for (name, value) in [
+        ("save", r#""""#),
+        ("save", "''"),
+        ("save", r#""60" '1'"#),
+        ("bind", r#""127.0.0.1""#),
+        ("replicaof", r#""no" "one""#),
+        ("oom-score-adj-values", r#""1" 2 3"#),
+        ("client-output-buffer-limit", r#""normal" 1 2 3"#),
+        ("shutdown-on-sigint", r#""now" force"#),
+        ("shutdown-on-sigterm", "'nosave'"),
+        ("latency-tracking-info-percentiles", r#""""#),
+        // A setting of one word keeps them.
+        ("masterauth", r#""x""#),
+        ("dbfilename", r#""""#),
+        ("appendonly", r#""yes""#),
+    ] {
+        let [ours, theirs] = [Launcher::shardis(1), Launcher::peer(Peer::Redis)].map(|launcher| {
+            let server = launcher.set(name, value).try_start().ok()?;
+            Some(setting(&mut server.client(), name))
+        });
+        assert_eq!(ours, theirs, "--{name} {value}");
+    }
+}

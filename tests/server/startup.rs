@@ -165,3 +165,26 @@ fn debug_is_refused_unless_enabled() {
     let reply = server.client().call("DEBUG PANIC");
     assert!(reply.is_error("ERR DEBUG command not allowed"), "{reply:?}");
 }
+
+#[test]
+fn whatever_stops_the_start_is_in_the_log_file_too() {
+    let taken = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+    let taken_port = taken.local_addr().unwrap().port().to_string();
+    for (file, settings) in [
+        ("maxclinets 5\nport many", &[][..]),
+        ("include absent.conf", &[]),
+        ("", &[("dir", "absent")]),
+        ("", &[("port", &*taken_port)]),
+        ("", &[("aclfile", "absent.acl")]),
+        ("", &[("tls-replication", "yes")]),
+        ("", &[("dbfilename", "server.conf"), ("loglevel", "nothing")]),
+    ] {
+        let launcher = Launcher::shardis(1).config_file(file).set_all(settings);
+        let path = launcher.dir().join("server.log");
+        let (code, stderr) = launcher.clone().set("logfile", &path).start_and_fail();
+        let log = std::fs::read_to_string(path).unwrap_or_default();
+        let complaint = stderr.strip_prefix("shardis: ").expect("a complaint");
+        assert_eq!(code, Some(1));
+        assert!(complaint.lines().all(|line| log.contains(line)), "{stderr} is not in: {log}");
+    }
+}

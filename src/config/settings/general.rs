@@ -21,7 +21,7 @@ settings! {
     /// The TCP port; 0 for none.
     port: u16 = 6379, ["port"], Live, Integer(0..=65535);
     /// The addresses to listen on; one with a leading `-` may be missing.
-    bind: Vec<BindAddress> = BindAddress::everywhere(), ["bind"], Live, Addresses;
+    bind: Vec<BindAddress> = BindAddress::everywhere(), ["bind"], Live, Addresses, List;
     /// The address that links to a primary and to other cluster nodes come from; empty for any.
     bind_source_addr: String = String::new(), ["bind-source-addr"], Live, Host;
     /// The path of a Unix socket to listen on.
@@ -45,7 +45,7 @@ settings! {
     /// The most reply bytes that a shard makes for a client in one go.
     client_reply_limit: usize = 2 << 30, ["client-reply-limit"], Live, AT_LEAST_1_MB;
     /// For each class of client: a hard limit on unsent output, a soft one, and its seconds.
-    client_output_buffer_limit: OutputLimits = OutputLimits::default(), ["client-output-buffer-limit"], Live, PerClass;
+    client_output_buffer_limit: OutputLimits = OutputLimits::default(), ["client-output-buffer-limit"], Live, PerClass, List;
     /// The classes of keyspace notification to publish.
     notify_keyspace_events: EventFilter = EventFilter::default(), ["notify-keyspace-events"], Live, EventLetters;
     /// The most keys remembered for client-side caching; 0 for no limit.

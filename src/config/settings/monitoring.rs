@@ -18,7 +18,7 @@ settings! {
     /// Keep a histogram of each command's times.
     latency_tracking: bool = true, ["latency-tracking"], Live, YES_NO;
     /// The percentiles that INFO gives of those histograms.
-    percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], ["latency-tracking-info-percentiles"], Live, Percentiles;
+    percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], ["latency-tracking-info-percentiles"], Live, Percentiles, List;
     /// The port for Prometheus metrics and the readiness check; 0 for none.
     metrics_port: u16 = 0, ["metrics-port"], AtStart, Integer(0..=65535), Restatable;
     /// The addresses for that port; empty for those of `bind`.

@@ -9,7 +9,7 @@ settings! {
     persistence: Persistence, "Persistence", prepare = prepare, apply = apply;
 
     /// Pairs of seconds and changes: save when both have been reached; empty for never.
-    save_points: Vec<SavePoint> = SavePoint::DEFAULTS.into(), ["save"], Live, SavePoints;
+    save_points: Vec<SavePoint> = SavePoint::DEFAULTS.into(), ["save"], Live, SavePoints, List;
     /// The RDB file's name, in `dir`.
     dbfilename: String = "dump.rdb".into(), ["dbfilename"], Live, FileName("dbfilename"), Protected;
     /// Refuse writes while the last background save has failed.
@@ -24,7 +24,7 @@ settings! {
     key_save_delay_us: u64 = 0, ["rdb-key-save-delay"], Live, Integer(0..=INT_MAX), Hidden;
     /// For tests: microseconds to wait after each key loaded from an RDB.
     key_load_delay_us: u64 = 0, ["key-load-delay"], Live, Integer(0..=INT_MAX), Hidden;
-    /// Keep an append-only file, and load it at start in place of the RDB file.
+    /// Keep an append-only file, and load it at start. The RDB file is loaded only if there is none yet.
     appendonly: bool = false, ["appendonly"], Live, YES_NO, NotDuringLoad;
     /// What the append-only files' names start with.
     appendfilename: String = "appendonly.aof".into(), ["appendfilename"], AtStart, FileName("appendfilename");
@@ -49,9 +49,9 @@ settings! {
     /// Keep the files that a rewrite has replaced.
     keeps_history: bool = false, ["aof-disable-auto-gc"], Live, YES_NO;
     /// What SIGINT does: default, or any of SHUTDOWN's save, nosave, now and force.
-    on_sigint: Options = Options::default(), ["shutdown-on-sigint"], Live, ShutdownOptions;
+    on_sigint: Options = Options::default(), ["shutdown-on-sigint"], Live, ShutdownOptions, List;
     /// The same for SIGTERM.
-    on_sigterm: Options = Options::default(), ["shutdown-on-sigterm"], Live, ShutdownOptions;
+    on_sigterm: Options = Options::default(), ["shutdown-on-sigterm"], Live, ShutdownOptions, List;
 }
 
 fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), Objection> {

@@ -26,7 +26,7 @@ settings! {
     /// How to set the OOM killer's score: no, yes or relative (to the inherited one), or absolute.
     oom_score_adj: OomScoring = OomScoring::Inherited, ["oom-score-adj"], Live, OOM_SCORINGS;
     /// The scores of a primary, a replica and a forked child, of which Shardis has none.
-    oom_score_adj_values: [i32; 3] = [0, 200, 800], ["oom-score-adj-values"], Live, OomScores;
+    oom_score_adj_values: [i32; 3] = [0, 200, 800], ["oom-score-adj-values"], Live, OomScores, List;
     /// The cores for shard threads, such as 0-7:2,9; unless `shards` is given, one shard for each.
     server_cpulist: CpuList = CpuList::default(), ["server-cpulist", "server_cpulist"], AtStart, Cores;
     /// The cores for the other threads.

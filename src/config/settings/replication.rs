@@ -12,7 +12,7 @@ settings! {
     replication: Replication, "Replication", apply = apply, refresh = refresh;
 
     /// The host and port of the primary to follow; REPLICAOF changes it.
-    primary: Option<Primary> = None, ["replicaof", "slaveof"], AtStart, Address;
+    primary: Option<Primary> = None, ["replicaof", "slaveof"], AtStart, Address, List;
     /// The user to log in to the primary as.
     user: Vec<u8> = Vec::new(), ["masteruser"], Live, Word, Secret;
     /// The password for the primary.
