@@ -28,6 +28,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 pub use id::Id;
+pub use membership::OPEN_SLOTS_FACT;
 use membership::{Membership, Replication, Settings, TICK_MS};
 use packet::{Address, Publication, Time};
 pub use routes::{EndpointKind, Redirect, Routes, Stance};

@@ -155,9 +155,12 @@ impl Routes {
             false if writes => return Err(Redirect::DownForWrites),
             false => {}
         }
-        let is_mine = owner.id == self.topology.myself;
+        let me = self.topology.me();
+        // A replica answers for its primary, but only the reads that are meant for it.
+        let reads_replica = (is_channel || stance.has(Stance::READS_REPLICAS)) && !writes;
+        let is_mine = owner.id == me.id || (reads_replica && me.replicates(owner.id));
         let presence = || if is_channel { Presence::default() } else { presence() };
-        match self.topology.transfers.get(&slot) {
+        match self.topology.transfers.get(&slot).filter(|_| me.is_primary() || reads_replica) {
             Some(_) if stance.has(Stance::MOVES_KEYS) => Ok(()),
             Some(Transfer::MigratingTo(_)) if is_mine => match presence() {
                 Presence { lacks_some: false, .. } => Ok(()),
@@ -169,12 +172,6 @@ impl Routes {
                 _ => Ok(()),
             },
             _ if is_mine => Ok(()),
-            _ if (is_channel || stance.has(Stance::READS_REPLICAS))
-                && !writes
-                && self.topology.me().replicates(owner.id) =>
-            {
-                Ok(())
-            }
             _ => Err(Redirect::Moved(slot)),
         }?;
         // A slot that has come back so soon still has keys from before it left.

@@ -92,9 +92,12 @@ impl Membership {
         for rival in self.nodes.voters().filter(|rival| rival.claim.epoch >= claim.epoch) {
             won = won.without(&rival.claim.slots.without(&rival.disowned));
         }
-        // An operator is moving these here, and will say when that is done.
-        let imports = self.transfers.iter().filter(|it| matches!(it.1, Transfer::ImportingFrom(_)));
-        imports.for_each(|(&slot, _)| won = won.without(&SlotSet::only(slot)));
+        if self.is_primary() {
+            // An operator is moving these here, and will say when that is done.
+            let imports =
+                self.transfers.iter().filter(|it| matches!(it.1, Transfer::ImportingFrom(_)));
+            imports.for_each(|(&slot, _)| won = won.without(&SlotSet::only(slot)));
+        }
         if !won.is_empty() {
             self.hand_over_slots(id, &won, claim);
         }
@@ -103,6 +106,7 @@ impl Membership {
     fn hand_over_slots(&mut self, winner: Id, won: &SlotSet, claim: &Claim) {
         let taken = self.nodes.my_primary().claim.slots.intersection(won);
         self.nodes.assign(won, Some(winner));
+        self.close_mirrored_slots(won);
         self.note_change();
         if taken.is_empty() {
             return;

@@ -12,6 +12,7 @@ mod failure;
 mod heartbeat;
 mod links;
 mod migration;
+mod mirror;
 mod nodes;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,7 @@ use std::collections::BTreeMap;
 pub use admin::{Failover, Objection, Reset, SlotChange};
 use election::{Candidacy, Handover};
 pub use links::{Direction, LinkId, Output};
+pub use mirror::OPEN_SLOTS_FACT;
 use nodes::{Node, Nodes};
 use shardis_shard::Slot;
 

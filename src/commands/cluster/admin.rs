@@ -10,6 +10,7 @@ use shardis_shard::command::Arity;
 use shardis_shard::keyspace::Reclaim;
 
 use super::*;
+use crate::clients::Standing;
 use crate::cluster::SlotSet;
 use crate::cluster::membership::{Failover, Membership, Objection, Reset, SlotChange};
 use crate::cluster::packet::Address;
@@ -191,11 +192,17 @@ fn flushslots(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult
     apply(runner, b"", |membership| membership.flush_slots(has_keys)).map(|()| reply.ok())
 }
 
-fn setslot(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.post.server)?;
-    let (slot, name) = (slot(&args[2])?, args.get(4).unwrap_or_default());
+/// Valkey passes some of these commands on in its replication stream. They must not fail there
+/// for the state that this node is in, or the link would end.
+fn is_from_primary(runner: &Runner) -> bool {
+    matches!(runner.caller().profile().standing, Standing::Primary)
+}
+
+/// Reads SETSLOT's action, which ends before the argument at `end`.
+fn slot_change(args: &Args, end: usize) -> CommandResult<SlotChange> {
+    let name = args.get(4).unwrap_or_default();
     let peer = || Id::parse(name).ok_or_else(|| wording(Objection::UnknownPeer, name));
-    let change = match (&args[3], args.len()) {
+    Ok(match (&args[3], end) {
         (action, 5) if action.is("migrating") => SlotChange::Start(Transfer::MigratingTo(peer()?)),
         (action, 5) if action.is("importing") => {
             SlotChange::Start(Transfer::ImportingFrom(peer()?))
@@ -203,7 +210,26 @@ fn setslot(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
         (action, 5) if action.is("node") => SlotChange::Owner(node_id(name)?),
         (action, 4) if action.is("stable") => SlotChange::Stable,
         _ => return Err(AdminMistake::SlotAction.into()),
-    };
+    })
+}
+
+fn setslot(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
+    if is_from_primary(runner) {
+        // `TIMEOUT ms` is how long the primary waits for its replicas.
+        let end = (4..args.len()).find(|&index| args[index].is("timeout")).unwrap_or(args.len());
+        let (slot, change) = (slot(&args[2])?, slot_change(args, end)?);
+        if runner.post.server.cluster.is_some() {
+            apply(runner, b"", |membership| {
+                membership.mirror_slot_change(slot, change);
+                Ok(())
+            })?;
+        }
+        reply.ok();
+        return Ok(());
+    }
+    cluster_of(runner.post.server)?;
+    let (slot, name) = (slot(&args[2])?, args.get(4).unwrap_or_default());
+    let change = slot_change(args, args.len())?;
     let has_keys = runner.db.count_in_slot(slot) > 0;
     apply(runner, name, |membership| membership.set_slot(slot, change, has_keys))
         .map(|()| reply.ok())
@@ -277,6 +303,12 @@ fn choice<T: Copy>(args: &Args, default: T, named: &[(&str, T)]) -> CommandResul
 }
 
 fn failover(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
+    // A primary that is shutting down names its successor so. It chooses among the replicas that
+    // gave it their node's id, which this one does not.
+    if is_from_primary(runner) && args.get(3).is_some_and(|option| option.is("replicaid")) {
+        reply.ok();
+        return Ok(());
+    }
     cluster_of(runner.post.server)?;
     let named = [("force", Failover::Forced), ("takeover", Failover::Takeover)];
     let how = choice(args, Failover::Coordinated, &named)?;

@@ -99,6 +99,11 @@ impl Node {
         self.server = None;
     }
 
+    /// For a node that has been told to stop.
+    pub fn await_exit(&mut self) {
+        self.server.take().expect("the node is running").wait_for_exit();
+    }
+
     /// It comes back on other ports, which the rest have to learn.
     pub fn restart(&mut self) {
         self.kill();

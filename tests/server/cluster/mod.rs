@@ -9,5 +9,6 @@ mod partition;
 mod resharding;
 mod routing;
 mod tools;
+mod valkey_primaries;
 
 pub use harness::{Cluster, Kind};
