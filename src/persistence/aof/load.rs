@@ -1,6 +1,7 @@
 //! Loading the append-only file.
 
 use std::fs::File;
+use std::io;
 use std::path::Path;
 use std::time::Duration;
 
@@ -15,23 +16,16 @@ use crate::persistence::load::rdb::{self, Destination};
 use crate::persistence::load::{self, Loading};
 use crate::persistence::snapshot::{Claim, Purpose};
 use crate::scripting::functions::Policy;
+use crate::server::Server;
 
-/// Loads the files, or makes the first ones, and starts appending.
-pub async fn open_at_start(dispatch: &mut Dispatch<'_, '_>) -> Result<(), String> {
+/// At start: loads the files and goes on appending to them. Returns false if there are none yet.
+pub async fn resume(dispatch: &mut Dispatch<'_, '_>) -> Result<bool, String> {
     let (server, config) = (dispatch.server, dispatch.server.config());
     server.set_aof_fsync(config.persistence.fsync);
     let mut files = Files::open(&config).map_err(|error| error.to_string())?;
     files.upgrade_single_file(&config.dir).map_err(|error| error.to_string())?;
     if files.manifest.parts().next().is_none() {
-        if config.rdb_path().exists() {
-            log::warn!(
-                "{:?} is not loaded, because `appendonly` is on. To keep its data, remove the new append-only folder, start with `appendonly no` and use CONFIG SET appendonly yes",
-                config.rdb_path()
-            );
-        }
-        server.change_aof(|state| state.switch_to(Phase::AwaitingBase));
-        let claim = Claim::seize(server, Purpose::Rewrite).await;
-        return rewrite(server, &claim).await.map_err(|error| error.to_string());
+        return Ok(false);
     }
     load_files(&files, dispatch).await?;
     files.resume().map_err(|error| error.to_string())?;
@@ -39,7 +33,27 @@ pub async fn open_at_start(dispatch: &mut Dispatch<'_, '_>) -> Result<(), String
     server.change_aof(|state| (state.phase, state.base_bytes) = (Phase::On, state.current_bytes));
     let feed = || server.persistence.aof.state().is_fed = true;
     server.ask_all_shards(move |runner| runner.cut_journal(feed)).await;
-    Ok(())
+    Ok(true)
+}
+
+/// At start: makes the first files, with the data in memory as their base. The manifest comes
+/// last, so after a crash the next start finds no files and loads the RDB file again.
+pub async fn create(server: &'static Server) -> io::Result<()> {
+    server.change_aof(|state| state.switch_to(Phase::AwaitingBase));
+    rewrite(server, &Claim::seize(server, Purpose::Rewrite).await).await
+}
+
+/// Loads the files after appending has been stopped. Returns false if there are none.
+pub async fn load_closed(dispatch: &mut Dispatch<'_, '_>) -> Result<bool, String> {
+    let server = dispatch.server;
+    // Their last writes may still be on the way.
+    server.journal_caught_up().await;
+    let files = server.with_aof_files(|_| Files::open(&server.config())).await;
+    let files = files.map_err(|error| error.to_string())?;
+    if files.manifest.parts().next().is_none() {
+        return Ok(false);
+    }
+    load_files(&files, dispatch).await.map(|()| true)
 }
 
 /// For DEBUG LOADAOF, with every shard at hand.
@@ -79,7 +93,7 @@ async fn load_file(
     loading: &mut Loading,
     dispatch: &mut Dispatch<'_, '_>,
 ) -> Result<(), String> {
-    let (server, text) = (dispatch.server, |error: std::io::Error| error.to_string());
+    let (server, text) = (dispatch.server, |error: io::Error| error.to_string());
     let (mut input, _) = load::open(path, dispatch).map_err(text)?;
     input.fill().await.map_err(text)?;
     if [&b"REDIS"[..], b"VALKEY"].iter().any(|magic| input.bytes().starts_with(magic)) {

@@ -15,7 +15,7 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-pub use load::{load_here, open_at_start};
+pub use load::{create, load_closed, load_here, resume};
 pub use rewrite::rewrite;
 use writer::Step;
 pub use writer::{run_syncer, run_writer};

@@ -1,5 +1,6 @@
 //! Loading the data: at start, from a primary, and for DEBUG.
 
+pub mod framing;
 pub mod rdb;
 
 use std::fs::File;
@@ -165,9 +166,9 @@ pub async fn load_at_start(server: &'static Server) -> Result<(), String> {
     let (primary, mut position) = (config.replication.primary.clone(), None);
     let (dir, rdb_path) = (config.dir.clone(), config.rdb_path());
     blocking(move || files::remove_abandoned_drafts(&dir, &rdb_path)).await;
-    if config.persistence.appendonly {
-        aof::open_at_start(&mut dispatch).await.map_err(advise)?;
-    } else {
+    let has_aof =
+        config.persistence.appendonly && aof::resume(&mut dispatch).await.map_err(advise)?;
+    if !has_aof {
         // In a cluster, nodes.conf has named the primary.
         let follows = primary.is_some() || server.replication.state().upstream.is_some();
         let destination = if follows { Destination::Follower } else { Destination::Primary };
@@ -177,6 +178,14 @@ pub async fn load_at_start(server: &'static Server) -> Result<(), String> {
         let is_whole = server.persistence.status().last_load.expired == 0;
         position = contents.filter(|_| is_whole).and_then(|it| Position::of(&it, config.databases));
     }
+    if config.persistence.appendonly && !has_aof {
+        // INFO must not say that the load is over while clients are still refused.
+        let is_refusing = server.conditions.active().has(Condition::Loading);
+        let _loading = is_refusing.then(|| Loading::begin(server, None, false));
+        aof::create(server)
+            .await
+            .map_err(|error| format!("cannot make the append-only file: {error}"))?;
+    }
     let count_changes =
         |runner: &mut Runner| runner.db.shards().iter().map(|it| it.changes()).sum();
     let changes = server.ask_all_shards(count_changes).await;
@@ -184,5 +193,14 @@ pub async fn load_at_start(server: &'static Server) -> Result<(), String> {
     server.start_replication(primary, position).await;
     server.set_condition(Condition::Loading, false);
     server.set_condition(Condition::Starting, false);
+    Ok(())
+}
+
+/// Fills a replica's empty databases from the files that a start would load.
+pub async fn load_own_files(server: &'static Server) -> Result<(), String> {
+    let (config, mut dispatch) = (server.config(), Dispatch::new(server));
+    if !(config.persistence.appendonly && aof::load_closed(&mut dispatch).await?) {
+        load_rdb_file(&config.rdb_path(), Destination::Follower, &mut dispatch).await?;
+    }
     Ok(())
 }

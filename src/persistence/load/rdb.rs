@@ -1,15 +1,18 @@
 //! Loads an RDB stream. One task cuts it into records, and each shard decodes its own.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::{Event, Lookup, PREFETCH_BURST};
-use shardis_shard::rdb::{self, Checksum, Dialect, Framer, Item, Loaded};
-use shardis_shard::{DbIndex, ShardId};
+use shardis_shard::rdb::{self, Dialect, Framer, Item, Loaded};
+use shardis_shard::{DbIndex, ShardId, ShardMap};
 
+use super::framing::{Framing, Stop};
 use super::{Counts, Loading};
+use crate::cluster::OPEN_SLOTS_FACT;
 use crate::input::{Input, Source};
 use crate::ordering::{Dispatch, Runner};
 
@@ -41,6 +44,10 @@ pub struct Contents {
 }
 
 impl Contents {
+    fn keeps_fact(name: &[u8]) -> bool {
+        name.starts_with(b"repl-") || name.ends_with(b"-ver") || name == OPEN_SLOTS_FACT.as_bytes()
+    }
+
     pub fn fact(&self, name: &str) -> Option<&[u8]> {
         self.facts.iter().find(|fact| fact.0 == name.as_bytes()).map(|fact| &fact.1[..])
     }
@@ -105,9 +112,6 @@ impl Records {
 }
 
 struct Loader {
-    framer: Framer,
-    checksum: Option<Checksum>,
-    db: DbIndex,
     destination: Destination,
     keys_max: u64,
     per_shard: Vec<Records>,
@@ -117,83 +121,39 @@ struct Loader {
     tallies: Arc<Tallies>,
 }
 
-/// Why the framing of a round stopped.
-enum Stop {
-    RoundFull,
-    NeedsInput,
-    End,
-}
-
 impl Loader {
-    fn frame_round(
-        &mut self,
-        input: &mut Input<impl Source>,
-        dispatch: &Dispatch,
-    ) -> Result<Stop, String> {
-        let (bytes, mut framed) = (input.bytes(), 0);
-        let at = |framed: usize| input.offset() + framed as u64;
-        let mut stated_checksum = None;
-        let stop = loop {
-            let next = self.framer.next(&bytes[framed..]);
-            let Some((item, len)) =
-                next.map_err(|damage| format!("{damage}, at byte {}", at(framed)))?
-            else {
-                break Stop::NeedsInput;
-            };
-            framed += len;
-            match item {
-                Item::Record { key } => {
-                    let records = &mut self.per_shard[dispatch.server.map.owner(&key).index()];
-                    records.bytes.extend_from_slice(&bytes[framed - len..framed]);
-                    records.places.push((self.db, KeyHash::of(&key), records.bytes.len()));
-                    self.round_keys += 1;
-                    if self.round_keys >= self.round_keys_max {
-                        break Stop::RoundFull;
-                    }
-                }
-                Item::End { checksum } => {
-                    stated_checksum = checksum;
-                    break Stop::End;
-                }
-                other => self.note(other, dispatch.server.config().databases)?,
-            }
-        };
-        if let Some(checksum) = &mut self.checksum {
-            checksum.update(&bytes[..framed - stated_checksum.map_or(0, |it| size_of_val(&it))]);
-            if stated_checksum.is_some_and(|stated| stated != checksum.value()) {
-                return Err("the checksum is wrong".into());
-            }
-        }
-        input.consume(framed);
-        Ok(stop)
-    }
-
-    fn note(&mut self, item: Item, databases: usize) -> Result<(), String> {
+    /// Breaks once the round is full.
+    #[inline]
+    fn take(&mut self, item: Item, bytes: &[u8], db: DbIndex, map: &ShardMap) -> ControlFlow<()> {
         match item {
-            Item::Aux { name, value } if name.starts_with(b"repl-") || name.ends_with(b"-ver") => {
+            Item::Record { key } => {
+                let records = &mut self.per_shard[map.owner(&key).index()];
+                records.bytes.extend_from_slice(bytes);
+                records.places.push((db, KeyHash::of(&key), records.bytes.len()));
+                self.round_keys += 1;
+                if self.round_keys >= self.round_keys_max {
+                    return ControlFlow::Break(());
+                }
+            }
+            Item::Aux { name, value } if Contents::keeps_fact(&name) => {
                 self.contents.facts.retain(|fact| fact.0 != *name);
                 self.contents.facts.push((name.to_vec(), value.to_vec()));
                 self.contents.facts.truncate(16);
             }
             Item::Function(source) => self.contents.libraries.push(source.to_vec()),
-            Item::SelectDb(number) => {
-                let db = number.try_into().ok().and_then(|number| DbIndex::new(number, databases));
-                self.db = db
-                    .ok_or(format!("it has a database {number}, and `databases` is {databases}"))?;
-            }
             Item::ResizeDb { keys } => {
                 let keys = keys.min(self.keys_max);
                 self.keys_max -= keys;
                 let share = (keys / self.per_shard.len() as u64) as usize;
-                self.per_shard.iter_mut().for_each(|it| it.reservations.push((self.db, share)));
+                self.per_shard.iter_mut().for_each(|it| it.reservations.push((db, share)));
             }
             _ => {}
         }
-        Ok(())
+        ControlFlow::Continue(())
     }
 
-    fn send_round(&mut self, dispatch: &mut Dispatch) {
-        let (dialect, destination) = (self.framer.dialect(), self.destination);
+    fn send_round(&mut self, dialect: Dialect, dispatch: &mut Dispatch) {
+        let destination = self.destination;
         let filled = self.per_shard.iter_mut().enumerate().filter(|(_, it)| !it.places.is_empty());
         dispatch.on_shards(filled.map(|(index, records)| {
             let next = Records {
@@ -235,12 +195,10 @@ pub async fn load(
     dispatch: &mut Dispatch<'_, '_>,
 ) -> Result<Contents, String> {
     let (server, shard_count) = (dispatch.server, dispatch.server.map.shard_count());
-    let settings = &server.config().persistence;
-    let key_delay = Duration::from_micros(settings.key_load_delay_us);
+    let config = server.config();
+    let key_delay = Duration::from_micros(config.persistence.key_load_delay_us);
+    let mut framing = Framing::new(&config);
     let mut loader = Loader {
-        framer: Framer::new(),
-        checksum: settings.has_checksum.then(Checksum::new),
-        db: DbIndex::default(),
         destination,
         keys_max: loading.total_bytes.map_or(UNSIZED_KEYS_MAX, |len| len / RECORD_BYTES_MIN),
         per_shard: (0..shard_count).map(|_| Records::default()).collect(),
@@ -250,15 +208,16 @@ pub async fn load(
         tallies: Arc::default(),
     };
     loop {
-        let offset = input.offset();
-        let stop = loader.frame_round(input, dispatch)?;
-        loader.send_round(dispatch);
-        loading.advance(input.offset() - offset);
+        let (len, stop) =
+            framing.frame(input, |item, bytes, db| loader.take(item, bytes, db, &server.map))?;
+        input.consume(len);
+        loader.send_round(framing.dialect(), dispatch);
+        loading.advance(len as u64);
         dispatch.pace().await?;
         match stop {
-            Stop::RoundFull if dispatch.is_here() => {}
-            Stop::RoundFull if key_delay.is_zero() => glommio::yield_if_needed().await,
-            Stop::RoundFull => glommio::timer::sleep(key_delay).await,
+            Stop::Paused if dispatch.is_here() => {}
+            Stop::Paused if key_delay.is_zero() => glommio::yield_if_needed().await,
+            Stop::Paused => glommio::timer::sleep(key_delay).await,
             Stop::NeedsInput => input
                 .demand_more()
                 .await

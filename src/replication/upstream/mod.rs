@@ -1,6 +1,8 @@
 //! The link to the primary: the handshake, a sync, and then its stream.
 
 mod handshake;
+mod payload;
+mod retry;
 mod transfer;
 
 use std::cell::Cell;
@@ -12,6 +14,7 @@ use std::time::Duration;
 
 use futures_lite::future::{self, or};
 use handshake::Offer;
+use retry::{Backoff, Ending};
 use transfer::Load;
 
 use super::history::History;
@@ -26,7 +29,6 @@ use crate::ordering::Dispatch;
 use crate::server::Server;
 use crate::service::{until, within};
 
-const RETRY: Duration = Duration::from_secs(1);
 /// How stale an acknowledgement may be while the stream never pauses.
 const CHECK_PERIOD: Duration = Duration::from_millis(100);
 const ACK_PERIOD: Duration = Duration::from_secs(1);
@@ -49,6 +51,8 @@ pub struct Upstream {
     pub primary: Primary,
     pub link: LinkState,
     pub heard_ns: u64,
+    /// When the link last came up.
+    connected_ns: u64,
     /// When the link was last up, if it has been.
     lost_ns: Option<u64>,
     /// Bytes read on this link, and how many of them came before the RDB.
@@ -65,6 +69,7 @@ impl Upstream {
             primary,
             link: LinkState::Idle,
             heard_ns: clock::monotonic_ns(),
+            connected_ns: 0,
             lost_ns: None,
             read_bytes: 0,
             transfer_start: 0,
@@ -75,6 +80,22 @@ impl Upstream {
 
     pub fn down_for(&self) -> Option<Duration> {
         self.lost_ns.map(clock::since)
+    }
+
+    fn end_link(&mut self, error: &io::Error) -> Ending {
+        match std::mem::replace(&mut self.link, LinkState::Idle) {
+            LinkState::Idle | LinkState::Connecting | LinkState::Handshake => Ending::Unanswered,
+            LinkState::Syncing => Ending::FailedSync,
+            LinkState::Connected => {
+                self.lost_ns = Some(clock::monotonic_ns());
+                match error.kind() {
+                    io::ErrorKind::InvalidData => {
+                        Ending::FailedStream(clock::since(self.connected_ns))
+                    }
+                    _ => Ending::Cut,
+                }
+            }
+        }
     }
 }
 
@@ -142,21 +163,19 @@ impl Follower {
 
     /// Keeps a link to the primary for ever. Once it is dropped, [`Follower::clean_up`] is due.
     pub async fn follow(&mut self, primary: &Primary) {
+        let mut backoff = Backoff::default();
         loop {
             let Err(error) = follow_once(self, primary).await;
-            let mut was_up = false;
-            self.server.change_upstream(|upstream| {
-                was_up =
-                    std::mem::replace(&mut upstream.link, LinkState::Idle) == LinkState::Connected;
-                upstream.lost_ns = was_up.then(clock::monotonic_ns).or(upstream.lost_ns);
-            });
-            log::warn!("The link to the primary {primary} is down: {error}");
+            let mut ending = Ending::Unanswered;
+            self.server.change_upstream(|upstream| ending = upstream.end_link(&error));
+            let pause = backoff.pause_after(ending);
+            log::warn!(
+                "The link to the primary {primary} is down: {error}. The next try is in {} s",
+                pause.as_secs()
+            );
             self.clean_up().await;
             failover::note_refusal(self.server);
-            // A link that was only cut is worth trying again at once.
-            if !was_up || error.kind() == io::ErrorKind::InvalidData {
-                glommio::timer::sleep(RETRY).await;
-            }
+            glommio::timer::sleep(pause).await;
         }
     }
 
@@ -218,7 +237,9 @@ async fn follow_once(
         server,
         server.clients.add_primary(Endpoints::between(peer, local, link.fd(), Role::Main)),
     );
-    server.change_upstream(|upstream| upstream.link = LinkState::Connected);
+    server.change_upstream(|upstream| {
+        (upstream.link, upstream.connected_ns) = (LinkState::Connected, clock::monotonic_ns())
+    });
     let acks = Acks::default();
     acks.wanted.set(Some(server.replication.state().history.position.offset));
     let killed = async {

@@ -1,18 +1,25 @@
-//! Receiving a primary's RDB and loading it. No client ever reads half of one.
+//! Receiving a primary's RDB and loading it. No client ever reads half of one, and one that does
+//! not load replaces no file.
 
 use std::io;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use shardis_shard::keyspace::Reclaim;
-use shardis_shard::text::parse_integer;
+use shardis_shard::rdb::Framer;
 
-use super::handshake::{read_line, unexpected};
+use super::payload::Payload;
 use super::{Feed, LinkState};
+use crate::cluster::OPEN_SLOTS_FACT;
 use crate::conditions::Condition;
+use crate::config::Config;
 use crate::config::settings::replication::DisklessLoad;
 use crate::files::Draft;
 use crate::input::Input;
 use crate::ordering::{Dispatch, Runner};
+use crate::persistence::load::framing::{Framing, Stop};
 use crate::persistence::load::rdb::{self, Contents, Destination};
 use crate::persistence::load::{self, Loading};
 use crate::persistence::snapshot::{Claim, Purpose};
@@ -21,7 +28,6 @@ use crate::scripting::functions::Policy;
 use crate::server::Server;
 use crate::service::{Urgency, blocking, until};
 
-const MARK_BYTES: usize = 40;
 /// Clients wait for this much of a load. Redis serves no one during a small one, so tools that set
 /// up replicas do not expect LOADING.
 const UNANNOUNCED_LOAD: Duration = Duration::from_millis(250);
@@ -35,159 +41,134 @@ pub(super) enum Load {
     InPlace,
 }
 
-/// How the end of the RDB is told.
-enum Extent {
-    Sized(u64),
-    /// These bytes follow it.
-    Marked(Vec<u8>),
-}
-
-impl Extent {
-    fn parse(line: &[u8]) -> Option<Self> {
-        match line.strip_prefix(b"$EOF:") {
-            Some(mark) => (mark.len() == MARK_BYTES).then(|| Self::Marked(mark.into())),
-            None => parse_integer(line.strip_prefix(b"$")?)?.try_into().ok().map(Self::Sized),
-        }
-    }
-
-    fn len(&self) -> Option<u64> {
-        if let Self::Sized(len) = *self { Some(len) } else { None }
-    }
-}
-
 pub(super) async fn receive(
     server: &'static Server,
-    input: &mut Input<Feed<'_>>,
+    link: &mut Input<Feed<'_>>,
     position: Position,
     load: &mut Option<Load>,
 ) -> io::Result<()> {
     server.change_upstream(|upstream| {
         (upstream.link, upstream.transfer_start, upstream.transfer_bytes) =
-            (LinkState::Syncing, input.offset(), None);
+            (LinkState::Syncing, link.offset(), None);
     });
-    let line = read_line(input).await?;
-    let extent = Extent::parse(&line).ok_or_else(|| unexpected("an RDB", &line))?;
+    let payload = Payload::open(link).await?;
     server.change_upstream(|upstream| {
-        (upstream.transfer_start, upstream.transfer_bytes) = (input.offset(), extent.len())
+        (upstream.transfer_start, upstream.transfer_bytes) =
+            (payload.link_offset(), payload.total_bytes)
     });
-    let (config, mut dispatch) = (server.config(), Dispatch::new(server));
+    let mut input = Input::new(payload);
+    // Before clients are refused, or a snapshot is cancelled, for its sake.
+    while Framer::new().next(input.bytes()).map_err(unreadable)?.is_none() {
+        input.demand_more().await?;
+    }
+    let config = server.config();
     let is_empty = |runner: &mut Runner| {
         runner.db.shards().iter().flat_map(|shard| shard.databases()).all(|db| db.keys == 0)
     };
+    let is_same_stream = server.replication.state().history.position.id == position.id;
+    let (reading, refusing) =
+        ([Condition::LoadingAside], [Condition::LoadingAside, Condition::Loading]);
     let contents = match config.replication.diskless_load {
-        DisklessLoad::Swap => {
-            *load = Some(Load::Aside);
-            load_aside(input, &extent, position, &mut dispatch).await
+        DisklessLoad::Swap if is_same_stream => {
+            load_aside(server, &mut input, &reading, load).await
         }
+        DisklessLoad::Swap => load_aside(server, &mut input, &refusing, load).await,
         DisklessLoad::IfEmpty if server.ask_all_shards(is_empty).await => {
-            make_way(server, load).await?;
-            load_from_link(input, &extent, Destination::Follower, &mut dispatch).await
+            load_aside(server, &mut input, &[Condition::Loading], load).await
         }
-        _ => {
-            let draft = spool(server, input, &extent).await?;
-            make_way(server, load).await?;
-            let path = config.rdb_path();
-            blocking(move || draft.keep_as(&path)).await?;
-            let loaded =
-                load::load_rdb_file(&config.rdb_path(), Destination::Follower, &mut dispatch).await;
-            blocking({
-                let config = config.clone();
-                move || config.discard_sync_file()
-            })
-            .await;
-            loaded.and_then(|contents| contents.ok_or("the RDB file has gone".into()))
-        }
-    };
-    let db =
-        Position::db_of(&contents.map_err(io::Error::other)?, config.databases).unwrap_or_default();
+        _ => load_through_file(server, &mut input, load).await,
+    }?;
+    let db = Position::db_of(&contents, config.databases).unwrap_or_default();
     server.change_replication(|state| {
         state.history = History::at(Position { db, ..position });
         state.drop_replicas("this server has new data");
     });
+    if let Some(cluster) = &server.cluster {
+        let open_slots = contents.fact(OPEN_SLOTS_FACT).unwrap_or_default();
+        cluster.update(server, |state| state.membership.mirror_open_slots(open_slots));
+    }
     reopen(server, load);
     Ok(())
 }
 
-/// Copies the RDB to a temporary file. The old data is served meanwhile.
-async fn spool(server: &Server, input: &mut Input<Feed<'_>>, extent: &Extent) -> io::Result<Draft> {
-    const WRITE_BYTES_MIN: usize = 1 << 20;
-    let (config, start) = (server.config(), input.offset());
+fn unreadable(cause: impl ToString) -> io::Error {
+    io::Error::other(format!("its RDB cannot be loaded: {}", cause.to_string()))
+}
+
+/// The old data goes once the new has all come. The RDB file is replaced once that has loaded.
+async fn load_through_file(
+    server: &'static Server,
+    input: &mut Input<Payload<'_, '_>>,
+    load: &mut Option<Load>,
+) -> io::Result<Contents> {
+    let config = server.config();
     let path = config.temporary_path("temp-sync", "rdb");
+    let draft = spool(input, path.clone(), config.clone()).await?;
+    make_way(server, load).await?;
+    let loaded =
+        load::load_rdb_file(&path, Destination::Follower, &mut Dispatch::new(server)).await;
+    let contents =
+        loaded.map_err(io::Error::other)?.ok_or_else(|| unreadable("its file has gone"))?;
+    let keep = move || draft.keep_as(&config.rdb_path()).map(|()| config.discard_sync_file());
+    if let Err(error) = blocking(keep).await {
+        log::warn!("The primary's data is loaded, but is not kept as the RDB file: {error}");
+    }
+    Ok(contents)
+}
+
+/// Copies the RDB to a temporary file, and checks its framing and its checksum on the way. The old
+/// data is served meanwhile.
+async fn spool(
+    input: &mut Input<Payload<'_, '_>>,
+    path: PathBuf,
+    config: Arc<Config>,
+) -> io::Result<Draft> {
+    const WRITE_BYTES_MIN: usize = 1 << 20;
+    let (mut framing, mut piece) = (Framing::new(&config), Vec::new());
     let mut draft =
         blocking(move || Draft::create(path, config.persistence.flushes_rdb_as_it_goes)).await?;
     loop {
-        let bytes = input.bytes();
-        let (len, mark_len, is_last) = match extent {
-            Extent::Sized(total) => {
-                let left = total - (input.offset() - start);
-                (left.min(bytes.len() as u64) as usize, 0, left <= bytes.len() as u64)
-            }
-            Extent::Marked(mark) if bytes.ends_with(mark) => {
-                (bytes.len() - MARK_BYTES, MARK_BYTES, true)
-            }
-            Extent::Marked(_) => (bytes.len().saturating_sub(MARK_BYTES), 0, false),
-        };
-        if is_last || len >= WRITE_BYTES_MIN {
-            let piece = bytes[..len].to_vec();
-            input.consume(len + mark_len);
+        let (len, stop) =
+            framing.frame(input, |_, _, _| ControlFlow::Continue(())).map_err(unreadable)?;
+        piece.extend_from_slice(&input.bytes()[..len]);
+        input.consume(len);
+        if stop == Stop::End || piece.len() >= WRITE_BYTES_MIN {
+            let piece = std::mem::take(&mut piece);
             draft = blocking(move || draft.append(&piece).map(|()| draft)).await?;
         }
-        if is_last {
-            return Ok(draft);
+        if stop == Stop::End {
+            input.expect_end().await?;
+            // Here, so that clients are not refused for as long as it takes.
+            return blocking(move || draft.file.sync_all().map(|()| draft)).await;
         }
         input.demand_more().await?;
     }
 }
 
-async fn load_from_link(
-    input: &mut Input<Feed<'_>>,
-    extent: &Extent,
-    destination: Destination,
-    dispatch: &mut Dispatch<'_, '_>,
-) -> Result<Contents, String> {
-    let is_aside = !dispatch.server.conditions.active().has(Condition::Loading);
-    let (mut loading, start) =
-        (Loading::begin(dispatch.server, extent.len(), is_aside), input.offset());
-    let mut contents = rdb::load(input, destination, &mut loading, dispatch).await?;
-    let ends_there = match extent {
-        Extent::Sized(len) => input.offset() - start == *len,
-        Extent::Marked(mark) => {
-            while input.bytes().len() < MARK_BYTES {
-                input.demand_more().await.map_err(|error| error.to_string())?;
-            }
-            let is_mark = input.bytes().starts_with(mark);
-            input.consume(MARK_BYTES);
-            is_mark
-        }
-    };
-    if !ends_there {
-        return Err("the RDB does not end where the primary said".into());
-    }
+/// The old data stays until the new is whole. `conditions` say whether it is read meanwhile.
+async fn load_aside(
+    server: &'static Server,
+    input: &mut Input<Payload<'_, '_>>,
+    conditions: &[Condition],
+    load: &mut Option<Load>,
+) -> io::Result<Contents> {
+    *load = Some(Load::Aside);
+    close(server, conditions).await.map_err(io::Error::other)?;
+    let is_readable = !conditions.contains(&Condition::Loading);
+    let mut loading = Loading::begin(server, input.source.total_bytes, is_readable);
+    let mut dispatch = Dispatch::new(server);
+    let loaded = rdb::load(input, Destination::Standby, &mut loading, &mut dispatch).await;
+    let mut contents = loaded.map_err(unreadable)?;
+    input.expect_end().await?;
     let (install, reclaim) =
-        (contents.install_libraries(Policy::Flush), dispatch.server.config().replication.reclaim());
+        (contents.install_libraries(Policy::Flush), server.config().replication.reclaim());
     dispatch.on_all_shards(move |runner| {
         install(runner)?;
-        if destination == Destination::Standby {
-            forget_history(runner);
-            runner.db.adopt_standby(reclaim);
-        }
+        forget_history(runner);
+        runner.db.adopt_standby(reclaim);
         Ok(())
     });
-    loading.end("the primary", dispatch).await.map(|()| contents)
-}
-
-/// The old data stays until the new is whole, and is read meanwhile if it is of the same stream.
-async fn load_aside(
-    input: &mut Input<Feed<'_>>,
-    extent: &Extent,
-    position: Position,
-    dispatch: &mut Dispatch<'_, '_>,
-) -> Result<Contents, String> {
-    let server = dispatch.server;
-    let is_same_stream = server.replication.state().history.position.id == position.id;
-    let aside = [Condition::LoadingAside, Condition::Loading];
-    close(server, if is_same_stream { &aside[..1] } else { &aside }).await?;
-    load_from_link(input, extent, Destination::Standby, dispatch).await
+    loading.end("the primary", &mut dispatch).await.map(|()| contents).map_err(unreadable)
 }
 
 /// Starts the conditions of a load. From then until [`reopen`], no snapshot runs.
@@ -245,7 +226,7 @@ fn reopen(server: &'static Server, load: &mut Option<Load>) {
     }
 }
 
-/// Throws away whatever a link that has ended had half loaded.
+/// Throws away whatever a link that has ended had half loaded, and brings the old data back.
 pub(super) async fn undo(server: &'static Server, load: &mut Option<Load>) {
     let Some(reached) = *load else { return };
     let discard = move |runner: &mut Runner| {
@@ -256,5 +237,13 @@ pub(super) async fn undo(server: &'static Server, load: &mut Option<Load>) {
         }
     };
     server.ask_all_shards(discard).await;
+    if reached == Load::InPlace {
+        // Left empty, this server would soon replace its files with empty ones.
+        log::warn!("The sync failed after the old data had gone, so that is loaded from disk");
+        if let Err(failure) = load::load_own_files(server).await {
+            log::warn!("This server is empty until its next sync: {failure}");
+            server.ask_all_shards(discard).await;
+        }
+    }
     reopen(server, load);
 }

@@ -4,6 +4,7 @@ mod appending;
 mod crashes;
 mod cuts;
 mod faults;
+mod first_start;
 pub mod ledger;
 mod loading;
 mod peers;

@@ -10,6 +10,7 @@ mod roles;
 mod scripts;
 mod security;
 mod sentinel;
+mod unreadable;
 mod waiting;
 pub mod workload;
 

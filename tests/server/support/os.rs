@@ -10,7 +10,7 @@ fn checked(result: libc::c_int) -> io::Result<()> {
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-pub(super) fn send_signal(pid: u32, signal: libc::c_int) {
+pub fn send_signal(pid: u32, signal: libc::c_int) {
     // SAFETY: `kill` takes no pointers.
     checked(unsafe { libc::kill(pid as libc::pid_t, signal) }).expect("a signal to a child");
 }
