@@ -20,7 +20,7 @@ use crate::os;
 use crate::pause::Pause;
 use crate::persistence::Persistence;
 use crate::process::shutdown::Shutdown;
-use crate::pubsub::{Companion, Hub};
+use crate::pubsub::{Hub, ShardExtension};
 use crate::replication::Replication;
 use crate::scripting::busy::Busy;
 use crate::service::Service;
@@ -106,7 +106,8 @@ impl Server {
             let mut shard = Shard::new(id, self.map.clone(), config.databases, os::thread_cpu_ns);
             shard.limits = config.shard_limits();
             shard.configure_memory(config.memory);
-            shard.companion = Box::new(Companion::new(hub.clone(), config.cluster.routes.clone()));
+            shard.extension =
+                Box::new(ShardExtension::new(hub.clone(), config.cluster.routes.clone()));
             shard
         })
     }

@@ -8,7 +8,7 @@ use std::fmt;
 
 use sha1_smol::Sha1;
 
-use crate::command::Mistake;
+use crate::command::ClientError;
 use crate::dict::{Dict, Keyed};
 use crate::keyspace::Entry;
 use crate::text::double::Printed;
@@ -66,7 +66,7 @@ impl Digest {
         self
     }
 
-    fn add_contents(&mut self, entry: &Entry) -> Result<(), Mistake> {
+    fn add_contents(&mut self, entry: &Entry) -> Result<(), ClientError> {
         match entry.value_type() {
             ValueType::String => self.chain(&entry.string()?.bytes()),
             ValueType::List => {

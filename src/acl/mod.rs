@@ -26,7 +26,7 @@ pub use denial::{Denial, Occasion};
 pub use login::Login;
 pub use password::generate_password;
 pub use permissions::{Permissions, current_users, log_in, refusals_at_exec, refuse};
-pub use rules::{RuleMistake, is_one_word};
+pub use rules::{RuleError, is_one_word};
 pub use selector::{DefaultChannels, KeyRights, Selector, find_category};
 pub use startup::load_users;
 pub use user::{DEFAULT_USER, User, UserId};

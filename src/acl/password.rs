@@ -3,7 +3,7 @@
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
-use super::rules::RuleMistake;
+use super::rules::RuleError;
 
 /// In lower-case hexadecimal, as rules spell it.
 #[derive(Clone, PartialEq, Eq)]
@@ -15,9 +15,9 @@ impl PasswordHash {
         Self(std::array::from_fn(|index| hex_digit(&digest, index)))
     }
 
-    pub fn parse(digits: &[u8]) -> Result<Self, RuleMistake> {
+    pub fn parse(digits: &[u8]) -> Result<Self, RuleError> {
         let is_hex = digits.iter().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'));
-        digits.try_into().ok().filter(|_| is_hex).map(Self).ok_or(RuleMistake::MalformedHash)
+        digits.try_into().ok().filter(|_| is_hex).map(Self).ok_or(RuleError::MalformedHash)
     }
 
     pub fn digits(&self) -> &[u8] {

@@ -2,7 +2,7 @@
 
 /// Why a rule cannot be applied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RuleMistake {
+pub enum RuleError {
     Syntax,
     UnknownName,
     KeyAfterAll,
@@ -13,7 +13,7 @@ pub enum RuleMistake {
     UnclosedSelector,
 }
 
-impl RuleMistake {
+impl RuleError {
     pub fn wording(self) -> &'static str {
         match self {
             Self::Syntax => "Syntax error",
@@ -39,19 +39,19 @@ impl RuleMistake {
 #[derive(Debug)]
 pub struct BadRule {
     pub rule: Vec<u8>,
-    pub mistake: RuleMistake,
+    pub error: RuleError,
 }
 
 impl BadRule {
     /// For a log. It quotes only a command's name, since any other rule may be a mistyped password.
     pub fn discreetly(&self) -> String {
-        match self.mistake {
-            RuleMistake::UnknownName => format!(
+        match self.error {
+            RuleError::UnknownName => format!(
                 "Error in applying operation '{}': {}",
                 self.rule.escape_ascii(),
-                self.mistake.wording()
+                self.error.wording()
             ),
-            mistake => mistake.wording().into(),
+            error => error.wording().into(),
         }
     }
 }
@@ -69,8 +69,7 @@ pub fn join_selectors<'a>(
     while let Some(first) = words.next() {
         let mut rule = first.to_vec();
         while first.starts_with(b"(") && !rule.ends_with(b")") {
-            let unclosed =
-                || BadRule { rule: first.into(), mistake: RuleMistake::UnclosedSelector };
+            let unclosed = || BadRule { rule: first.into(), error: RuleError::UnclosedSelector };
             rule.push(b' ');
             rule.extend_from_slice(words.next().ok_or_else(unclosed)?);
         }

@@ -7,7 +7,7 @@ use shardis_shard::command::{Arg, Args, Category, Channels, Flag, KeyFlag};
 use shardis_shard::text::glob::{self, Case};
 
 use super::denial::Denial;
-use super::rules::{RuleMistake, is_one_word};
+use super::rules::{RuleError, is_one_word};
 use crate::commands::{Registered, Registry};
 
 type Word = Vec<u8>;
@@ -39,7 +39,7 @@ impl KeyRights {
     }
 
     /// Splits `~pattern` or `%RW~pattern`.
-    fn parse(rule: &[u8]) -> Result<(Self, &[u8]), RuleMistake> {
+    fn parse(rule: &[u8]) -> Result<(Self, &[u8]), RuleError> {
         let tilde = rule.iter().position(|&byte| byte == b'~').unwrap_or(rule.len());
         let spellings = [
             ("", Self::BOTH),
@@ -48,7 +48,7 @@ impl KeyRights {
             ("%r", Self::READ),
             ("%w", Self::WRITE),
         ];
-        let rights = rule[..tilde].one_of(&spellings).ok_or(RuleMistake::Syntax)?;
+        let rights = rule[..tilde].one_of(&spellings).ok_or(RuleError::Syntax)?;
         Ok((rights, rule.get(tilde + 1..).unwrap_or_default()))
     }
 
@@ -107,13 +107,13 @@ impl Commands {
     }
 
     /// `rule` starts with its sign.
-    fn apply(&mut self, rule: &[u8]) -> Result<(), RuleMistake> {
+    fn apply(&mut self, rule: &[u8]) -> Result<(), RuleError> {
         let (is_allowed, name) = (rule[0] == b'+', &rule[1..]);
         // By the table's names, which `rename-command` does not change.
         let all = || Registry::get().all.iter().copied();
         let find = |name: &[u8]| all().find(|command| name.is(command.spec.name));
         if let Some(category) = name.strip_prefix(b"@") {
-            let category = find_category(category).ok_or(RuleMistake::UnknownName)?;
+            let category = find_category(category).ok_or(RuleError::UnknownName)?;
             all()
                 .filter(|command| command.spec.is_in(category))
                 .for_each(|command| self.set(command, is_allowed));
@@ -121,15 +121,15 @@ impl Commands {
             self.set(command, is_allowed);
         } else {
             let bar = name.iter().rposition(|&byte| byte == b'|').filter(|_| is_allowed);
-            let bar = bar.ok_or(RuleMistake::UnknownName)?;
+            let bar = bar.ok_or(RuleError::UnknownName)?;
             let (command, arg) =
-                (find(&name[..bar]).ok_or(RuleMistake::UnknownName)?, &name[bar + 1..]);
+                (find(&name[..bar]).ok_or(RuleError::UnknownName)?, &name[bar + 1..]);
             if command.spec.name.contains('|') {
-                return Err(RuleMistake::FirstArgOfSubcommand);
+                return Err(RuleError::FirstArgOfSubcommand);
             } else if arg.is_empty() || !is_one_word(arg) {
-                return Err(RuleMistake::Syntax);
+                return Err(RuleError::Syntax);
             } else if !command.subcommands.is_empty() {
-                return Err(RuleMistake::UnknownName);
+                return Err(RuleError::UnknownName);
             }
             let first_arg = (command.number, arg.to_ascii_lowercase());
             if !self.first_args.contains(&first_arg) {
@@ -198,7 +198,7 @@ impl Selector {
             && self.channels.is_none()
     }
 
-    pub fn apply(&mut self, rule: &[u8]) -> Result<(), RuleMistake> {
+    pub fn apply(&mut self, rule: &[u8]) -> Result<(), RuleError> {
         match &rule.to_ascii_lowercase()[..] {
             b"allkeys" | b"~*" => self.keys = None,
             b"resetkeys" => self.keys = Some(Vec::new()),
@@ -208,12 +208,12 @@ impl Selector {
             b"nocommands" | b"-@all" => self.commands = Commands::default(),
             [b'+' | b'-', ..] => self.commands.apply(rule)?,
             [b'~' | b'%', ..] => {
-                let keys = self.keys.as_mut().ok_or(RuleMistake::KeyAfterAll)?;
+                let keys = self.keys.as_mut().ok_or(RuleError::KeyAfterAll)?;
                 let (rights, pattern) = KeyRights::parse(rule)?;
                 match keys.iter_mut().find(|(_, known)| known == pattern) {
                     Some((granted, _)) => *granted = granted.with(rights),
                     None if is_one_word(pattern) => keys.push((rights, pattern.into())),
-                    None => return Err(RuleMistake::Syntax),
+                    None => return Err(RuleError::Syntax),
                 }
                 // Written out, this is `~*`, which no other pattern may follow when it is read.
                 if keys.iter().any(|(rights, known)| *rights == KeyRights::BOTH && known == b"*") {
@@ -221,14 +221,14 @@ impl Selector {
                 }
             }
             [b'&', ..] => {
-                let channels = self.channels.as_mut().ok_or(RuleMistake::ChannelAfterAll)?;
+                let channels = self.channels.as_mut().ok_or(RuleError::ChannelAfterAll)?;
                 if !is_one_word(rule) {
-                    return Err(RuleMistake::Syntax);
+                    return Err(RuleError::Syntax);
                 } else if !channels.iter().any(|known| *known == rule[1..]) {
                     channels.push(rule[1..].into());
                 }
             }
-            _ => return Err(RuleMistake::Syntax),
+            _ => return Err(RuleError::Syntax),
         }
         Ok(())
     }

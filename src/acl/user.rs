@@ -6,7 +6,7 @@ use shardis_shard::command::{Arg, Args, Flag};
 
 use super::denial::{Denial, SortOption};
 use super::password::PasswordHash;
-use super::rules::{BadRule, RuleMistake, join_selectors};
+use super::rules::{BadRule, RuleError, join_selectors};
 use super::selector::{ChannelUse, DefaultChannels, KeyRights, Selector};
 use crate::commands::Registered;
 use crate::protocol::split_words;
@@ -67,7 +67,7 @@ impl User {
         channels: DefaultChannels,
     ) -> Result<Self, BadRule> {
         for rule in join_selectors(words)? {
-            self.apply(&rule, channels).map_err(|mistake| BadRule { rule, mistake })?;
+            self.apply(&rule, channels).map_err(|error| BadRule { rule, error })?;
         }
         self.is_unrestricted = self.selectors.iter().any(Selector::allows_everything);
         Ok(self)
@@ -78,7 +78,7 @@ impl User {
         Self { passwords: (!password.is_empty()).then(|| vec![PasswordHash::of(password)]), ..self }
     }
 
-    fn apply(&mut self, rule: &[u8], channels: DefaultChannels) -> Result<(), RuleMistake> {
+    fn apply(&mut self, rule: &[u8], channels: DefaultChannels) -> Result<(), RuleError> {
         match &rule.to_ascii_lowercase()[..] {
             b"" => {}
             b"on" => self.is_enabled = true,
@@ -94,7 +94,7 @@ impl User {
             [b'<', ..] => self.remove_password(&PasswordHash::of(&rule[1..]))?,
             [b'!', ..] => self.remove_password(&PasswordHash::parse(&rule[1..])?)?,
             [b'(', .., b')'] => {
-                let words = split_words(&rule[1..rule.len() - 1]).ok_or(RuleMistake::Syntax)?;
+                let words = split_words(&rule[1..rule.len() - 1]).ok_or(RuleError::Syntax)?;
                 let mut selector = Selector::new(channels);
                 words.args().iter().try_for_each(|word| selector.apply(word))?;
                 self.selectors.push(selector);
@@ -111,9 +111,9 @@ impl User {
         }
     }
 
-    fn remove_password(&mut self, hash: &PasswordHash) -> Result<(), RuleMistake> {
+    fn remove_password(&mut self, hash: &PasswordHash) -> Result<(), RuleError> {
         let passwords = self.passwords.as_mut().filter(|passwords| passwords.contains(hash));
-        passwords.ok_or(RuleMistake::NoSuchPassword)?.retain(|known| known != hash);
+        passwords.ok_or(RuleError::NoSuchPassword)?.retain(|known| known != hash);
         Ok(())
     }
 

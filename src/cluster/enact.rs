@@ -19,7 +19,7 @@ use crate::clock;
 use crate::config::Config;
 use crate::ordering::Runner;
 use crate::pause::{Scope, Terms};
-use crate::pubsub::{Audience, Companion, Content, Hub, Push, Topic};
+use crate::pubsub::{Audience, Content, Hub, Push, ShardExtension, Topic};
 use crate::replication::Primary;
 use crate::server::Server;
 use crate::service::Urgency;
@@ -135,7 +135,7 @@ fn has_given_up_slots(old: &Topology, new: &Topology) -> bool {
 fn install(runner: &mut Runner, routes: Routes) -> Arc<Routes> {
     let routes = Arc::new(routes);
     for shard in runner.db.shards_mut() {
-        Companion::of_mut(shard).routes = Some(routes.clone());
+        ShardExtension::of_mut(shard).routes = Some(routes.clone());
     }
     runner.post.server.set_routes(routes.clone());
     // A request that is being held may now be for another node.

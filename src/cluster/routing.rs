@@ -14,7 +14,7 @@ use super::{Redirect, Routes, Stance};
 use crate::clients::{Client, Session};
 use crate::commands::Registered;
 use crate::ordering::{Call, Runner};
-use crate::pubsub::Companion;
+use crate::pubsub::ShardExtension;
 use crate::transaction::Transaction;
 
 /// The slots that some requests name.
@@ -105,7 +105,7 @@ impl TransactionCheck {
 /// The table in force where these shards are.
 #[inline]
 pub fn routes_of<'a>(db: &'a Db) -> &'a Routes {
-    Companion::of(&db.shards()[0]).routes.as_deref().expect("cluster mode is on")
+    ShardExtension::of(&db.shards()[0]).routes.as_deref().expect("cluster mode is on")
 }
 
 fn presence(db: &Db, slot: Slot, command: &Registered, args: &Args) -> Presence {

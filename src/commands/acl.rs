@@ -7,7 +7,7 @@ use shardis_shard::command::{Category, Flag, SecretFinder};
 use super::Refusal;
 use super::client::EVERY_NODE;
 use super::prelude::*;
-use crate::acl::{self, DEFAULT_USER, RuleMistake, Selector, User};
+use crate::acl::{self, DEFAULT_USER, RuleError, Selector, User};
 use crate::clock;
 
 const ANYONE: &[Flag] = &[NoScript, Loading, Stale];
@@ -71,8 +71,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .flags(ANYONE),
 ];
 
-mistakes! {
-    enum AclMistake {
+client_errors! {
+    enum AclError {
         SpaceInName => "ERR Usernames can't contain spaces or null characters",
         DefaultUserStays => "ERR The 'default' user cannot be removed",
         NoFile => "ERR This Redis instance is not configured to use an ACL file. You may want to specify users via the ACL SETUSER command and then issue a CONFIG REWRITE (assuming you have a Redis configuration file set) in order to store users in the Redis configuration.",
@@ -112,18 +112,18 @@ fn setuser(
 ) -> CommandResult {
     let (name, channels) = (&args[2], post.server.config().access.default_channels);
     if !acl::is_one_word(name) {
-        return Err(AclMistake::SpaceInName.into());
+        return Err(AclError::SpaceInName.into());
     }
     let changed = acl::change(post, Some(session), |users| {
         let user = users.named(name).cloned().unwrap_or_else(|| users.blank(name, channels));
         user.with_rules(args.from(3), channels).map(|user| users.put(user))
     });
-    changed.map_err(|bad| match bad.mistake {
-        RuleMistake::UnclosedSelector => {
+    changed.map_err(|bad| match bad.error {
+        RuleError::UnclosedSelector => {
             quoting("ERR Unmatched parenthesis in acl selector starting at '", &bad.rule, "'.")
         }
-        mistake => {
-            let problem = format!("': {}", mistake.wording());
+        error => {
+            let problem = format!("': {}", error.wording());
             quoting("ERR Error in ACL SETUSER modifier '", &bad.rule, &problem)
         }
     })?;
@@ -139,7 +139,7 @@ fn deluser(
 ) -> CommandResult {
     reply.count(acl::change(post, Some(session), |users| {
         if args.from(2).any(|name| name == DEFAULT_USER) {
-            return Err(AclMistake::DefaultUserStays);
+            return Err(AclError::DefaultUserStays);
         }
         Ok(args.from(2).filter(|name| users.remove(name)).count())
     })?);
@@ -199,7 +199,7 @@ fn load(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> 
     const UNCHANGED: &str =
         "WARNING: ACL errors detected, no change to the previously active ACL rules was performed";
     let access = &post.server.config().access;
-    let path = access.file().ok_or(AclMistake::NoFile)?;
+    let path = access.file().ok_or(AclError::NoFile)?;
     let loaded = acl::change(post, Some(session), |users| {
         acl::file::load(path, users, access.default_channels)
             .map(|loaded| users.replace_all(loaded))
@@ -212,10 +212,10 @@ fn load(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> 
 fn save(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
     let _changing = post.server.acl.lock_changes();
     let access = &post.server.config().access;
-    let path = access.file().ok_or(AclMistake::NoFile)?;
+    let path = access.file().ok_or(AclError::NoFile)?;
     acl::file::save(path, &access.users).map_err(|problem| {
         log::warn!("ACL SAVE left {} as it was: {problem}", path.display());
-        AclMistake::NotSaved
+        AclError::NotSaved
     })?;
     reply.ok();
     Ok(())
@@ -223,7 +223,7 @@ fn save(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Comman
 
 fn genpass(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     let bits @ 1..=4096 = optional_arg(args)?.map_or(Ok(256), Arg::integer)? else {
-        return Err(AclMistake::BitsOutOfRange.into());
+        return Err(AclError::BitsOutOfRange.into());
     };
     let password = acl::generate_password((bits as usize).div_ceil(4));
     reply.bulk(&password.map_err(|error| format!("ERR the system gave no randomness: {error}"))?);

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
 use crate::clock::{self, ScriptTime};
-use crate::process::shutdown::{Options, ShutdownMistake};
+use crate::process::shutdown::{Options, ShutdownError};
 use crate::promise::Patience;
 
 pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
@@ -43,9 +43,9 @@ fn shutdown(
             .server
             .abort_shutdown()
             .then(|| reply.ok())
-            .ok_or(ShutdownMistake::NothingToAbort.into());
+            .ok_or(ShutdownError::NothingToAbort.into());
     }
-    let options = Options::parse(args.from(1)).ok_or(Mistake::Syntax)?;
+    let options = Options::parse(args.from(1)).ok_or(ClientError::Syntax)?;
     if let Some(kind) = post.server.busy.kind().filter(|_| !options.no_save) {
         return Err(kind.busy_error());
     }

@@ -41,8 +41,8 @@ pub enum Refusal {
 /// INFO has to answer even while the journal is stuck.
 pub const OFFSET_PATIENCE: Duration = Duration::from_millis(100);
 
-mistakes! {
-    enum AccessMistake {
+client_errors! {
+    enum AccessError {
         NotAuthenticated => "NOAUTH Authentication required.",
         DebugDisabled => "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a local connection, otherwise you need to set this option in the configuration file, and then restart the server.",
         NotInTransaction => "ERR Command not allowed inside a transaction",
@@ -279,10 +279,10 @@ impl Refusal {
                 ])
             }
             Self::WrongArity(_) => CommandError::WrongArity,
-            Self::Protected => AccessMistake::DebugDisabled.into(),
-            Self::NotAuthenticated => AccessMistake::NotAuthenticated.into(),
-            Self::NotInTransaction => AccessMistake::NotInTransaction.into(),
-            Self::WatchInTransaction => AccessMistake::WatchInTransaction.into(),
+            Self::Protected => AccessError::DebugDisabled.into(),
+            Self::NotAuthenticated => AccessError::NotAuthenticated.into(),
+            Self::NotInTransaction => AccessError::NotInTransaction.into(),
+            Self::WatchInTransaction => AccessError::WatchInTransaction.into(),
             Self::Subscribed(command) => {
                 let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
                 format!("ERR Can't execute '{}': {allowed}", command.spec.name).into()

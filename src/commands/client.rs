@@ -66,8 +66,8 @@ pub const SERVER_COMMANDS: &[ServerCommand] =
         .flags(OTHER_CONNECTIONS)
         .route(Route::AllShards)];
 
-mistakes! {
-    enum ClientMistake {
+client_errors! {
+    enum ClientCommandError {
         BadName => "ERR Client names cannot contain spaces, newlines or special characters.",
         UnknownPauseMode => "ERR CLIENT PAUSE mode must be WRITE or ALL",
         BadUnblockReason => "ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR",
@@ -80,7 +80,7 @@ fn printable(arg: &[u8]) -> Option<String> {
 }
 
 pub fn parse_name(arg: &[u8]) -> CommandResult<String> {
-    Ok(printable(arg).ok_or(ClientMistake::BadName)?)
+    Ok(printable(arg).ok_or(ClientCommandError::BadName)?)
 }
 
 fn id(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
@@ -122,7 +122,7 @@ fn setinfo(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) 
 }
 
 fn switch(setting: &mut bool, args: &Args, reply: &mut Reply) -> CommandResult {
-    *setting = args[2].one_of(&[("on", true), ("off", false)]).ok_or(Mistake::Syntax)?;
+    *setting = args[2].one_of(&[("on", true), ("off", false)]).ok_or(ClientError::Syntax)?;
     reply.ok();
     Ok(())
 }
@@ -136,7 +136,7 @@ fn set_replying(
 ) -> CommandResult {
     let skip = if session.replying == Replying::Off { Replying::Off } else { Replying::SkipAsked };
     let choices = [("on", Replying::On), ("off", Replying::Off), ("skip", skip)];
-    session.replying = args[2].one_of(&choices).ok_or(Mistake::Syntax)?;
+    session.replying = args[2].one_of(&choices).ok_or(ClientError::Syntax)?;
     reply.ok();
     Ok(())
 }
@@ -147,12 +147,12 @@ fn pause(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply)
         3 => Scope::Everything,
         4 => args[3]
             .one_of(&[("write", Scope::Writes), ("all", Scope::Everything)])
-            .ok_or(ClientMistake::UnknownPauseMode)?,
+            .ok_or(ClientCommandError::UnknownPauseMode)?,
         _ => return Err(CommandError::subcommand_syntax(args)),
     };
-    let ms = args[2].integer().map_err(|_| Mistake::TimeoutNotInteger)?;
-    ms.checked_add(clock::now().unix.0).ok_or(Mistake::TimeoutOutOfRange)?;
-    let ns = u64::try_from(ms).map_err(|_| Mistake::TimeoutNegative)?.saturating_mul(1_000_000);
+    let ms = args[2].integer().map_err(|_| ClientError::TimeoutNotInteger)?;
+    ms.checked_add(clock::now().unix.0).ok_or(ClientError::TimeoutOutOfRange)?;
+    let ns = u64::try_from(ms).map_err(|_| ClientError::TimeoutNegative)?.saturating_mul(1_000_000);
     let server = post.server;
     server.pause(Terms { scope, until_ns: clock::monotonic_ns().saturating_add(ns) });
     server.end_pause_by(clock::monotonic_ns());
@@ -175,7 +175,7 @@ fn unblock(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
         3 => None,
         4 => args[3]
             .one_of(&[("timeout", None), ("error", Some(UNBLOCKED))])
-            .ok_or(ClientMistake::BadUnblockReason)?,
+            .ok_or(ClientCommandError::BadUnblockReason)?,
         _ => return Err(CommandError::subcommand_syntax(args)),
     };
     let (server, id) = (runner.post.server, ClientId(args[2].integer()?.cast_unsigned()));

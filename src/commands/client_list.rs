@@ -29,8 +29,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .flags(OTHER_CONNECTIONS),
 ];
 
-mistakes! {
-    enum FilterMistake {
+client_errors! {
+    enum FilterError {
         InvalidId => "ERR Invalid client ID",
         IdNotPositive => "ERR client-id should be greater than 0",
         AgeNotInteger => "ERR maxage is not an integer or out of range",
@@ -171,10 +171,10 @@ fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Com
                 .from(3)
                 .map(Arg::integer)
                 .collect::<Result<_, _>>()
-                .map_err(|_| FilterMistake::InvalidId)?;
+                .map_err(|_| FilterError::InvalidId)?;
             ids.into_iter().filter_map(|id| clients.find(ClientId(id.cast_unsigned()))).collect()
         }
-        _ => return Err(Mistake::Syntax.into()),
+        _ => return Err(ClientError::Syntax.into()),
     };
     let mut lines = String::new();
     for client in chosen {
@@ -201,7 +201,7 @@ impl<'a> Filter<'a> {
         let mut filter = Self { spares_caller: true, ..Self::default() };
         let mut words = args.from(2);
         while let Some(name) = words.next() {
-            let value = words.next().ok_or(Mistake::Syntax)?;
+            let value = words.next().ok_or(ClientError::Syntax)?;
             let positive = |number: i64| u64::try_from(number).ok().filter(|&number| number > 0);
             match &name.to_ascii_lowercase()[..] {
                 b"id" => {
@@ -210,12 +210,12 @@ impl<'a> Filter<'a> {
                             .integer()
                             .ok()
                             .and_then(positive)
-                            .ok_or(FilterMistake::IdNotPositive)?,
+                            .ok_or(FilterError::IdNotPositive)?,
                     ))
                 }
                 b"maxage" => {
-                    let age = value.integer().map_err(|_| FilterMistake::AgeNotInteger)?;
-                    filter.age_min_seconds = positive(age).ok_or(FilterMistake::AgeNotPositive)?;
+                    let age = value.integer().map_err(|_| FilterError::AgeNotInteger)?;
+                    filter.age_min_seconds = positive(age).ok_or(FilterError::AgeNotPositive)?;
                 }
                 b"type" => filter.client_type = Some(ClientType::parse(value)?),
                 b"addr" => filter.peer = Some(value),
@@ -232,9 +232,9 @@ impl<'a> Filter<'a> {
                 }
                 b"skipme" => {
                     filter.spares_caller =
-                        value.one_of(&[("yes", true), ("no", false)]).ok_or(Mistake::Syntax)?
+                        value.one_of(&[("yes", true), ("no", false)]).ok_or(ClientError::Syntax)?
                 }
-                _ => return Err(Mistake::Syntax.into()),
+                _ => return Err(ClientError::Syntax.into()),
             }
         }
         Ok(filter)
@@ -268,7 +268,7 @@ fn kill(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) 
         }
     }
     match (by_address_alone, victims.len()) {
-        (true, 0) => return Err(FilterMistake::NoSuchClient.into()),
+        (true, 0) => return Err(FilterError::NoSuchClient.into()),
         (true, _) => reply.ok(),
         (false, count) => reply.count(count),
     }

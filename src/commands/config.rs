@@ -43,8 +43,8 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[
         .tips(EVERY_NODE),
 ];
 
-mistakes! {
-    enum RewriteMistake {
+client_errors! {
+    enum RewriteError {
         NoFile => "ERR The server is running without a config file",
     }
 }
@@ -91,7 +91,7 @@ fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let may_set_protected = old.enable_protected_configs.allows(runner.caller().endpoints.is_local);
     let is_loading = runner.post.server.persistence.status().loading.is_some();
     let mut changes: Vec<(&Setting, &[u8])> = Vec::new();
-    for (name, value) in args.pairs(2).ok_or(Mistake::Syntax)? {
+    for (name, value) in args.pairs(2).ok_or(ClientError::Syntax)? {
         let unknown = || {
             CommandError::worded(&[
                 b"ERR Unknown option or number of arguments for CONFIG SET - '",
@@ -141,7 +141,7 @@ fn rewrite(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Com
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = ONE_AT_A_TIME.lock();
     let config = Config::refreshed(post.server);
-    let path = config.file.as_ref().ok_or(RewriteMistake::NoFile)?;
+    let path = config.file.as_ref().ok_or(RewriteError::NoFile)?;
     config::rewrite(&config, path).map_err(|error| {
         log::warn!("CONFIG REWRITE of {path:?} failed: {error}");
         format!("ERR Rewriting config file: {error}")

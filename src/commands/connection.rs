@@ -47,8 +47,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .flags(&[NotQueued, WhileSubscribed]),
 ];
 
-mistakes! {
-    enum HandshakeMistake {
+client_errors! {
+    enum HandshakeError {
         VersionNotInteger => "ERR Protocol version is not an integer or out of range",
         UnknownVersion => "NOPROTO unsupported protocol version",
         WrongPassword => "WRONGPASS invalid username-password pair or user is disabled.",
@@ -78,14 +78,14 @@ fn echo(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> Comman
 fn auth(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     let credentials = match args.len() {
         2 if acl::current_users(post.server).default_user().takes_any_password() => {
-            return Err(HandshakeMistake::NoPasswordSet.into());
+            return Err(HandshakeError::NoPasswordSet.into());
         }
         2 => (acl::DEFAULT_USER, &args[1]),
         3 => (&args[1], &args[2]),
-        _ => return Err(Mistake::Syntax.into()),
+        _ => return Err(ClientError::Syntax.into()),
     };
     if !acl::log_in(session, post, args, credentials) {
-        return Err(HandshakeMistake::WrongPassword.into());
+        return Err(HandshakeError::WrongPassword.into());
     }
     reply.ok();
     Ok(())
@@ -103,8 +103,8 @@ fn hello(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply)
         None => session.protocol,
         Some(Ok(2)) => Protocol::Resp2,
         Some(Ok(3)) => Protocol::Resp3,
-        Some(Ok(_)) => return Err(HandshakeMistake::UnknownVersion.into()),
-        Some(Err(_)) => return Err(HandshakeMistake::VersionNotInteger.into()),
+        Some(Ok(_)) => return Err(HandshakeError::UnknownVersion.into()),
+        Some(Err(_)) => return Err(HandshakeError::VersionNotInteger.into()),
     };
     let (mut credentials, mut name) = (None, None);
     let mut options = args.iter().skip(2);
@@ -122,10 +122,10 @@ fn hello(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply)
         }
     }
     if credentials.is_some_and(|credentials| !acl::log_in(session, post, args, credentials)) {
-        return Err(HandshakeMistake::WrongPassword.into());
+        return Err(HandshakeError::WrongPassword.into());
     }
     if !session.may_run_commands(&post.server.config()) {
-        return Err(HandshakeMistake::HelloBeforeAuth.into());
+        return Err(HandshakeError::HelloBeforeAuth.into());
     }
     if let Some(name) = name {
         session.client.profile().name = name;
@@ -158,7 +158,7 @@ fn select(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply
         return Err(CommandError::Fixed("ERR SELECT is not allowed in cluster mode"));
     }
     let db = DbIndex::new(number, post.server.config().databases);
-    session.db = db.ok_or(Mistake::DbOutOfRange)?;
+    session.db = db.ok_or(ClientError::DbOutOfRange)?;
     reply.ok();
     Ok(())
 }

@@ -195,8 +195,8 @@ const SUBCOMMANDS: &[Subcommand] = &[
     },
 ];
 
-mistakes! {
-    enum DebugMistake {
+client_errors! {
+    enum DebugError {
         PushInResp2 => "ERR RESP2 is not supported by this command",
         Threshold => "ERR argument must be a memory value bigger than 1 and smaller than 4gb",
         UnknownType => "ERR Wrong protocol type name. Please use one of the following: string|integer|double|bignum|null|array|set|map|attrib|push|verbatim|true|false",
@@ -241,7 +241,7 @@ fn write_to_log(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
 }
 
 fn object(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    let entry = stored(&runner.db, &args[2]).ok_or(Mistake::NoSuchKey)?;
+    let entry = stored(&runner.db, &args[2]).ok_or(ClientError::NoSuchKey)?;
     let now = runner.db.now();
     let idle_seconds = entry.idle_seconds(now);
     /// The type, the version and the checksum.
@@ -276,7 +276,7 @@ fn switch(switch: &AtomicBool, args: &Args, reply: &mut Reply) -> CommandResult 
 }
 
 fn set_lone_element_bytes(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    let bytes = Bytes(0..=u32::MAX.into()).parse(&args[2]).map_err(|_| DebugMistake::Threshold)?;
+    let bytes = Bytes(0..=u32::MAX.into()).parse(&args[2]).map_err(|_| DebugError::Threshold)?;
     // Kept with the settings, since every CONFIG SET gives the shards their limits anew.
     let mut config = Config::clone(&runner.post.server.config());
     config.limits.list_lone_element_bytes = bytes as u32;
@@ -290,10 +290,10 @@ fn populate(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResul
     if args.len() > 5 {
         return Err(CommandError::subcommand_syntax(args));
     }
-    let count = at_least(&args[2], 0, Mistake::NotPositive)?;
-    let size = args.get(4).map_or(Ok(0), |size| at_least(size, 0, Mistake::NotPositive))?;
+    let count = at_least(&args[2], 0, ClientError::NotPositive)?;
+    let size = args.get(4).map_or(Ok(0), |size| at_least(size, 0, ClientError::NotPositive))?;
     if size > runner.db.limits().proto_max_bulk_len {
-        return Err(Mistake::StringTooLong.into());
+        return Err(ClientError::StringTooLong.into());
     }
     for number in 0..count {
         let suffix = format!(":{number}");
@@ -351,7 +351,7 @@ fn protocol(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
             }
             reply.bulk(b"Some real reply following the attribute");
         }
-        b"push" if !reply.is_resp3() => return Err(DebugMistake::PushInResp2.into()),
+        b"push" if !reply.is_resp3() => return Err(DebugError::PushInResp2.into()),
         b"push" => {
             reply.bulk(b"Some real reply following the push reply");
             reply.push(2);
@@ -360,7 +360,7 @@ fn protocol(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         }
         kind @ (b"true" | b"false") => boolean(reply, kind == b"true"),
         b"verbatim" => reply.verbatim(b"This is a verbatim\nstring"),
-        _ => return Err(DebugMistake::UnknownType.into()),
+        _ => return Err(DebugError::UnknownType.into()),
     }
     Ok(())
 }
@@ -374,7 +374,7 @@ fn set_active_expire(runner: &mut Runner, args: &Args, reply: &mut Reply) -> Com
 
 fn sleep(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let time = double::parse(&args[2]).and_then(|time| Duration::try_from_secs_f64(time).ok());
-    std::thread::sleep(time.ok_or(Mistake::NotFloat)?);
+    std::thread::sleep(time.ok_or(ClientError::NotFloat)?);
     reply.ok();
     Ok(())
 }

@@ -74,8 +74,8 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
         .tips(UNTIL_ONE_SUCCEEDS),
 ];
 
-mistakes! {
-    enum FunctionMistake {
+client_errors! {
+    enum FunctionError {
         UnknownFunction => "ERR Function not found",
         UnknownLibrary => "ERR Library not found",
         BadKeyCount => "ERR Bad number of keys provided",
@@ -95,8 +95,8 @@ fn fcall<const READ_ONLY: bool>(
     reply: &mut Reply,
 ) -> CommandResult {
     let catalogue = functions::catalogue();
-    let function = catalogue.function(&args[1]).ok_or(FunctionMistake::UnknownFunction)?;
-    let key_count = args[2].integer().map_err(|_| FunctionMistake::BadKeyCount)?;
+    let function = catalogue.function(&args[1]).ok_or(FunctionError::UnknownFunction)?;
+    let key_count = args[2].integer().map_err(|_| FunctionError::BadKeyCount)?;
     functions::call(function, &script::request(args, key_count, READ_ONLY)?, runner, reply)
 }
 
@@ -115,7 +115,7 @@ fn load(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
 
 fn delete(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     if !functions::delete(&args[2]) {
-        return Err(FunctionMistake::UnknownLibrary.into());
+        return Err(FunctionError::UnknownLibrary.into());
     }
     runner.db.changed_outside_keys();
     reply.ok();
@@ -127,7 +127,7 @@ fn flush(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         return Err(CommandError::subcommand_syntax(args));
     }
     if !args.from(2).all(script::is_flush_mode) {
-        return Err(FunctionMistake::FlushOption.into());
+        return Err(FunctionError::FlushOption.into());
     }
     functions::flush();
     runner.db.changed_outside_keys();
@@ -150,7 +150,7 @@ fn restore(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
         &[("append", Policy::Append), ("replace", Policy::Replace), ("flush", Policy::Flush)];
     let policy = match args.len() {
         3 => Policy::Append,
-        4 => args[3].one_of(POLICIES).ok_or(FunctionMistake::RestorePolicy)?,
+        4 => args[3].one_of(POLICIES).ok_or(FunctionError::RestorePolicy)?,
         _ => return Err(CommandError::subcommand_syntax(args)),
     };
     functions::restore(runner, &sources_in(&args[2])?, policy)?;
@@ -159,8 +159,8 @@ fn restore(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
     Ok(())
 }
 
-fn sources_in(payload: &[u8]) -> Result<Vec<Vec<u8>>, FunctionMistake> {
-    let (mut body, dialect) = rdb::open_payload(payload).ok_or(FunctionMistake::BadPayload)?;
+fn sources_in(payload: &[u8]) -> Result<Vec<Vec<u8>>, FunctionError> {
+    let (mut body, dialect) = rdb::open_payload(payload).ok_or(FunctionError::BadPayload)?;
     let (mut framer, mut sources) = (Framer::without_header(dialect), Vec::new());
     while !body.is_empty() {
         match framer.next(body).map_err(|damage| damage.cause) {
@@ -168,9 +168,9 @@ fn sources_in(payload: &[u8]) -> Result<Vec<Vec<u8>>, FunctionMistake> {
                 sources.push(source.to_vec());
                 body = &body[len..];
             }
-            Err(Cause::PreReleaseFunction) => return Err(FunctionMistake::PreRelease),
-            _ if starts_function(body) => return Err(FunctionMistake::BadLibrary),
-            _ => return Err(FunctionMistake::NotFunction),
+            Err(Cause::PreReleaseFunction) => return Err(FunctionError::PreRelease),
+            _ if starts_function(body) => return Err(FunctionError::BadLibrary),
+            _ => return Err(FunctionError::NotFunction),
         }
     }
     Ok(sources)
@@ -188,7 +188,7 @@ fn list(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         if option.is("withcode") && !with_code {
             with_code = true;
         } else if option.is("libraryname") && pattern.is_none() {
-            pattern = Some(options.next().ok_or(FunctionMistake::NoPattern)?);
+            pattern = Some(options.next().ok_or(FunctionError::NoPattern)?);
         } else {
             return Err(CommandError::worded(&[
                 b"ERR Unknown argument ",

@@ -47,8 +47,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
     .syntax("command [arg ...]"),
 ];
 
-mistakes! {
-    enum GetKeysMistake {
+client_errors! {
+    enum GetKeysError {
         UnknownCommand => "ERR Invalid command specified",
         NoKeys => "ERR The command has no key arguments",
         WrongArity => "ERR Invalid number of arguments specified for command",
@@ -97,7 +97,7 @@ fn count(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Comma
 fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     let passes: Box<dyn Fn(&Spec) -> bool> = match args.len() {
         2 => Box::new(|_| true),
-        5 if !args[2].is("filterby") => return Err(Mistake::Syntax.into()),
+        5 if !args[2].is("filterby") => return Err(ClientError::Syntax.into()),
         5 if args[3].is("module") => Box::new(|_| false),
         5 if args[3].is("pattern") => {
             Box::new(|spec| glob::matches(&args[4], spec.name.as_bytes(), Case::Ignored))
@@ -107,7 +107,7 @@ fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Com
                 .iter()
                 .any(|&category| args[4].is(category.name()) && spec.is_in(category))
         }),
-        _ => return Err(Mistake::Syntax.into()),
+        _ => return Err(ClientError::Syntax.into()),
     };
     let commands = post.server.registry.callable();
     let with_subcommands = commands.iter().flat_map(|it| it.subcommands.iter().chain([it]));
@@ -120,22 +120,22 @@ fn keys(registry: &Registry, args: &Args, reply: &mut Reply, with_flags: bool) -
     let request = args.slice(2..);
     let command = match registry.resolve(&request) {
         Ok(command) | Err(Refusal::WrongArity(command)) if command.spec.keys.is_empty() => {
-            Err(GetKeysMistake::NoKeys)
+            Err(GetKeysError::NoKeys)
         }
         Ok(command) => Ok(command),
-        Err(Refusal::WrongArity(_)) => Err(GetKeysMistake::WrongArity),
-        Err(_) => Err(GetKeysMistake::UnknownCommand),
+        Err(Refusal::WrongArity(_)) => Err(GetKeysError::WrongArity),
+        Err(_) => Err(GetKeysError::UnknownCommand),
     }?;
     let mut found = Vec::new();
     command.spec.each_key(&request, |index, flags| found.push((index, flags)));
     if command.spec.has(PubSub) {
-        return Err(GetKeysMistake::NoKeys.into());
+        return Err(GetKeysError::NoKeys.into());
     }
     let is_miscounted =
         |keys: &KeySpec| keys.find == FindKeys::Counted && keys.indexes(&request).count() == 0;
     let is_malformed = found.is_empty() || command.spec.keys.iter().any(is_miscounted);
     if is_malformed && !command.spec.has(NoMandatoryKeys) {
-        return Err(GetKeysMistake::InvalidArguments.into());
+        return Err(GetKeysError::InvalidArguments.into());
     }
     reply.array(found.len());
     for (index, flags) in found {

@@ -101,12 +101,12 @@ const SERVER_FAMILIES: &[&[ServerCommand]] = &[
 
 /// What a file of these commands needs.
 mod prelude {
+    pub use shardis_shard::client_errors;
     pub use shardis_shard::command::Arity::{AtLeast, Exactly};
     pub use shardis_shard::command::Flag::*;
     pub use shardis_shard::command::{
-        Arg, Args, CommandError, CommandResult, Group, Mistake, Reply, Route, quoted,
+        Arg, Args, ClientError, CommandError, CommandResult, Group, Reply, Route, quoted,
     };
-    pub use shardis_shard::mistakes;
 
     pub(super) use super::{ConnectionCommand, ServerCommand};
     pub use crate::clients::Session;

@@ -32,8 +32,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .flags(&[ReadOnly, Fast]),
 ];
 
-mistakes! {
-    enum ModuleMistake {
+client_errors! {
+    enum ModuleError {
         CannotLoad => "ERR Shardis does not load modules: it has no Redis module API",
         NotLoaded => "ERR Error unloading module: no such module with that name",
     }
@@ -45,11 +45,11 @@ fn list(_: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandRe
 }
 
 fn load(_: &mut Session, _: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
-    Err(ModuleMistake::CannotLoad.into())
+    Err(ModuleError::CannotLoad.into())
 }
 
 fn unload(_: &mut Session, _: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
-    Err(ModuleMistake::NotLoaded.into())
+    Err(ModuleError::NotLoaded.into())
 }
 
 /// The version is part of each key, so each version has its own picture.

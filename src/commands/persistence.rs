@@ -38,8 +38,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .tips(&["nondeterministic_output"]),
 ];
 
-mistakes! {
-    enum SaveMistake {
+client_errors! {
+    enum SaveError {
         AlreadySaving => "ERR Background save already in progress",
         AlreadyRewriting => "ERR Background append only file rewriting already in progress",
         OtherSnapshot => "ERR Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in order to schedule a BGSAVE whenever possible.",
@@ -56,17 +56,17 @@ fn running(post: &Post) -> Option<Purpose> {
 
 fn save(session: &mut Session, post: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
     if matches!(running(post), Some(Purpose::Save | Purpose::Stream)) {
-        return Err(SaveMistake::AlreadySaving.into());
+        return Err(SaveError::AlreadySaving.into());
     }
     let server = post.server;
-    let promise = session.promise(server, Patience::Bounded).ok_or(SaveMistake::NotSaved)?;
+    let promise = session.promise(server, Patience::Bounded).ok_or(SaveError::NotSaved)?;
     server.service.spawn(Urgency::Bulk, move || async move {
         let claim = Claim::await_turn(server, Purpose::Save).await;
         let result = save::save(server, &claim, Manner::Awaited, || ()).await;
         drop(claim);
         match result {
             Ok(()) => promise.keep(|reply| reply.ok()),
-            Err(_) => promise.fail(SaveMistake::NotSaved),
+            Err(_) => promise.fail(SaveError::NotSaved),
         }
     });
     Ok(())
@@ -75,12 +75,12 @@ fn save(session: &mut Session, post: &mut Post, _: &Args, _: &mut Reply) -> Comm
 fn bgsave(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     let (server, may_wait) = (post.server, args.len() == 2 && args[1].is("schedule"));
     if args.len() > 1 && !may_wait {
-        return Err(Mistake::Syntax.into());
+        return Err(ClientError::Syntax.into());
     }
     match Claim::try_new(server, Purpose::Save) {
-        Err(Purpose::Save | Purpose::Stream) => return Err(SaveMistake::AlreadySaving.into()),
+        Err(Purpose::Save | Purpose::Stream) => return Err(SaveError::AlreadySaving.into()),
         Err(Purpose::Rewrite) if !may_wait && !session.is_nested => {
-            return Err(SaveMistake::OtherSnapshot.into());
+            return Err(SaveError::OtherSnapshot.into());
         }
         claim @ (Ok(_) | Err(Purpose::Flush))
             if let Some(promise) = session.promise(server, Patience::Bounded) =>
@@ -111,7 +111,7 @@ fn bgrewriteaof(
     reply: &mut Reply,
 ) -> CommandResult {
     if post.server.persistence.status().is_rewriting() {
-        return Err(SaveMistake::AlreadyRewriting.into());
+        return Err(SaveError::AlreadyRewriting.into());
     }
     reply.simple(if post.server.start_rewrite() && !session.is_nested {
         "Background append only file rewriting started"
@@ -130,7 +130,7 @@ fn lastsave(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Co
 pub fn reload(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     const OPTIONS: [&str; 3] = ["nosave", "noflush", "merge"];
     if !args.from(2).all(|option| OPTIONS.iter().any(|known| option.is(known))) {
-        return Err(SaveMistake::ReloadOption.into());
+        return Err(SaveError::ReloadOption.into());
     }
     let [no_save, no_flush, merges] = OPTIONS.map(|known| args.from(2).any(|it| it.is(known)));
     let destination = if merges { Destination::Merged } else { Destination::Primary };
@@ -138,14 +138,14 @@ pub fn reload(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandRes
         (runner.post.server, |failure: String| log::warn!("DEBUG RELOAD: {failure}"));
     if !no_save {
         let saved = save::save_here(server, &mut runner.db);
-        saved.map_err(|error| failed(error.to_string())).map_err(|()| SaveMistake::NotSaved)?;
+        saved.map_err(|error| failed(error.to_string())).map_err(|()| SaveError::NotSaved)?;
     }
     if !no_flush {
         runner.forget_everything(Reclaim::Now);
     }
     let (path, mut dispatch) = (server.config().rdb_path(), Dispatch::here(runner));
     let loaded = block_on(load::load_rdb_file(&path, destination, &mut dispatch));
-    loaded.map_err(failed).ok().flatten().ok_or(SaveMistake::NotLoaded)?;
+    loaded.map_err(failed).ok().flatten().ok_or(SaveError::NotLoaded)?;
     reply.ok();
     Ok(())
 }
@@ -154,7 +154,7 @@ pub fn reload(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandRes
 pub fn load_aof(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     let loaded =
         aof::load_here(runner).inspect_err(|failure| log::warn!("DEBUG LOADAOF: {failure}"));
-    loaded.map_err(|_| SaveMistake::NotReplayed)?;
+    loaded.map_err(|_| SaveError::NotReplayed)?;
     reply.ok();
     Ok(())
 }

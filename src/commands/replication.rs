@@ -75,8 +75,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .tips(WAIT_TIPS),
 ];
 
-mistakes! {
-    enum ReplicationMistake {
+client_errors! {
+    enum ReplicationError {
         InCluster => "ERR REPLICAOF not allowed in cluster mode.",
         FailingOver => "ERR REPLICAOF not allowed while failing over.",
         Port => "ERR Invalid master port",
@@ -93,8 +93,8 @@ mistakes! {
     }
 }
 
-mistakes! {
-    enum FailoverMistake {
+client_errors! {
+    enum FailoverError {
         InCluster => "ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.",
         NothingToAbort => "ERR No failover in progress.",
         Timeout => "ERR FAILOVER timeout must be greater than 0",
@@ -113,18 +113,16 @@ fn port(arg: &[u8]) -> Option<u16> {
 
 fn replicaof(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     if post.server.cluster.is_some() {
-        return Err(ReplicationMistake::InCluster.into());
+        return Err(ReplicationError::InCluster.into());
     }
     if post.server.replication.state().failover != Phase::Idle {
-        return Err(ReplicationMistake::FailingOver.into());
+        return Err(ReplicationError::FailingOver.into());
     }
     let mut primary = None;
     if !(args[1].is("no") && args[2].is("one")) {
-        let port = port(&args[2]).ok_or(ReplicationMistake::Port)?;
-        primary = Some(Primary {
-            host: Host.parse(&args[1]).map_err(|_| ReplicationMistake::Host)?,
-            port,
-        });
+        let port = port(&args[2]).ok_or(ReplicationError::Port)?;
+        primary =
+            Some(Primary { host: Host.parse(&args[1]).map_err(|_| ReplicationError::Host)?, port });
     }
     let is_news = primary.is_none() | post.server.follow(primary);
     reply.simple(if is_news { "OK" } else { "OK Already connected to specified master" });
@@ -134,13 +132,13 @@ fn replicaof(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -
 fn become_replica(session: &mut Session, post: &Post, request: Request) -> CommandResult {
     let state = post.server.replication.state();
     if state.failover != Phase::Idle {
-        return Err(ReplicationMistake::SyncWhileFailingOver.into());
+        return Err(ReplicationError::SyncWhileFailingOver.into());
     }
     if state.upstream.as_ref().is_some_and(|upstream| upstream.link != LinkState::Connected) {
-        return Err(ReplicationMistake::NoLink.into());
+        return Err(ReplicationError::NoLink.into());
     }
     if session.is_listening {
-        return Err(ReplicationMistake::SyncWhileListening.into());
+        return Err(ReplicationError::SyncWhileListening.into());
     }
     session.sync_request = Some(Box::new(request));
     Ok(())
@@ -154,11 +152,11 @@ fn psync(session: &mut Session, post: &mut Post, args: &Args, _: &mut Reply) -> 
     let (id, next_byte) = (StreamId::parse(&args[1]), args[2].integer()?);
     if args.get(3).is_some_and(|option| option.is("failover")) {
         if post.server.cluster.is_some() {
-            return Err(FailoverMistake::InCluster.into());
+            return Err(FailoverError::InCluster.into());
         }
         let state = post.server.replication.state();
-        state.upstream.as_ref().ok_or(ReplicationMistake::HandOverToPrimary)?;
-        id.filter(|&id| id == state.history.position.id).ok_or(ReplicationMistake::HandOverId)?;
+        state.upstream.as_ref().ok_or(ReplicationError::HandOverToPrimary)?;
+        id.filter(|&id| id == state.history.position.id).ok_or(ReplicationError::HandOverId)?;
         drop(state);
         post.server.follow(None);
     }
@@ -170,12 +168,12 @@ fn psync(session: &mut Session, post: &mut Post, args: &Args, _: &mut Reply) -> 
 fn replconf(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     let mut profile = session.client.profile();
     let introduction = profile.introduction.get_or_insert_default();
-    for (option, value) in args.pairs(1).ok_or(Mistake::Syntax)? {
+    for (option, value) in args.pairs(1).ok_or(ClientError::Syntax)? {
         match &option.to_ascii_lowercase()[..] {
-            b"listening-port" => introduction.port = port(value).ok_or(Mistake::NotInteger)?,
+            b"listening-port" => introduction.port = port(value).ok_or(ClientError::NotInteger)?,
             b"ip-address" => {
                 introduction.ip =
-                    Some(Host.parse(value).map_err(|_| ReplicationMistake::AnnouncedAddress)?)
+                    Some(Host.parse(value).map_err(|_| ReplicationError::AnnouncedAddress)?)
             }
             b"capa" => {
                 introduction.takes_unsized_rdb |= value.is("eof");
@@ -204,7 +202,7 @@ fn replconf(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply)
 fn zero_or_one(arg: &[u8]) -> CommandResult<bool> {
     match arg.integer()? {
         number @ (0 | 1) => Ok(number == 1),
-        _ => Err(ReplicationMistake::NotZeroOrOne.into()),
+        _ => Err(ReplicationError::NotZeroOrOne.into()),
     }
 }
 
@@ -247,15 +245,15 @@ fn parse_plan(args: &Args) -> CommandResult<Plan> {
             && let Some(ms) = rest.next()
         {
             let ms = u64::try_from(ms.integer()?).ok().filter(|&ms| ms > 0);
-            plan.timeout = Duration::from_millis(ms.ok_or(FailoverMistake::Timeout)?);
+            plan.timeout = Duration::from_millis(ms.ok_or(FailoverError::Timeout)?);
         } else if option.is("to")
             && plan.target.is_none()
             && let Some((host, number)) = rest.next().zip(rest.next())
         {
-            let port = number.integer()?.try_into().map_err(|_| FailoverMistake::NoSuchReplica)?;
+            let port = number.integer()?.try_into().map_err(|_| FailoverError::NoSuchReplica)?;
             plan.target = Some(Primary { host: String::from_utf8_lossy(host).into(), port });
         } else if !option.is("force") || std::mem::replace(&mut plan.is_forced, true) {
-            return Err(Mistake::Syntax.into());
+            return Err(ClientError::Syntax.into());
         }
     }
     Ok(plan)
@@ -263,40 +261,40 @@ fn parse_plan(args: &Args) -> CommandResult<Plan> {
 
 fn failover(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     if post.server.cluster.is_some() {
-        return Err(FailoverMistake::InCluster.into());
+        return Err(FailoverError::InCluster.into());
     }
     if args.len() == 2 && args[1].is("abort") {
         return post
             .server
             .abort_failover()
             .then(|| reply.ok())
-            .ok_or(FailoverMistake::NothingToAbort.into());
+            .ok_or(FailoverError::NothingToAbort.into());
     }
     let (plan, mut state) = (parse_plan(args)?, post.server.replication.state());
     let stage_of = |target: &Primary| {
         state.replicas.values().find(|it| it.address() == *target).map(|it| it.stage)
     };
-    let mistake = match plan.target.as_ref().map(stage_of) {
-        _ if state.failover != Phase::Idle => FailoverMistake::UnderWay,
-        _ if state.upstream.is_some() => FailoverMistake::OnReplica,
-        _ if state.replicas.is_empty() => FailoverMistake::NoReplicas,
+    let error = match plan.target.as_ref().map(stage_of) {
+        _ if state.failover != Phase::Idle => FailoverError::UnderWay,
+        _ if state.upstream.is_some() => FailoverError::OnReplica,
+        _ if state.replicas.is_empty() => FailoverError::NoReplicas,
         target if plan.is_forced && (target.is_none() || plan.timeout == Duration::MAX) => {
-            FailoverMistake::ForceAlone
+            FailoverError::ForceAlone
         }
-        Some(None) => FailoverMistake::NoSuchReplica,
-        Some(Some(stage)) if stage != Stage::Online => FailoverMistake::NotOnline,
+        Some(None) => FailoverError::NoSuchReplica,
+        Some(Some(stage)) if stage != Stage::Online => FailoverError::NotOnline,
         _ => {
             post.server.begin_failover(&mut state, plan);
             reply.ok();
             return Ok(());
         }
     };
-    Err(mistake.into())
+    Err(error.into())
 }
 
 fn wait(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     if post.server.replication.state().upstream.is_some() {
-        return Err(ReplicationMistake::WaitOnReplica.into());
+        return Err(ReplicationError::WaitOnReplica.into());
     }
     wait_for(
         Goal::Received { replicas: args[1].integer()? },
@@ -316,10 +314,10 @@ fn waitaof(
 ) -> CommandResult {
     let is_local = zero_or_one(&args[1])?;
     let replicas =
-        args[2].integer().ok().filter(|&count| count >= 0).ok_or(Mistake::NotPositive)?;
+        args[2].integer().ok().filter(|&count| count >= 0).ok_or(ClientError::NotPositive)?;
     let timeout = timeout(&args[3])?;
     if post.server.replication.state().upstream.is_some() {
-        return Err(ReplicationMistake::WaitAofOnReplica.into());
+        return Err(ReplicationError::WaitAofOnReplica.into());
     }
     if is_local && !post.server.persistence.aof.is_enabled() {
         return Err(CommandError::Fixed(NO_AOF));
@@ -329,11 +327,13 @@ fn waitaof(
 }
 
 /// Milliseconds; zero is for ever.
-fn timeout(arg: &[u8]) -> Result<Duration, Mistake> {
-    match arg.integer().map_err(|_| Mistake::TimeoutNotInteger)? {
-        ..0 => Err(Mistake::TimeoutNegative),
+fn timeout(arg: &[u8]) -> Result<Duration, ClientError> {
+    match arg.integer().map_err(|_| ClientError::TimeoutNotInteger)? {
+        ..0 => Err(ClientError::TimeoutNegative),
         0 => Ok(Duration::MAX),
-        ms if crate::clock::now().unix.checked_add(ms).is_none() => Err(Mistake::TimeoutOutOfRange),
+        ms if crate::clock::now().unix.checked_add(ms).is_none() => {
+            Err(ClientError::TimeoutOutOfRange)
+        }
         ms => Ok(Duration::from_millis(ms.cast_unsigned())),
     }
 }

@@ -77,8 +77,8 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
         .flags(&[NoScript]),
 ];
 
-mistakes! {
-    enum EvalMistake {
+client_errors! {
+    enum EvalError {
         TooManyKeys => "ERR Number of keys can't be greater than number of args",
         NegativeKeys => "ERR Number of keys can't be negative",
         UnknownDigest => "NOSCRIPT No matching script. Please use EVAL.",
@@ -97,9 +97,9 @@ pub fn request<'a>(
     key_count: i64,
     is_read_only: bool,
 ) -> CommandResult<Request<'a>> {
-    let key_count = usize::try_from(key_count).map_err(|_| EvalMistake::NegativeKeys)?;
+    let key_count = usize::try_from(key_count).map_err(|_| EvalError::NegativeKeys)?;
     if key_count > args.len() - 3 {
-        return Err(EvalMistake::TooManyKeys.into());
+        return Err(EvalError::TooManyKeys.into());
     }
     let access = if is_read_only { Access::ReadOnly } else { Access::ReadWrite };
     Ok(Request { args: *args, key_count, access })
@@ -113,7 +113,7 @@ fn run(
     reply: &mut Reply,
 ) -> CommandResult {
     let request = request(args, args[2].integer()?, is_read_only)?;
-    local::run(name, &request, runner, reply).ok_or(EvalMistake::UnknownDigest)?
+    local::run(name, &request, runner, reply).ok_or(EvalError::UnknownDigest)?
 }
 
 fn eval<const READ_ONLY: bool>(
@@ -129,7 +129,7 @@ fn evalsha<const READ_ONLY: bool>(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let sha = Sha::parse(&args[1]).ok_or(EvalMistake::UnknownDigest)?;
+    let sha = Sha::parse(&args[1]).ok_or(EvalError::UnknownDigest)?;
     run(Name::Digest(sha), READ_ONLY, runner, args, reply)
 }
 
@@ -151,7 +151,7 @@ pub fn is_flush_mode(option: &[u8]) -> bool {
 
 fn flush(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     if args.len() > 3 || !args.from(2).all(is_flush_mode) {
-        return Err(EvalMistake::FlushOption.into());
+        return Err(EvalError::FlushOption.into());
     }
     local::flush();
     reply.ok();
@@ -165,8 +165,8 @@ fn kill(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Comman
 fn debug(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
     match args[2].one_of(&[("no", false), ("yes", true), ("sync", true)]) {
         Some(false) => reply.ok(),
-        Some(true) => return Err(EvalMistake::NoDebugger.into()),
-        None => return Err(EvalMistake::DebugOption.into()),
+        Some(true) => return Err(EvalError::NoDebugger.into()),
+        None => return Err(EvalError::DebugOption.into()),
     }
     Ok(())
 }

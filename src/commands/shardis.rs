@@ -47,8 +47,8 @@ pub const COMMANDS: &[ServerCommand] = &[
     report("shardis|load", load).about(Group::Server, SINCE, "Gives each shard's data and work."),
 ];
 
-mistakes! {
-    enum ToolMistake {
+client_errors! {
+    enum ToolError {
         NoPattern => "ERR SHARDIS UNLINK needs a MATCH pattern",
         CountOutOfRange => "ERR count must be between 1 and 128",
     }
@@ -58,7 +58,7 @@ fn unlink(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult 
     let cursor = parse_cursor(&args[2])?;
     let defaults = [&b"count"[..], UNLINK_COUNT_DEFAULT];
     let mut options = ScanOptions::parse(defaults.into_iter().chain(args.from(3)), Scanned::Keys)?;
-    options.pattern.ok_or(ToolMistake::NoPattern)?;
+    options.pattern.ok_or(ToolError::NoPattern)?;
     options.count = options.count.min(UNLINK_COUNT_MAX);
     let server = runner.post.server;
     let (stop, keys) = walk_keys(&mut runner.db, cursor, server.map.last(), &options);
@@ -86,7 +86,7 @@ fn listed_count(args: &Args) -> CommandResult<usize> {
             let count = usize::try_from(args[2].integer()?).ok();
             Ok(count
                 .filter(|it| (1..=LISTED_MAX).contains(it))
-                .ok_or(ToolMistake::CountOutOfRange)?)
+                .ok_or(ToolError::CountOutOfRange)?)
         }
         _ => Err(CommandError::WrongArity),
     }

@@ -30,8 +30,8 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[ServerCommand::new("monitor", Ex
     .flags(&[Listens])
     .route(Route::AllShards)];
 
-mistakes! {
-    enum WatchingMistake {
+client_errors! {
+    enum WatchingError {
         BadCount => "ERR count should be greater than or equal to -1",
         MonitorInTransaction => "ERR MONITOR isn't allowed for DENY BLOCKING client",
     }
@@ -43,7 +43,7 @@ fn get(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Comm
         None => 10,
         Some(Ok(-1)) => usize::MAX,
         Some(Ok(count @ 0..)) => count as usize,
-        Some(_) => return Err(WatchingMistake::BadCount.into()),
+        Some(_) => return Err(WatchingError::BadCount.into()),
     };
     let entries = post.server.monitoring.slowlog.newest(count);
     reply.array(entries.len());
@@ -72,7 +72,7 @@ fn reset(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Comma
 
 fn monitor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     if runner.is_in_transaction() {
-        return Err(WatchingMistake::MonitorInTransaction.into());
+        return Err(WatchingError::MonitorInTransaction.into());
     }
     // As in Redis, a monitor that asks again gets no answer.
     if !runner.caller().profile().is_monitor {

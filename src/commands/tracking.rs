@@ -29,8 +29,8 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
         .flags(OWN_CONNECTION),
 ];
 
-mistakes! {
-    enum TrackingMistake {
+client_errors! {
+    enum TrackingError {
         SecondRedirect => "ERR A client can only redirect to a single other client",
         NoSuchTarget => "ERR The client ID you want redirect to does not exist",
         PrefixWithoutBroadcast => "ERR PREFIX option requires BCAST mode to be enabled",
@@ -59,7 +59,7 @@ impl<'a> Options<'a> {
         let mut options = Self::default();
         let mut words = args.from(3);
         while let Some(word) = words.next() {
-            let mut value = || words.next().ok_or(Mistake::Syntax);
+            let mut value = || words.next().ok_or(ClientError::Syntax);
             match &word.to_ascii_lowercase()[..] {
                 b"bcast" => options.broadcast = true,
                 b"optin" => options.opt_in = true,
@@ -69,36 +69,36 @@ impl<'a> Options<'a> {
                 b"redirect" => {
                     let id = value()?;
                     if options.redirect.is_some() {
-                        return Err(TrackingMistake::SecondRedirect.into());
+                        return Err(TrackingError::SecondRedirect.into());
                     }
                     let target = clients
                         .find(ClientId(id.integer()?.cast_unsigned()))
-                        .ok_or(TrackingMistake::NoSuchTarget)?;
+                        .ok_or(TrackingError::NoSuchTarget)?;
                     options.redirect = Some(Redirect {
                         id: target.id,
                         client: Arc::downgrade(&target),
                         is_broken: false,
                     });
                 }
-                _ => return Err(Mistake::Syntax.into()),
+                _ => return Err(ClientError::Syntax.into()),
             }
         }
         Ok(options)
     }
 
-    fn mode(&self, old: Option<Mode>) -> Result<Mode, TrackingMistake> {
+    fn mode(&self, old: Option<Mode>) -> Result<Mode, TrackingError> {
         if !self.broadcast && !self.prefixes.is_empty() {
-            return Err(TrackingMistake::PrefixWithoutBroadcast);
+            return Err(TrackingError::PrefixWithoutBroadcast);
         }
         if old.is_some_and(|old| (old == Mode::Broadcast) != self.broadcast) {
-            return Err(TrackingMistake::SwitchedBroadcast);
+            return Err(TrackingError::SwitchedBroadcast);
         }
         match (self.broadcast, self.opt_in, self.opt_out, old) {
             (true, false, false, _) => Ok(Mode::Broadcast),
-            (true, ..) => Err(TrackingMistake::OptionWithBroadcast),
-            (_, true, true, _) => Err(TrackingMistake::OptInAndOut),
+            (true, ..) => Err(TrackingError::OptionWithBroadcast),
+            (_, true, true, _) => Err(TrackingError::OptInAndOut),
             (_, true, _, Some(Mode::OptOut)) | (_, _, true, Some(Mode::OptIn)) => {
-                Err(TrackingMistake::SwitchedOption)
+                Err(TrackingError::SwitchedOption)
             }
             (_, true, ..) => Ok(Mode::OptIn),
             (_, _, true, _) => Ok(Mode::OptOut),
@@ -153,7 +153,7 @@ impl<'a> Options<'a> {
 fn set_tracking(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let client = runner.caller().clone();
     let options = Options::parse(args, &runner.post.server.clients)?;
-    let turns_on = args[2].one_of(&[("on", true), ("off", false)]).ok_or(Mistake::Syntax)?;
+    let turns_on = args[2].one_of(&[("on", true), ("off", false)]).ok_or(ClientError::Syntax)?;
     let new =
         turns_on.then(|| options.into_tracking(client.profile().tracking.as_ref())).transpose()?;
     Hub::change(&mut runner.db, |hub| tracking::set(hub, &client, new));
@@ -167,11 +167,11 @@ fn caching(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) 
         .profile()
         .tracking
         .as_ref()
-        .ok_or(TrackingMistake::CachingWithoutTracking)?
+        .ok_or(TrackingError::CachingWithoutTracking)?
         .mode;
-    match args[2].one_of(&[("yes", true), ("no", false)]).ok_or(Mistake::Syntax)? {
-        true if mode != Mode::OptIn => return Err(TrackingMistake::YesWithoutOptIn.into()),
-        false if mode != Mode::OptOut => return Err(TrackingMistake::NoWithoutOptOut.into()),
+    match args[2].one_of(&[("yes", true), ("no", false)]).ok_or(ClientError::Syntax)? {
+        true if mode != Mode::OptIn => return Err(TrackingError::YesWithoutOptIn.into()),
+        false if mode != Mode::OptOut => return Err(TrackingError::NoWithoutOptOut.into()),
         _ => session.follows_caching = true,
     }
     reply.ok();

@@ -47,8 +47,8 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[ServerCommand::new("watch", AtLe
 pub const CHECK_WATCHES: ServerCommand =
     ServerCommand::new("check-watches", Exactly(1), check_watches);
 
-mistakes! {
-    enum TransactionMistake {
+client_errors! {
+    enum TransactionError {
         Nested => "ERR MULTI calls can not be nested",
         ExecWithoutMulti => "ERR EXEC without MULTI",
         DiscardWithoutMulti => "ERR DISCARD without MULTI",
@@ -58,7 +58,7 @@ mistakes! {
 
 fn multi(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
     if session.transaction.is_some() {
-        return Err(TransactionMistake::Nested.into());
+        return Err(TransactionError::Nested.into());
     }
     session.transaction = Some(Box::new(Transaction::new()));
     reply.ok();
@@ -66,10 +66,10 @@ fn multi(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> Co
 }
 
 fn exec(session: &mut Session, post: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
-    let transaction = session.transaction.as_mut().ok_or(TransactionMistake::ExecWithoutMulti)?;
+    let transaction = session.transaction.as_mut().ok_or(TransactionError::ExecWithoutMulti)?;
     if transaction.phase == Phase::Spoiled {
         session.end_transaction();
-        return Err(TransactionMistake::Spoiled.into());
+        return Err(TransactionError::Spoiled.into());
     }
     transaction.refusals = acl::refusals_at_exec(post, &session.client, transaction);
     transaction.phase = Phase::Executing;
@@ -78,7 +78,7 @@ fn exec(session: &mut Session, post: &mut Post, _: &Args, _: &mut Reply) -> Comm
 }
 
 fn discard(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    session.end_transaction().ok_or(TransactionMistake::DiscardWithoutMulti)?;
+    session.end_transaction().ok_or(TransactionError::DiscardWithoutMulti)?;
     reply.ok();
     Ok(())
 }

@@ -4,8 +4,8 @@ use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use shardis_shard::client_errors;
 use shardis_shard::command::Arg;
-use shardis_shard::mistakes;
 
 use crate::clock;
 use crate::conditions::Condition;
@@ -52,8 +52,8 @@ impl Options {
     }
 }
 
-mistakes! {
-    pub enum ShutdownMistake {
+client_errors! {
+    pub enum ShutdownError {
         NothingToAbort => "ERR No shutdown in progress.",
         Failed => "ERR Errors trying to SHUTDOWN. Check logs.",
     }
@@ -107,7 +107,7 @@ impl Server {
             self.set_condition(Condition::Stopping, false);
             self.shutdown.is_under_way.store(false, SeqCst);
             self.service.nudge();
-            promise.into_iter().for_each(|promise| promise.fail(ShutdownMistake::Failed));
+            promise.into_iter().for_each(|promise| promise.fail(ShutdownError::Failed));
         });
     }
 

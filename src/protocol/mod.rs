@@ -3,5 +3,5 @@
 mod parser;
 mod words;
 
-pub use parser::{Parsed, Parser, Progress, ProtocolError};
+pub use parser::{ParseProgress, Parsed, Parser, ProtocolError};
 pub use words::split_words;

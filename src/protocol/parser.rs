@@ -1,6 +1,6 @@
 //! Finds the first request in a buffer, without copying it.
 //!
-//! An announced length reserves nothing. An unfinished request leaves a [`Progress`], so that one
+//! An announced length reserves nothing. An unfinished request leaves a [`ParseProgress`], so that one
 //! with a million arguments is not read again from its start each time more bytes come.
 
 use shardis_shard::command::{OwnedArgs, Span};
@@ -48,7 +48,7 @@ impl ProtocolError {
 
 /// How much of an unfinished request is known to be well formed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Progress {
+pub struct ParseProgress {
     /// Where the first unfinished argument starts.
     offset: usize,
     args_left: usize,
@@ -56,7 +56,7 @@ pub struct Progress {
     awaited_end: usize,
 }
 
-impl Progress {
+impl ParseProgress {
     /// The least length of the request, if what it awaits is one of its last few arguments.
     pub fn final_len_min(self) -> Option<usize> {
         /// As in `SET key value NX GET EX seconds`, from the value on.
@@ -74,7 +74,7 @@ pub enum Parsed {
         len: usize,
         words: OwnedArgs,
     },
-    Incomplete(Progress),
+    Incomplete(ParseProgress),
 }
 
 #[derive(Clone, Copy)]
@@ -106,7 +106,7 @@ impl Parser {
         let (args_left, offset) = match short_number(input) {
             Some(found) => found,
             None => match read_line(input, ProtocolError::CountLineTooBig)? {
-                None => return Ok(Parsed::Incomplete(Progress::default())),
+                None => return Ok(Parsed::Incomplete(ParseProgress::default())),
                 Some((count, len)) => {
                     let count = count
                         .filter(|&count| count <= i32::MAX.into())
@@ -119,7 +119,7 @@ impl Parser {
             return Err(ProtocolError::UnauthenticatedCount);
         }
         let progress =
-            self.read_args(input, Progress { offset, args_left, awaited_end: 0 }, |span| {
+            self.read_args(input, ParseProgress { offset, args_left, awaited_end: 0 }, |span| {
                 spans.push(span)
             })?;
         Ok(if progress.args_left == 0 {
@@ -130,7 +130,7 @@ impl Parser {
     }
 
     /// Checks the bytes that came since `progress`. Returns `None` when it is time to parse.
-    pub fn resume(&self, input: &[u8], progress: Progress) -> Option<Progress> {
+    pub fn resume(&self, input: &[u8], progress: ParseProgress) -> Option<ParseProgress> {
         self.read_args(input, progress, drop).ok().filter(|progress| progress.args_left > 0)
     }
 
@@ -138,9 +138,9 @@ impl Parser {
     fn read_args(
         &self,
         input: &[u8],
-        mut progress: Progress,
+        mut progress: ParseProgress,
         mut found: impl FnMut(Span),
-    ) -> Result<Progress, ProtocolError> {
+    ) -> Result<ParseProgress, ProtocolError> {
         while progress.args_left > 0 {
             let rest = &input[progress.offset..];
             let (len, header_len) = match short_number(rest) {
@@ -159,7 +159,8 @@ impl Parser {
             }
             let end = u32::try_from(start + len).map_err(|_| ProtocolError::InvalidLength)?;
             found(Span { start: start as u32, end });
-            progress = Progress { offset: next, args_left: progress.args_left - 1, awaited_end: 0 };
+            progress =
+                ParseProgress { offset: next, args_left: progress.args_left - 1, awaited_end: 0 };
         }
         Ok(progress)
     }
@@ -219,7 +220,7 @@ fn read_line(
 fn parse_inline(input: &[u8]) -> Result<Parsed, ProtocolError> {
     match memchr::memchr(b'\n', &input[..input.len().min(LINE_LEN_MAX + 2)]) {
         None if input.len() > LINE_LEN_MAX => Err(ProtocolError::InlineTooBig),
-        None => Ok(Parsed::Incomplete(Progress::default())),
+        None => Ok(Parsed::Incomplete(ParseProgress::default())),
         Some(end) => {
             let line = input[..end].strip_suffix(b"\r").unwrap_or(&input[..end]);
             Ok(Parsed::Inline {

@@ -38,45 +38,46 @@ impl Hub {
     }
 
     pub fn of<'a>(db: &'a Db) -> &'a Self {
-        &Companion::of(&db.shards()[0]).hub
+        &ShardExtension::of(&db.shards()[0]).hub
     }
 
     /// Changes the hub. The view must hold every shard.
     pub fn change<R>(db: &mut Db, change: impl FnOnce(&mut Self) -> R) -> R {
         let placeholder = Arc::new(Self::default());
         let shards = db.shards_mut().iter_mut();
-        let handles = shards
-            .map(|shard| std::mem::replace(&mut Companion::of_mut(shard).hub, placeholder.clone()));
+        let handles = shards.map(|shard| {
+            std::mem::replace(&mut ShardExtension::of_mut(shard).hub, placeholder.clone())
+        });
         let mut hub = handles.reduce(|kept, _| kept).expect("a view has a shard");
         let result = change(Arc::get_mut(&mut hub).expect("only shards refer to the hub"));
         let has_subscribers = hub.topics.iter().any(|channels| !channels.is_empty());
         for shard in db.shards_mut() {
             shard.reports_changes =
                 !hub.trackers.is_empty() || (has_subscribers && hub.events.is_on());
-            Companion::of_mut(shard).hub = hub.clone();
+            ShardExtension::of_mut(shard).hub = hub.clone();
         }
         result
     }
 }
 
 /// What travels with each shard.
-pub struct Companion {
+pub struct ShardExtension {
     pub(super) hub: Arc<Hub>,
     pub tracked: TrackedKeys,
     /// In cluster mode, those in force at the shard's place in the order of things.
     pub routes: Option<Arc<Routes>>,
 }
 
-impl Companion {
+impl ShardExtension {
     pub fn new(hub: Arc<Hub>, routes: Option<Arc<Routes>>) -> Self {
         Self { hub, tracked: TrackedKeys::default(), routes }
     }
 
     pub fn of(shard: &Shard) -> &Self {
-        shard.companion.downcast_ref().expect("every shard gets its companion at start")
+        shard.extension.downcast_ref().expect("every shard gets its extension at start")
     }
 
     pub fn of_mut(shard: &mut Shard) -> &mut Self {
-        shard.companion.downcast_mut().expect("every shard gets its companion at start")
+        shard.extension.downcast_mut().expect("every shard gets its extension at start")
     }
 }

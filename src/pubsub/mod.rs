@@ -11,7 +11,7 @@ mod push;
 mod subscriptions;
 pub mod tracking;
 
-pub use hub::{Companion, Hub};
+pub use hub::{Hub, ShardExtension};
 pub use notifications::EventFilter;
 pub use push::{Audience, Content, Push};
 pub use subscriptions::{Subscriptions, Topic, publish};

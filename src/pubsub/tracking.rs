@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 use shardis_shard::ShardId;
 use shardis_shard::keyspace::{Event, EventClass};
 
-use super::{Audience, Companion, Content, Hub, Push};
+use super::{Audience, Content, Hub, Push, ShardExtension};
 use crate::clients::{Client, ClientId};
 use crate::clock::Moment;
 use crate::ordering::{Post, Runner};
@@ -153,7 +153,7 @@ pub fn remember(runner: &mut Runner, client: &Arc<Client>, key: &[u8], follows_c
         (Some(Mode::Reads), _) | (Some(Mode::OptIn), true) | (Some(Mode::OptOut), false)
     ) {
         let shard = runner.db.shard_of(key);
-        let (id, Companion { hub, tracked, .. }) = (shard.id(), Companion::of_mut(shard));
+        let (id, ShardExtension { hub, tracked, .. }) = (shard.id(), ShardExtension::of_mut(shard));
         tracked.add(key, client);
         tracked.evict_down_to(hub.tracked_keys_max(id), runner.moment, runner.post);
     }
@@ -162,7 +162,7 @@ pub fn remember(runner: &mut Runner, client: &Arc<Client>, key: &[u8], follows_c
 /// Applies a lowered `tracking-table-max-keys`.
 pub fn enforce_limit(runner: &mut Runner) {
     for shard in runner.db.shards_mut() {
-        let (id, Companion { hub, tracked, .. }) = (shard.id(), Companion::of_mut(shard));
+        let (id, ShardExtension { hub, tracked, .. }) = (shard.id(), ShardExtension::of_mut(shard));
         tracked.evict_down_to(hub.tracked_keys_max(id), runner.moment, runner.post);
     }
 }
@@ -174,7 +174,7 @@ pub fn invalidate(runner: &mut Runner, key: &[u8], event: Event, author: Option<
     // The command that finds a key expired did not change it.
     let author =
         author.filter(|_| event.class() != EventClass::Expired && event != Event::HExpired);
-    let Companion { hub, tracked, .. } = Companion::of_mut(runner.db.shard_of(key));
+    let ShardExtension { hub, tracked, .. } = ShardExtension::of_mut(runner.db.shard_of(key));
     tracked.invalidate(key, author, runner.moment, runner.post);
     for (prefix, clients) in hub.prefixes.iter().filter(|(prefix, _)| key.starts_with(prefix)) {
         for client in clients {
@@ -189,7 +189,7 @@ pub fn invalidate(runner: &mut Runner, key: &[u8], event: Event, author: Option<
 pub fn invalidate_all(runner: &mut Runner) {
     for shard in runner.db.shards_mut() {
         let is_first = shard.id() == ShardId::default();
-        let Companion { hub, tracked, .. } = Companion::of_mut(shard);
+        let ShardExtension { hub, tracked, .. } = ShardExtension::of_mut(shard);
         *tracked = TrackedKeys::default();
         for client in hub.trackers.values().filter(|_| is_first) {
             tell(client, |_| true, Content::Invalidation(None), runner.moment, runner.post);

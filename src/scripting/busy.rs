@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Instant;
 
+use shardis_shard::client_errors;
 use shardis_shard::command::{CommandError, CommandResult, OwnedArgs};
-use shardis_shard::mistakes;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ScriptKind {
@@ -14,8 +14,8 @@ pub enum ScriptKind {
     Function,
 }
 
-mistakes! {
-    enum BusyMistake {
+client_errors! {
+    enum BusyError {
         Eval => "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
         Function => "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE.",
         NotBusy => "NOTBUSY No scripts in execution right now.",
@@ -25,7 +25,7 @@ mistakes! {
 
 impl ScriptKind {
     pub fn busy_error(self) -> CommandError {
-        if self == Self::Eval { BusyMistake::Eval } else { BusyMistake::Function }.into()
+        if self == Self::Eval { BusyError::Eval } else { BusyError::Function }.into()
     }
 }
 
@@ -85,7 +85,7 @@ impl Busy {
     /// Kills every busy script of this kind that has not written, and fails if there is none.
     pub fn kill(&self, kind: ScriptKind) -> CommandResult {
         let scripts = self.scripts();
-        let oldest = scripts.first().ok_or(BusyMistake::NotBusy)?;
+        let oldest = scripts.first().ok_or(BusyError::NotBusy)?;
         let of_kind = scripts.iter().filter(|listed| listed.script.kind == kind);
         if of_kind
             .filter(|listed| *listed.fate.get_or_init(|| Fate::Killed) == Fate::Killed)
@@ -94,7 +94,7 @@ impl Busy {
         {
             Ok(())
         } else if oldest.fate.get() == Some(&Fate::HasWritten) {
-            Err(BusyMistake::Unkillable.into())
+            Err(BusyError::Unkillable.into())
         } else {
             Err(oldest.script.kind.busy_error())
         }

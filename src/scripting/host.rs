@@ -4,9 +4,9 @@
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
+use shardis_shard::client_errors;
 use shardis_shard::command::{Args, CommandResult, Flag, Protocol, Reply};
 use shardis_shard::keyspace::Expiry;
-use shardis_shard::mistakes;
 
 use super::busy::{BusyGuard, BusyScript, ScriptKind};
 use super::engine::{Dialect, Engine, Host, Invocation, Kept};
@@ -24,8 +24,8 @@ use crate::server::{ConfigCache, Server};
 /// How often a busy script lets its thread serve sockets.
 const PUMP_INTERVAL: Duration = Duration::from_millis(1);
 
-mistakes! {
-    enum ScriptMistake {
+client_errors! {
+    enum ScriptError {
         WritesUnderReadOnlyCommand => "ERR Can not execute a script with write flag using *_ro command.",
         UnknownCommand => "ERR Unknown Redis command called from script",
         WrongArity => "ERR Wrong number of args calling Redis command from script",
@@ -87,7 +87,7 @@ pub fn run(
     let access = match program.flags {
         Some(flags) if flags.has(ScriptFlag::NoWrites) => Access::ReadOnly,
         Some(_) if request.access == Access::ReadOnly => {
-            return Err(ScriptMistake::WritesUnderReadOnlyCommand.into());
+            return Err(ScriptError::WritesUnderReadOnlyCommand.into());
         }
         _ => request.access,
     };
@@ -168,7 +168,7 @@ fn check_conditions(runner: &Runner, flags: Option<Flags>, access: Access) -> Co
         (None, _) if !conditions.has(Condition::Stale) => Ok(()),
         (None, None) => Err(Condition::Stale.error(server)),
         (None, Some(flags)) if flags.has(ScriptFlag::AllowStale) => Ok(()),
-        (None, Some(_)) => Err(ScriptMistake::StaleStart.into()),
+        (None, Some(_)) => Err(ScriptError::StaleStart.into()),
     }
 }
 
@@ -192,12 +192,12 @@ impl Shards<'_, '_> {
     fn admit(&mut self, args: &Args) -> CommandResult<&'static Registered> {
         let server = self.runner.post.server;
         let command = server.registry.resolve(args).map_err(|refusal| match refusal {
-            Refusal::WrongArity(_) => ScriptMistake::WrongArity,
-            _ => ScriptMistake::UnknownCommand,
+            Refusal::WrongArity(_) => ScriptError::WrongArity,
+            _ => ScriptError::UnknownCommand,
         })?;
         let (spec, is_write) = (&command.spec, command.spec.has(Flag::Write));
         if spec.has(Flag::NoScript) && !server.debug.admit_in_script(self.runner, spec.name, args) {
-            return Err(ScriptMistake::NotAllowed.into());
+            return Err(ScriptError::NotAllowed.into());
         }
         if let Some(permissions) = &self.permissions
             && let Err(denial) = permissions.user().check_to_run(command, args)
@@ -206,7 +206,7 @@ impl Shards<'_, '_> {
             return Err(acl::refuse(post, client, (command, args), denial, Occasion::Script));
         }
         if self.access == Access::ReadOnly && spec.has_any([Flag::Write, Flag::Journalled]) {
-            return Err(ScriptMistake::ReadOnly.into());
+            return Err(ScriptError::ReadOnly.into());
         }
         if let Some(fence) = &mut self.fence {
             fence.admit(&self.runner.db, command, args)?;
@@ -226,17 +226,17 @@ impl Shards<'_, '_> {
             return Err(condition.error(server));
         }
         if conditions.has(Condition::Stale) && !spec.has(Flag::Stale) && !self.is_replayed {
-            return Err(ScriptMistake::StaleCall.into());
+            return Err(ScriptError::StaleCall.into());
         }
         let len_max = self.runner.db.limits().proto_max_bulk_len;
         if args.iter().any(|arg| arg.len() > len_max) {
-            return Err(ScriptMistake::ArgumentTooLong.into());
+            return Err(ScriptError::ArgumentTooLong.into());
         }
         if command.needs_shards() && !self.runner.covers(command, args) {
-            return Err(ScriptMistake::UndeclaredKey.into());
+            return Err(ScriptError::UndeclaredKey.into());
         }
         if is_write && self.busy.as_ref().is_some_and(|(guard, _)| !guard.note_write()) {
-            return Err(ScriptMistake::Killed.into());
+            return Err(ScriptError::Killed.into());
         }
         self.has_written |= is_write;
         Ok(command)

@@ -1,14 +1,14 @@
 //! The `#!` line that gives a script its flags, or a library its name.
 
+use shardis_shard::client_errors;
 use shardis_shard::command::{Arg, CommandError, CommandResult, OwnedArgs};
-use shardis_shard::mistakes;
 
 use crate::protocol::split_words;
 
 pub const BAD_NAME: &str = "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";
 
-mistakes! {
-    enum ShebangMistake {
+client_errors! {
+    enum ShebangError {
         Unterminated => "ERR Invalid script shebang",
         UnbalancedQuotes => "ERR Invalid engine in script shebang",
         NoMetadata => "ERR Missing library metadata",
@@ -73,8 +73,8 @@ pub fn body(source: &[u8]) -> &[u8] {
 /// The words of the shebang, the first of which starts with `#!`.
 fn words(
     source: &[u8],
-    unterminated: ShebangMistake,
-    unbalanced: ShebangMistake,
+    unterminated: ShebangError,
+    unbalanced: ShebangError,
 ) -> CommandResult<OwnedArgs> {
     let line_len = memchr::memchr(b'\n', source).ok_or(unterminated)?;
     Ok(split_words(&source[..line_len]).ok_or(unbalanced)?)
@@ -85,7 +85,7 @@ pub fn script_flags(source: &[u8]) -> CommandResult<Option<Flags>> {
     if !source.starts_with(b"#!") {
         return Ok(None);
     }
-    let words = words(source, ShebangMistake::Unterminated, ShebangMistake::UnbalancedQuotes)?;
+    let words = words(source, ShebangError::Unterminated, ShebangError::UnbalancedQuotes)?;
     let words = words.args();
     if &words[0] != b"#!lua" {
         return Err(CommandError::worded(&[
@@ -110,9 +110,9 @@ pub fn script_flags(source: &[u8]) -> CommandResult<Option<Flags>> {
 
 pub fn library_name(source: &[u8]) -> CommandResult<Box<[u8]>> {
     if !source.starts_with(b"#!") {
-        return Err(ShebangMistake::NoMetadata.into());
+        return Err(ShebangError::NoMetadata.into());
     }
-    let words = words(source, ShebangMistake::InvalidMetadata, ShebangMistake::InvalidMetadata)?;
+    let words = words(source, ShebangError::InvalidMetadata, ShebangError::InvalidMetadata)?;
     let words = words.args();
     let mut name = None;
     for option in words.from(1) {
@@ -120,12 +120,12 @@ pub fn library_name(source: &[u8]) -> CommandResult<Box<[u8]>> {
             return Err(CommandError::worded(&[b"ERR Invalid metadata value given: ", option]));
         };
         if name.replace(value).is_some() {
-            return Err(ShebangMistake::NameRepeated.into());
+            return Err(ShebangError::NameRepeated.into());
         }
     }
-    let name = name.ok_or(ShebangMistake::NoName)?;
+    let name = name.ok_or(ShebangError::NoName)?;
     if !is_valid_name(name) {
-        return Err(ShebangMistake::BadName.into());
+        return Err(ShebangError::BadName.into());
     }
     match &words[0][2..] {
         engine if engine.is("lua") => Ok(name.into()),

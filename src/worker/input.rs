@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use shardis_shard::memory::SharedBuffer;
 
-use crate::protocol::Progress;
+use crate::protocol::ParseProgress;
 use crate::ring::Received;
 
 #[derive(Default)]
@@ -18,7 +18,7 @@ pub struct Input {
     kept: Option<SharedBuffer>,
     consumed: usize,
     /// Set while the first request is known to be unfinished.
-    pub progress: Progress,
+    pub progress: ParseProgress,
     /// Bytes have come, or requests are left, since the parser last ran dry.
     pub may_hold_request: bool,
 }

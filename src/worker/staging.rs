@@ -16,7 +16,7 @@ use crate::cluster::Stance;
 use crate::commands::{Admission, Refusal, Registered};
 use crate::config::Config;
 use crate::ordering::{Call, Reach};
-use crate::protocol::{Parsed, Parser, Progress, ProtocolError};
+use crate::protocol::{ParseProgress, Parsed, Parser, ProtocolError};
 use crate::server::Server;
 
 /// Where a request's arguments are.
@@ -40,7 +40,7 @@ pub struct Staged {
 pub enum Tail {
     /// Input that has not been looked at.
     More,
-    Unfinished(Progress),
+    Unfinished(ParseProgress),
     /// A request that its connection's thread answers, and that may change how the next is read.
     Here(Result<&'static Registered, Refusal>, Extent),
     Malformed(ProtocolError),
@@ -119,7 +119,7 @@ impl Group {
         key: ConnectionKey,
         connection: &Connection,
         input: &[u8],
-        progress: Progress,
+        progress: ParseProgress,
         scene: &Scene,
     ) -> (Tail, usize) {
         let session = &connection.session;

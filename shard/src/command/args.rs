@@ -2,7 +2,7 @@
 
 use std::ops::{Index, RangeBounds};
 
-use super::Mistake;
+use super::ClientError;
 use crate::memory::{SharedBuffer, SharedBytes};
 use crate::text::{double, parse_integer};
 
@@ -165,9 +165,9 @@ pub trait Arg {
     /// Whether this is `keyword`, in any letter case.
     fn is(&self, keyword: &str) -> bool;
 
-    fn integer(&self) -> Result<i64, Mistake>;
+    fn integer(&self) -> Result<i64, ClientError>;
 
-    fn double(&self) -> Result<f64, Mistake>;
+    fn double(&self) -> Result<f64, ClientError>;
 
     /// The choice that this keyword names.
     fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Option<T> {
@@ -182,12 +182,12 @@ impl Arg for [u8] {
     }
 
     #[inline]
-    fn integer(&self) -> Result<i64, Mistake> {
-        parse_integer(self).ok_or(Mistake::NotInteger)
+    fn integer(&self) -> Result<i64, ClientError> {
+        parse_integer(self).ok_or(ClientError::NotInteger)
     }
 
     #[inline]
-    fn double(&self) -> Result<f64, Mistake> {
-        double::parse(self).ok_or(Mistake::NotFloat)
+    fn double(&self) -> Result<f64, ClientError> {
+        double::parse(self).ok_or(ClientError::NotFloat)
     }
 }

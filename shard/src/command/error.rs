@@ -59,10 +59,10 @@ pub fn quoted(arg: &[u8], len_max: usize) -> &[u8] {
     &arg[..memchr::memchr(0, arg).unwrap_or(arg.len())]
 }
 
-/// Declares an enum of client mistakes beside the wording of each. `?` turns one into a
+/// Declares an enum of client errors beside the wording of each. `?` turns one into a
 /// [`CommandError`].
 #[macro_export]
-macro_rules! mistakes {
+macro_rules! client_errors {
     ($(#[$doc:meta])* $visibility:vis enum $name:ident { $($variant:ident => $wording:expr,)* }) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,16 +70,16 @@ macro_rules! mistakes {
 
         impl From<$name> for $crate::command::CommandError {
             #[cold]
-            fn from(mistake: $name) -> Self {
-                Self::Fixed(match mistake { $($name::$variant => $wording,)* })
+            fn from(error: $name) -> Self {
+                Self::Fixed(match error { $($name::$variant => $wording,)* })
             }
         }
     };
 }
 
-mistakes! {
+client_errors! {
     /// Mistakes common to several families. A family declares its own beside its commands.
-    pub enum Mistake {
+    pub enum ClientError {
         Syntax => "ERR syntax error",
         WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",
         NotInteger => "ERR value is not an integer or out of range",

@@ -9,7 +9,7 @@ mod spec;
 
 pub use args::{Arg, Args, OwnedArgs, Span};
 pub use attachments::Attachments;
-pub use error::{CommandError, CommandResult, Mistake, quoted};
+pub use error::{ClientError, CommandError, CommandResult, quoted};
 pub use keys::{FindKeys, KeyFinder, KeyFlag, KeySpec, StartKeys};
 pub use reply::{Protocol, Reply, encode_error, error_wording, write_request};
 pub(crate) use spec::named;
@@ -27,10 +27,10 @@ pub(crate) mod prelude {
     pub use super::Flag::*;
     pub use super::KeyFlag::*;
     pub use super::{
-        Arg, Args, Category, CommandError, CommandResult, DataCommand, Group, KeySpec, Merge,
-        Mistake, Reply, Route,
+        Arg, Args, Category, ClientError, CommandError, CommandResult, DataCommand, Group, KeySpec,
+        Merge, Reply, Route,
     };
     pub use crate::keyspace::Event;
     pub use crate::text::Text;
-    pub use crate::{Db, mistakes};
+    pub use crate::{Db, client_errors};
 }

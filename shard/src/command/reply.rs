@@ -1,7 +1,7 @@
 //! Writes a reply in the client's protocol. Handlers say what they mean (a map, a set, a null);
 //! how RESP2 spells that is decided here.
 
-use super::{Attachments, CommandError, CommandResult, Mistake, Spec};
+use super::{Attachments, ClientError, CommandError, CommandResult, Spec};
 use crate::memory::SharedBytes;
 use crate::text::{Text, double};
 
@@ -55,9 +55,9 @@ impl<'a> Reply<'a> {
     /// Fails if `bytes` more would pass the limit. A loop whose length the client chooses, not
     /// the data, checks this as it goes.
     #[inline]
-    pub fn ensure_room(&self, bytes: usize) -> Result<(), Mistake> {
+    pub fn ensure_room(&self, bytes: usize) -> Result<(), ClientError> {
         let fits = !self.full && self.out.len().saturating_add(bytes) <= self.len_max;
-        if fits { Ok(()) } else { Err(Mistake::ReplyTooLarge) }
+        if fits { Ok(()) } else { Err(ClientError::ReplyTooLarge) }
     }
 
     #[inline(always)]
@@ -260,7 +260,7 @@ impl<'a> Reply<'a> {
     pub fn finish(&mut self, spec: &Spec, result: CommandResult) -> bool {
         let error = match result {
             Ok(()) if !self.full => return true,
-            Ok(()) => Mistake::ReplyTooLarge.into(),
+            Ok(()) => ClientError::ReplyTooLarge.into(),
             Err(error) => error,
         };
         let is_error = !matches!(error, CommandError::Blocked(_));

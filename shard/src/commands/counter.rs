@@ -37,31 +37,31 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(COUNTER),
 ];
 
-mistakes! {
-    enum CounterMistake {
+client_errors! {
+    enum CounterError {
         DecrementOverflow => "ERR decrement would overflow",
     }
 }
 
 fn add(db: &mut Db, key: &[u8], increment: i64, reply: &mut Reply) -> CommandResult {
     let mut key = db.edit(key);
-    let old = key.string()?.map_or(Some(0), Text::integer).ok_or(Mistake::NotInteger)?;
-    let sum = old.checked_add(increment).ok_or(Mistake::Overflow)?;
+    let old = key.string()?.map_or(Some(0), Text::integer).ok_or(ClientError::NotInteger)?;
+    let sum = old.checked_add(increment).ok_or(ClientError::Overflow)?;
     key.set_string(Text::Integer(sum), Ttl::Keep, Event::IncrBy);
     reply.integer(sum);
     Ok(())
 }
 
 fn decrby(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let increment = args[2].integer()?.checked_neg().ok_or(CounterMistake::DecrementOverflow)?;
+    let increment = args[2].integer()?.checked_neg().ok_or(CounterError::DecrementOverflow)?;
     add(db, &args[1], increment, reply)
 }
 
 fn incrbyfloat(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let mut key = db.edit(&args[1]);
     let old = key.string()?.map_or(Some(LongDouble::ZERO), |text| LongDouble::parse(&text.bytes()));
-    let (old, increment) = old.zip(LongDouble::parse(&args[2])).ok_or(Mistake::NotFloat)?;
-    let sum = old.checked_add(increment).ok_or(Mistake::NotFinite)?.to_plain();
+    let (old, increment) = old.zip(LongDouble::parse(&args[2])).ok_or(ClientError::NotFloat)?;
+    let sum = old.checked_add(increment).ok_or(ClientError::NotFinite)?.to_plain();
     key.set_string(Text::Bytes(sum.as_bytes()), Ttl::Keep, Event::IncrByFloat);
     journal::string(db, &args[1], sum.as_bytes(), Ttl::Keep);
     reply.bulk(sum.as_bytes());

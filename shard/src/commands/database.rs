@@ -55,8 +55,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .categories(DANGEROUS),
 ];
 
-mistakes! {
-    enum SwapMistake {
+client_errors! {
+    enum SwapError {
         FirstIndex => "ERR invalid first DB index",
         SecondIndex => "ERR invalid second DB index",
         InCluster => "ERR SWAPDB is not allowed in cluster mode",
@@ -115,7 +115,7 @@ fn flush(db: &mut Db, args: &Args, reply: &mut Reply, only: Option<DbIndex>) -> 
         2 => args[1].one_of(&[("sync", Reclaim::Now), ("async", Reclaim::InBackground)]),
         _ => None,
     };
-    db.flush(only, reclaim.ok_or(Mistake::Syntax)?);
+    db.flush(only, reclaim.ok_or(ClientError::Syntax)?);
     // Or a restart would bring the keys back.
     if only.is_none() {
         db.ask_for_save();
@@ -126,10 +126,10 @@ fn flush(db: &mut Db, args: &Args, reply: &mut Reply, only: Option<DbIndex>) -> 
 
 fn swapdb(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     if db.map().is_clustered() {
-        return Err(SwapMistake::InCluster.into());
+        return Err(SwapError::InCluster.into());
     }
-    let first = int32(&args[1]).map_err(|_| SwapMistake::FirstIndex)?;
-    let second = int32(&args[2]).map_err(|_| SwapMistake::SecondIndex)?;
+    let first = int32(&args[1]).map_err(|_| SwapError::FirstIndex)?;
+    let second = int32(&args[2]).map_err(|_| SwapError::SecondIndex)?;
     db.swap_databases(db.database(first)?, db.database(second)?);
     reply.ok();
     Ok(())

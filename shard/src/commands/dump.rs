@@ -29,8 +29,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .flags(&[Write, DenyOom, Asking]),
 ];
 
-mistakes! {
-    enum RestoreMistake {
+client_errors! {
+    enum RestoreError {
         KeyExists => "BUSYKEY Target key name already exists.",
         NegativeTtl => "ERR Invalid TTL value, must be >= 0",
         NegativeIdleTime => "ERR Invalid IDLETIME value, must be >= 0",
@@ -61,19 +61,19 @@ impl Options {
         use keyspace::Access::{Frequency, IdleSeconds};
         let (mut options, mut words) = (Self::default(), args.from(4));
         while let Some(word) = words.next() {
-            let mut operand = || words.next().ok_or(Mistake::Syntax)?.integer();
+            let mut operand = || words.next().ok_or(ClientError::Syntax)?.integer();
             if word.is("replace") {
                 options.replaces = true;
             } else if word.is("absttl") {
                 options.is_absolute = true;
             } else if word.is("idletime") && !matches!(options.access, Some(Frequency(_))) {
-                let seconds = operand()?.try_into().or(Err(RestoreMistake::NegativeIdleTime))?;
+                let seconds = operand()?.try_into().or(Err(RestoreError::NegativeIdleTime))?;
                 options.access = Some(IdleSeconds(seconds));
             } else if word.is("freq") && !matches!(options.access, Some(IdleSeconds(_))) {
-                let count = operand()?.try_into().or(Err(RestoreMistake::FrequencyOutOfRange))?;
+                let count = operand()?.try_into().or(Err(RestoreError::FrequencyOutOfRange))?;
                 options.access = Some(Frequency(count));
             } else {
-                return Err(Mistake::Syntax.into());
+                return Err(ClientError::Syntax.into());
             }
         }
         Ok(options)
@@ -83,19 +83,19 @@ impl Options {
 fn restore(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (key, options) = (&args[1], Options::parse(args)?);
     if !options.replaces && db.edit(key).exists() {
-        return Err(RestoreMistake::KeyExists.into());
+        return Err(RestoreError::KeyExists.into());
     }
     let ttl_ms = args[2].integer()?;
     let origin = if options.is_absolute { UnixMs(0) } else { db.now() };
     let deadline = match ttl_ms {
-        ..0 => return Err(RestoreMistake::NegativeTtl.into()),
+        ..0 => return Err(RestoreError::NegativeTtl.into()),
         0 => None,
         _ => Some(origin.checked_add(ttl_ms).ok_or(CommandError::InvalidExpireTime)?),
     };
-    let (body, dialect) = rdb::open_payload(&args[3]).ok_or(RestoreMistake::Footer)?;
+    let (body, dialect) = rdb::open_payload(&args[3]).ok_or(RestoreError::Footer)?;
     let mut room = Room::default();
     let value = Value::from_payload(body, dialect, db, &mut room).ok();
-    let value = value.filter(|value| !value.is_empty()).ok_or(RestoreMistake::Body)?;
+    let value = value.filter(|value| !value.is_empty()).ok_or(RestoreError::Body)?;
     reply.ok();
     if deadline.is_some_and(|deadline| deadline <= db.expiry_now()) {
         if db.edit(key).remove(Event::Del) {

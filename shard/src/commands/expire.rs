@@ -54,8 +54,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(CHANGED),
 ];
 
-mistakes! {
-    enum ExpireMistake {
+client_errors! {
+    enum ExpireError {
         NxWithOthers => "ERR NX and XX, GT or LT options at the same time are not compatible",
         GtWithLt => "ERR GT and LT options at the same time are not compatible",
     }
@@ -93,10 +93,10 @@ fn parse_conditions(args: &Args) -> CommandResult<Vec<Condition>> {
     let conditions = args.from(3).map(parse).collect::<CommandResult<Vec<_>>>()?;
     let has = |condition| conditions.contains(&condition);
     if has(Condition::Unset) && conditions.iter().any(|&condition| condition != Condition::Unset) {
-        return Err(ExpireMistake::NxWithOthers.into());
+        return Err(ExpireError::NxWithOthers.into());
     }
     if has(Condition::Later) && has(Condition::Earlier) {
-        return Err(ExpireMistake::GtWithLt.into());
+        return Err(ExpireError::GtWithLt.into());
     }
     Ok(conditions)
 }

@@ -64,8 +64,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(&[KeySpec::at(1, &[Rw, Access, Update])]),
 ];
 
-mistakes! {
-    enum KeyMistake {
+client_errors! {
+    enum KeyError {
         SameObject => "ERR source and destination objects are the same",
         MoveInCluster => "ERR MOVE is not allowed in cluster mode",
     }
@@ -102,7 +102,7 @@ fn value_type(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 fn rename(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     if args[1] == args[2] {
-        db.peek(&args[1]).ok_or(Mistake::NoSuchKey)?;
+        db.peek(&args[1]).ok_or(ClientError::NoSuchKey)?;
     } else {
         transfer(db, &args[1], &args[2])?;
     }
@@ -111,14 +111,14 @@ fn rename(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn renamenx(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    db.peek(&args[1]).ok_or(Mistake::NoSuchKey)?;
+    db.peek(&args[1]).ok_or(ClientError::NoSuchKey)?;
     let free = !db.edit(&args[2]).exists();
     reply.flag(free);
     if free { transfer(db, &args[1], &args[2]) } else { Ok(()) }
 }
 
 fn transfer(db: &mut Db, from: &[u8], to: &[u8]) -> CommandResult {
-    let value = db.edit(from).take(Event::Silent).ok_or(Mistake::NoSuchKey)?;
+    let value = db.edit(from).take(Event::Silent).ok_or(ClientError::NoSuchKey)?;
     arrive(db.edit(to), value, Event::Silent);
     db.edit(from).report(Event::RenameFrom);
     db.edit(to).report(Event::RenameTo);
@@ -141,12 +141,12 @@ fn copy(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         if option.is("replace") {
             replace = true;
         } else {
-            let number = options.next().filter(|_| option.is("db")).ok_or(Mistake::Syntax)?;
+            let number = options.next().filter(|_| option.is("db")).ok_or(ClientError::Syntax)?;
             target = db.database(int32(number)?)?;
         }
     }
     if target == db.index() && args[1] == args[2] {
-        return Err(KeyMistake::SameObject.into());
+        return Err(KeyError::SameObject.into());
     }
     let allowed = db.read(&args[1]).is_some()
         && (replace || db.in_database(target, |db| !db.edit(&args[2]).exists()));
@@ -159,11 +159,11 @@ fn copy(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 fn move_key(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     if db.map().is_clustered() {
-        return Err(KeyMistake::MoveInCluster.into());
+        return Err(KeyError::MoveInCluster.into());
     }
     let (key, target) = (&args[1], db.database(int32(&args[2])?)?);
     if target == db.index() {
-        return Err(KeyMistake::SameObject.into());
+        return Err(KeyError::SameObject.into());
     }
     let free = db.in_database(target, |db| db.peek(key).is_none());
     let value = free.then(|| db.edit(key).take(Event::Silent)).flatten();

@@ -31,8 +31,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .flags(&[Admin]),
 ];
 
-mistakes! {
-    enum SketchMistake {
+client_errors! {
+    enum SketchError {
         NotSketch => "WRONGTYPE Key is not a valid HyperLogLog string value.",
         Corrupt => "INVALIDOBJ Corrupted HLL object detected",
         NoKey => "ERR The specified key does not exist",
@@ -42,13 +42,13 @@ mistakes! {
 
 impl From<Corrupt> for CommandError {
     fn from(Corrupt: Corrupt) -> Self {
-        SketchMistake::Corrupt.into()
+        SketchError::Corrupt.into()
     }
 }
 
-fn sketch_of(text: Text<'_>) -> Result<Sketch<&[u8]>, SketchMistake> {
-    let Text::Bytes(bytes) = text else { return Err(SketchMistake::NotSketch) };
-    Sketch::new(bytes).ok_or(SketchMistake::NotSketch)
+fn sketch_of(text: Text<'_>) -> Result<Sketch<&[u8]>, SketchError> {
+    let Text::Bytes(bytes) = text else { return Err(SketchError::NotSketch) };
+    Sketch::new(bytes).ok_or(SketchError::NotSketch)
 }
 
 /// The key's string, made a sketch if it is new. One that is not a sketch keeps its encoding.
@@ -155,7 +155,7 @@ fn pfmerge(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 fn pfdebug(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let key = db.edit(&args[2]);
     if !key.exists() {
-        return Err(SketchMistake::NoKey.into());
+        return Err(SketchError::NoKey.into());
     }
     let mut buffer = open(key)?;
     let mut sketch = opened(&mut buffer);
@@ -169,7 +169,7 @@ fn pfdebug(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
             union.ranks().iter().for_each(|&rank| reply.count(rank.into()));
         }
         word if word.is("decode") => match old_form {
-            Form::Dense => return Err(SketchMistake::NotSparse.into()),
+            Form::Dense => return Err(SketchError::NotSparse.into()),
             Form::Sparse => reply.bulk(describe_runs(sketch.body(), reply)?.trim_ascii_end()),
         },
         word if word.is("encoding") => {
@@ -187,7 +187,7 @@ fn pfdebug(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn describe_runs(body: &[u8], reply: &Reply) -> Result<Vec<u8>, Mistake> {
+fn describe_runs(body: &[u8], reply: &Reply) -> Result<Vec<u8>, ClientError> {
     let mut text = Vec::new();
     for sparse::Run { rank, len, encoded_bytes } in sparse::runs(body) {
         let description = match (rank, encoded_bytes) {

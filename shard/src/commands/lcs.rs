@@ -8,8 +8,8 @@ pub const COMMANDS: &[DataCommand] = &[DataCommand::new("lcs", AtLeast(3), lcs)
     .flags(&[ReadOnly])
     .keys(&[KeySpec::range(1, 1, 1, &[Ro, Access])])];
 
-mistakes! {
-    enum LcsMistake {
+client_errors! {
+    enum LcsError {
         NotStrings => "ERR The specified keys must contain string values",
         LenAndIdx => "ERR If you want both the length and indexes, please just use IDX.",
         TooLarge => "ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
@@ -41,12 +41,12 @@ fn parse_options(args: &Args) -> CommandResult<Options> {
         } else if option.is("withmatchlen") {
             parsed.with_match_len = true;
         } else if option.is("minmatchlen") {
-            parsed.match_len_min = options.next().ok_or(Mistake::Syntax)?.integer()?;
+            parsed.match_len_min = options.next().ok_or(ClientError::Syntax)?.integer()?;
         } else {
-            return Err(Mistake::Syntax.into());
+            return Err(ClientError::Syntax.into());
         }
     }
-    if parsed.len_only && parsed.indexes { Err(LcsMistake::LenAndIdx.into()) } else { Ok(parsed) }
+    if parsed.len_only && parsed.indexes { Err(LcsError::LenAndIdx.into()) } else { Ok(parsed) }
 }
 
 fn lcs(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
@@ -54,13 +54,13 @@ fn lcs(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let entries = db.read_all(args.slice(1..3).iter());
     let string = |index: usize| {
         let text = entries[index].map_or(Ok(Text::Bytes(b"")), |entry| entry.string());
-        text.map(Text::bytes).map_err(|_| LcsMistake::NotStrings)
+        text.map(Text::bytes).map_err(|_| LcsError::NotStrings)
     };
     let (first, second) = (string(0)?, string(1)?);
     let options = parse_options(args)?;
     // The table here takes a bit a cell, but the same inputs are refused as in Redis.
     if (first.len() + 1).saturating_mul(second.len() + 1) > table_bytes_max / size_of::<u32>() {
-        return Err(LcsMistake::TooLarge.into());
+        return Err(LcsError::TooLarge.into());
     }
     let stretches = common_stretches(&first, &second);
     let len = stretches.iter().map(|stretch| stretch.len).sum();

@@ -16,8 +16,8 @@ pub const COMMANDS: &[DataCommand] = &[
 fn usage(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (mut options, mut samples) = (args.from(3), DEFAULT_SAMPLES);
     while let Some(option) = options.next() {
-        let count = options.next().filter(|_| option.is("samples")).ok_or(Mistake::Syntax)?;
-        samples = usize::try_from(count.integer()?).map_err(|_| Mistake::Syntax)?;
+        let count = options.next().filter(|_| option.is("samples")).ok_or(ClientError::Syntax)?;
+        samples = usize::try_from(count.integer()?).map_err(|_| ClientError::Syntax)?;
     }
     match db.peek(&args[2]) {
         Some(entry) => reply.count(entry.usage_bytes(samples)),

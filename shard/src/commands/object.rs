@@ -39,8 +39,8 @@ pub const COMMANDS: &[DataCommand] = &[
     ),
 ];
 
-mistakes! {
-    enum ObjectMistake {
+client_errors! {
+    enum ObjectError {
         NoIdleTime => "ERR An LFU maxmemory policy is selected, idle time not tracked. Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust.",
         NoLfu => "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust.",
     }
@@ -75,7 +75,7 @@ fn encoding(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 fn idletime(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (now, is_lfu) = (db.now(), db.shards()[0].memory_settings().policy.is_lfu());
     match look_up(db, &args[2]) {
-        Some(_) if is_lfu => return Err(ObjectMistake::NoIdleTime.into()),
+        Some(_) if is_lfu => return Err(ObjectError::NoIdleTime.into()),
         Some(entry) => reply.integer(entry.idle_seconds(now).into()),
         None => reply.null(),
     }
@@ -90,7 +90,7 @@ fn freq(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (now, settings) = (db.now(), *db.shards()[0].memory_settings());
     match look_up(db, &args[2]).map(|entry| entry.access(now, &settings)) {
         Some(Some(Access::Frequency(frequency))) => reply.integer(frequency.into()),
-        Some(_) => return Err(ObjectMistake::NoLfu.into()),
+        Some(_) => return Err(ObjectError::NoLfu.into()),
         None => reply.null(),
     }
     Ok(())

@@ -50,23 +50,23 @@ impl TimeForm {
 }
 
 /// An integer that Redis reads into a C `int`.
-pub fn int32(arg: &[u8]) -> Result<i64, Mistake> {
+pub fn int32(arg: &[u8]) -> Result<i64, ClientError> {
     let number = arg.integer()?;
-    i32::try_from(number).map(i64::from).map_err(|_| Mistake::OutsideInt)
+    i32::try_from(number).map(i64::from).map_err(|_| ClientError::OutsideInt)
 }
 
-/// An integer of at least `least`; anything else is `mistake`.
-pub fn at_least<E>(arg: &[u8], least: usize, mistake: E) -> Result<usize, E> {
+/// An integer of at least `least`; anything else is `error`.
+pub fn at_least<E>(arg: &[u8], least: usize, error: E) -> Result<usize, E> {
     let number = arg.integer().ok().and_then(|number| usize::try_from(number).ok());
-    number.filter(|&number| number >= least).ok_or(mistake)
+    number.filter(|&number| number >= least).ok_or(error)
 }
 
 /// How far SINTERCARD and ZINTERCARD count: `[LIMIT limit]`, where zero is no limit.
-pub fn cardinality_limit(options: Args) -> Result<usize, Mistake> {
+pub fn cardinality_limit(options: Args) -> Result<usize, ClientError> {
     let (mut options, mut limit) = (options.iter(), 0);
     while let Some(option) = options.next() {
-        let value = options.next().filter(|_| option.is("limit")).ok_or(Mistake::Syntax)?;
-        limit = at_least(value, 0, Mistake::LimitNegative)?;
+        let value = options.next().filter(|_| option.is("limit")).ok_or(ClientError::Syntax)?;
+        limit = at_least(value, 0, ClientError::LimitNegative)?;
     }
     Ok(if limit == 0 { usize::MAX } else { limit })
 }
@@ -81,37 +81,42 @@ pub struct MultiPop<End> {
 
 impl<End: Copy> MultiPop<End> {
     /// Reads from argument `start` on.
-    pub fn parse(args: &Args, start: usize, ends: &[(&str, End)]) -> Result<Self, Mistake> {
-        let keys = start + 1..start + 1 + at_least(&args[start], 1, Mistake::KeyCountNotPositive)?;
-        let end = args.get(keys.end).and_then(|end| end.one_of(ends)).ok_or(Mistake::Syntax)?;
+    pub fn parse(args: &Args, start: usize, ends: &[(&str, End)]) -> Result<Self, ClientError> {
+        let keys =
+            start + 1..start + 1 + at_least(&args[start], 1, ClientError::KeyCountNotPositive)?;
+        let end = args.get(keys.end).and_then(|end| end.one_of(ends)).ok_or(ClientError::Syntax)?;
         let mut options = args.from(keys.end + 1);
         let mut count = None;
         while let Some(option) = options.next() {
             let value = options.next().filter(|_| option.is("count") && count.is_none());
-            count = Some(at_least(value.ok_or(Mistake::Syntax)?, 1, Mistake::CountNotPositive)?);
+            count = Some(at_least(
+                value.ok_or(ClientError::Syntax)?,
+                1,
+                ClientError::CountNotPositive,
+            )?);
         }
         Ok(Self { keys, end, count: count.unwrap_or(1) })
     }
 }
 
 /// A blocking command's timeout in seconds, which may have a fraction. Zero is for ever.
-pub fn timeout_in_seconds(arg: &[u8], now: UnixMs) -> Result<Option<UnixMs>, Mistake> {
-    timeout(LongDouble::parse(arg).ok_or(Mistake::TimeoutNotFloat)?.seconds_to_ms(), now)
+pub fn timeout_in_seconds(arg: &[u8], now: UnixMs) -> Result<Option<UnixMs>, ClientError> {
+    timeout(LongDouble::parse(arg).ok_or(ClientError::TimeoutNotFloat)?.seconds_to_ms(), now)
 }
 
-pub fn timeout_in_millis(arg: &[u8], now: UnixMs) -> Result<Option<UnixMs>, Mistake> {
-    timeout(arg.integer().map_err(|_| Mistake::TimeoutNotInteger)?.into(), now)
+pub fn timeout_in_millis(arg: &[u8], now: UnixMs) -> Result<Option<UnixMs>, ClientError> {
+    timeout(arg.integer().map_err(|_| ClientError::TimeoutNotInteger)?.into(), now)
 }
 
-fn timeout(ms: i128, now: UnixMs) -> Result<Option<UnixMs>, Mistake> {
+fn timeout(ms: i128, now: UnixMs) -> Result<Option<UnixMs>, ClientError> {
     match ms {
-        ..0 => Err(Mistake::TimeoutNegative),
+        ..0 => Err(ClientError::TimeoutNegative),
         0 => Ok(None),
         _ => i64::try_from(ms)
             .ok()
             .and_then(|ms| now.checked_add(ms))
             .map(Some)
-            .ok_or(Mistake::TimeoutOutOfRange),
+            .ok_or(ClientError::TimeoutOutOfRange),
     }
 }
 

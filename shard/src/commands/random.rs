@@ -9,8 +9,8 @@ const MISSES_MAX: usize = 1000;
 /// The shortest that a string in a reply can be.
 const BULK_BYTES_MIN: usize = "$0\r\n\r\n".len();
 
-mistakes! {
-    enum CountMistake {
+client_errors! {
+    enum CountError {
         TooManyPairs => "ERR value is out of range",
     }
 }
@@ -25,9 +25,9 @@ pub enum Count {
 }
 
 impl Count {
-    pub fn parse(arg: &[u8]) -> Result<Self, Mistake> {
+    pub fn parse(arg: &[u8]) -> Result<Self, ClientError> {
         match arg.integer()? {
-            i64::MIN => Err(Mistake::NotNegatable),
+            i64::MIN => Err(ClientError::NotNegatable),
             count @ ..0 => Ok(Self::Repeating(count.unsigned_abs() as usize)),
             count => Ok(Self::Distinct(count as usize)),
         }
@@ -39,8 +39,10 @@ impl Count {
         let (Self::Distinct(size) | Self::Repeating(size)) = count;
         match args.get(1) {
             None => Ok(Some((count, false))),
-            Some(option) if args.len() > 2 || !option.is(keyword) => Err(Mistake::Syntax.into()),
-            Some(_) if size as i64 > i64::MAX / 2 => Err(CountMistake::TooManyPairs.into()),
+            Some(option) if args.len() > 2 || !option.is(keyword) => {
+                Err(ClientError::Syntax.into())
+            }
+            Some(_) if size as i64 > i64::MAX / 2 => Err(CountError::TooManyPairs.into()),
             Some(_) => Ok(Some((count, true))),
         }
     }

@@ -13,16 +13,16 @@ pub const COMMANDS: &[DataCommand] = &[DataCommand::new("scan", AtLeast(2), scan
     .route(Route::Scan(1))
     .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"])];
 
-mistakes! {
-    enum ScanMistake {
+client_errors! {
+    enum ScanError {
         NoValuesMisplaced => "ERR NOVALUES option can only be used in HSCAN",
     }
 }
 
 /// Like C's `strtoull`, this takes leading space, a plus sign and leading zeros.
-pub fn parse_cursor(arg: &[u8]) -> Result<u64, Mistake> {
+pub fn parse_cursor(arg: &[u8]) -> Result<u64, ClientError> {
     let text = str::from_utf8(arg).map(|text| text.trim_ascii_start());
-    text.ok().and_then(|text| text.parse().ok()).ok_or(Mistake::InvalidCursor)
+    text.ok().and_then(|text| text.parse().ok()).ok_or(ClientError::InvalidCursor)
 }
 
 /// What a scan walks, which decides the options that it takes.
@@ -47,20 +47,20 @@ impl<'a> ScanOptions<'a> {
     ) -> CommandResult<Self> {
         let mut parsed = Self { no_values: false, pattern: None, count: 10, type_name: None };
         while let Some(option) = options.next() {
-            let mut value = || options.next().ok_or(Mistake::Syntax);
+            let mut value = || options.next().ok_or(ClientError::Syntax);
             if option.is("count") {
                 let count = usize::try_from(value()?.integer()?).ok();
-                parsed.count = count.filter(|&count| count > 0).ok_or(Mistake::Syntax)?;
+                parsed.count = count.filter(|&count| count > 0).ok_or(ClientError::Syntax)?;
             } else if option.is("match") {
                 parsed.pattern = Some(value()?);
             } else if option.is("type") && scanned == Scanned::Keys {
                 parsed.type_name = Some(value()?);
             } else if !option.is("novalues") {
-                return Err(Mistake::Syntax.into());
+                return Err(ClientError::Syntax.into());
             } else if scanned == Scanned::Fields {
                 parsed.no_values = true;
             } else {
-                return Err(ScanMistake::NoValuesMisplaced.into());
+                return Err(ScanError::NoValuesMisplaced.into());
             }
         }
         Ok(parsed)

@@ -99,8 +99,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(&[KeySpec::at(1, &[Rw, Update])]),
 ];
 
-mistakes! {
-    enum StringMistake {
+client_errors! {
+    enum StringError {
         NegativeOffset => "ERR offset is out of range",
     }
 }
@@ -121,16 +121,16 @@ impl<'a> Lifetime<'a> {
         option: &[u8],
         keyword: &str,
         rest: &mut impl Iterator<Item = &'a [u8]>,
-    ) -> Result<(), Mistake> {
+    ) -> Result<(), ClientError> {
         *self = match (*self, option.one_of(TimeForm::KEYWORDS)) {
             (Self::Unsaid | Self::Keyword, None) if option.is(keyword) => Self::Keyword,
             (Self::Timed(earlier, _), Some(form)) if earlier != form => {
-                return Err(Mistake::Syntax);
+                return Err(ClientError::Syntax);
             }
             (Self::Unsaid | Self::Timed(..), Some(form)) => {
-                Self::Timed(form, rest.next().ok_or(Mistake::Syntax)?)
+                Self::Timed(form, rest.next().ok_or(ClientError::Syntax)?)
             }
-            _ => return Err(Mistake::Syntax),
+            _ => return Err(ClientError::Syntax),
         };
         Ok(())
     }
@@ -303,7 +303,7 @@ fn append(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn setrange(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let offset = usize::try_from(args[2].integer()?).map_err(|_| StringMistake::NegativeOffset)?;
+    let offset = usize::try_from(args[2].integer()?).map_err(|_| StringError::NegativeOffset)?;
     let len_max = journal::string_len_max(db);
     let key = db.edit(&args[1]);
     let len = key.string()?.map_or(0, |text| text.bytes().len());
@@ -322,10 +322,10 @@ fn write_at(
     bytes: &[u8],
     len_max: usize,
     event: Event,
-) -> Result<usize, Mistake> {
+) -> Result<usize, ClientError> {
     let end = offset + bytes.len();
     if end > len_max {
-        return Err(Mistake::StringTooLong);
+        return Err(ClientError::StringTooLong);
     }
     let mut buffer = key.buffer()?;
     grow_buffer(&mut buffer, end);

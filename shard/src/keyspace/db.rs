@@ -5,7 +5,7 @@
 
 use super::effects::{Change, Effects};
 use super::{DbIndex, Edit, Entry, Event, Expiry, KeyEdit, Limits, Lookup, Shard, Ttl, UnixMs};
-use crate::command::{Mistake, OwnedArgs};
+use crate::command::{ClientError, OwnedArgs};
 use crate::dict::{Dict, KeyHash};
 use crate::text::Text;
 use crate::types::Stored;
@@ -84,8 +84,8 @@ impl<'a> Db<'a> {
         self.index = index;
     }
 
-    pub fn database(&self, number: i64) -> Result<DbIndex, Mistake> {
-        DbIndex::new(number, self.shards[0].tables.len()).ok_or(Mistake::DbOutOfRange)
+    pub fn database(&self, number: i64) -> Result<DbIndex, ClientError> {
+        DbIndex::new(number, self.shards[0].tables.len()).ok_or(ClientError::DbOutOfRange)
     }
 
     pub fn in_database<R>(&mut self, index: DbIndex, work: impl FnOnce(&mut Self) -> R) -> R {
@@ -148,12 +148,12 @@ impl<'a> Db<'a> {
     }
 
     #[inline(always)]
-    pub fn read_string(&mut self, key: &[u8]) -> Result<Option<Text<'_>>, Mistake> {
+    pub fn read_string(&mut self, key: &[u8]) -> Result<Option<Text<'_>>, ClientError> {
         self.read(key).map(Entry::string).transpose()
     }
 
     #[inline]
-    pub fn read_as<T: Stored>(&mut self, key: &[u8]) -> Result<Option<&T>, Mistake> {
+    pub fn read_as<T: Stored>(&mut self, key: &[u8]) -> Result<Option<&T>, ClientError> {
         self.read(key).map(Entry::object).transpose()
     }
 
@@ -179,7 +179,7 @@ impl<'a> Db<'a> {
     pub fn edit_as<'k, T: Stored>(
         &mut self,
         key: &'k [u8],
-    ) -> Result<Option<Edit<'_, 'k, T>>, Mistake> {
+    ) -> Result<Option<Edit<'_, 'k, T>>, ClientError> {
         self.edit(key).object()
     }
 
@@ -187,7 +187,7 @@ impl<'a> Db<'a> {
     pub fn edit_or_create<'k, T: Stored>(
         &mut self,
         key: &'k [u8],
-    ) -> Result<Edit<'_, 'k, T>, Mistake> {
+    ) -> Result<Edit<'_, 'k, T>, ClientError> {
         self.edit(key).object_or_new()
     }
 

@@ -4,7 +4,7 @@ use super::access::AccessWord;
 use super::effects::{Change, Effects};
 use super::slot_index::Passage;
 use super::{DbIndex, Entry, Event, Expiry, Reclaim, Shard, UnixMs};
-use crate::command::{Args, Mistake};
+use crate::command::{Args, ClientError};
 use crate::dict::{Dict, KeyHash, Position};
 use crate::memory::SharedBytes;
 use crate::text::Text;
@@ -195,7 +195,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
     }
 
     #[inline]
-    pub fn string(&self) -> Result<Option<Text<'_>>, Mistake> {
+    pub fn string(&self) -> Result<Option<Text<'_>>, ClientError> {
         self.entry().map(Entry::string).transpose()
     }
 

@@ -12,7 +12,7 @@ use std::ptr::NonNull;
 
 use super::access::AccessWord;
 use super::{AnyObject, UnixMs};
-use crate::command::Mistake;
+use crate::command::ClientError;
 use crate::dict::Keyed;
 use crate::memory::{Heap, prefetch};
 use crate::text::Text;
@@ -385,7 +385,7 @@ impl Entry {
     }
 
     #[inline(always)]
-    pub fn string(&self) -> Result<Text<'_>, Mistake> {
+    pub fn string(&self) -> Result<Text<'_>, ClientError> {
         let header = self.header();
         // SAFETY: The form says what is at the value's offset.
         unsafe {
@@ -399,7 +399,7 @@ impl Entry {
         }
     }
 
-    fn outside_string(&self) -> Result<&[u8], Mistake> {
+    fn outside_string(&self) -> Result<&[u8], ClientError> {
         match self.object() {
             Ok(LongString(bytes)) => Ok(bytes),
             Err(_) => self.object().map(Vec::as_slice),
@@ -407,19 +407,19 @@ impl Entry {
     }
 
     #[inline]
-    fn object_pointer<T: Stored>(&self) -> Result<*mut T, Mistake> {
+    fn object_pointer<T: Stored>(&self) -> Result<*mut T, ClientError> {
         let holds_one = self.header().form == Form::Object(T::KIND);
-        holds_one.then(|| self.at(size_of::<Header>()).cast()).ok_or(Mistake::WrongType)
+        holds_one.then(|| self.at(size_of::<Header>()).cast()).ok_or(ClientError::WrongType)
     }
 
     #[inline]
-    pub fn object<T: Stored>(&self) -> Result<&T, Mistake> {
+    pub fn object<T: Stored>(&self) -> Result<&T, ClientError> {
         // SAFETY: Each kind names one type, and the entry holds that kind.
         self.object_pointer().map(|object| unsafe { &*object })
     }
 
     #[inline]
-    pub(super) fn object_mut<T: Stored>(&mut self) -> Result<&mut T, Mistake> {
+    pub(super) fn object_mut<T: Stored>(&mut self) -> Result<&mut T, ClientError> {
         // SAFETY: As in `object`, and we hold the entry exclusively.
         self.object_pointer().map(|object| unsafe { &mut *object })
     }

@@ -5,7 +5,7 @@
 //! batch of the others, so a small hash never shows one and a large hash never stalls a client.
 
 use super::{Db, DbIndex, Edit, Entry, Event, Expiry, KeyEdit, Shard, UnixMs};
-use crate::command::{Mistake, OwnedArgs};
+use crate::command::{ClientError, OwnedArgs};
 use crate::dict::{KeyHash, Keyed};
 use crate::types::hash::Hash;
 
@@ -82,7 +82,7 @@ impl Db<'_> {
         &mut self,
         key: &[u8],
         names: impl IntoIterator<Item = &'n [u8]>,
-    ) -> Result<Option<&Hash>, Mistake> {
+    ) -> Result<Option<&Hash>, ClientError> {
         let mut found = self.edit_hash(key, names);
         found.count_read();
         found.into_entry().map(|entry| entry.object()).transpose()

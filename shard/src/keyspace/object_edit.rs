@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
 use super::{Entry, Event, KeyEdit, Reclaim, Ttl, UnixMs};
-use crate::command::Mistake;
+use crate::command::ClientError;
 use crate::types::{Kind, LongString, Stored};
 
 /// A key's object, open for change. The handler reports each change with [`Edit::changed`].
@@ -21,7 +21,7 @@ pub struct Edit<'a, 'k, T: Stored> {
 impl<'a, 'k> KeyEdit<'a, 'k> {
     /// The key's object, if the key exists.
     #[inline]
-    pub fn object<T: Stored>(self) -> Result<Option<Edit<'a, 'k, T>>, Mistake> {
+    pub fn object<T: Stored>(self) -> Result<Option<Edit<'a, 'k, T>>, ClientError> {
         let Some(entry) = self.entry() else { return Ok(None) };
         entry.object::<T>()?;
         Ok(Some(Edit::begin(self)))
@@ -29,7 +29,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
 
     /// The key's object, an empty one if the key does not exist.
     #[inline]
-    pub fn object_or_new<T: Stored>(mut self) -> Result<Edit<'a, 'k, T>, Mistake> {
+    pub fn object_or_new<T: Stored>(mut self) -> Result<Edit<'a, 'k, T>, ClientError> {
         match self.entry() {
             Some(entry) => _ = entry.object::<T>()?,
             None => self.put_object(T::default(), Ttl::Clear),
@@ -39,7 +39,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
 
     /// The key's string as a buffer, an empty one if the key does not exist. From here on its
     /// encoding is `raw`, so a handler checks its arguments first.
-    pub fn buffer(mut self) -> Result<Edit<'a, 'k, Vec<u8>>, Mistake> {
+    pub fn buffer(mut self) -> Result<Edit<'a, 'k, Vec<u8>>, ClientError> {
         if self.string()?.is_some()
             && self.entry().is_some_and(|entry| entry.object::<Vec<u8>>().is_err())
         {

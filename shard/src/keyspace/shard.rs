@@ -122,7 +122,7 @@ pub struct Shard {
     /// If not, an expired key or field stays until a command meets it.
     pub sweeps_expired: bool,
     /// State of the server's own that must go wherever the shard goes.
-    pub companion: Box<dyn Any + Send>,
+    pub extension: Box<dyn Any + Send>,
     pub(super) id: ShardId,
     pub(super) map: Arc<ShardMap>,
     /// The map's word on it, kept where a write finds it without another cache line.
@@ -167,7 +167,7 @@ impl Shard {
             writes_as_replica: false,
             may_evict: true,
             sweeps_expired: true,
-            companion: Box::new(()),
+            extension: Box::new(()),
             watches: Watches::default(),
             id,
             is_clustered: map.is_clustered(),

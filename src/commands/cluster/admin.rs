@@ -82,8 +82,8 @@ pub const COMMANDS: &[ServerCommand] = &[
         .flags(&[Admin, Stale, NoAsyncLoading]),
 ];
 
-mistakes! {
-    enum AdminMistake {
+client_errors! {
+    enum AdminError {
         Slot => "ERR Invalid or out of range slot",
         SlotAction => "ERR Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
     }
@@ -154,8 +154,8 @@ fn has_keys(runner: &Runner) -> bool {
     runner.db.dicts().any(|dict| !dict.is_empty())
 }
 
-fn slot(arg: &[u8]) -> Result<Slot, AdminMistake> {
-    arg.integer().ok().and_then(|it| Slot::new(it.try_into().ok()?)).ok_or(AdminMistake::Slot)
+fn slot(arg: &[u8]) -> Result<Slot, AdminError> {
+    arg.integer().ok().and_then(|it| Slot::new(it.try_into().ok()?)).ok_or(AdminError::Slot)
 }
 
 /// Each range is given by `stride` arguments.
@@ -209,7 +209,7 @@ fn slot_change(args: &Args, end: usize) -> CommandResult<SlotChange> {
         }
         (action, 5) if action.is("node") => SlotChange::Owner(node_id(name)?),
         (action, 4) if action.is("stable") => SlotChange::Stable,
-        _ => return Err(AdminMistake::SlotAction.into()),
+        _ => return Err(AdminError::SlotAction.into()),
     })
 }
 
@@ -297,7 +297,7 @@ fn replicate(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResu
 fn choice<T: Copy>(args: &Args, default: T, named: &[(&str, T)]) -> CommandResult<T> {
     match args.len() {
         2 => Ok(default),
-        3 => Ok(args[2].one_of(named).ok_or(Mistake::Syntax)?),
+        3 => Ok(args[2].one_of(named).ok_or(ClientError::Syntax)?),
         _ => Err(CommandError::subcommand_syntax(args)),
     }
 }

@@ -77,12 +77,12 @@ pub const COMMANDS: &[ConnectionCommand] = &[
 ];
 
 /// The cluster as this client is to see it.
-fn topology(session: &Session, post: &Post) -> Result<Topology, ClusterMistake> {
+fn topology(session: &Session, post: &Post) -> Result<Topology, ClusterError> {
     let (Some(cluster), Some(routes)) =
         (&post.server.cluster, &post.server.config().cluster.routes)
     else {
         let presented = shard_ports::topology(post.server, &session.client.endpoints);
-        return presented.ok_or(ClusterMistake::Disabled);
+        return presented.ok_or(ClusterError::Disabled);
     };
     let mut topology = cluster.update(post.server, |state| state.membership.topology());
     // A new role or owner is not shown before requests are routed by it.

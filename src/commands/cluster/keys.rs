@@ -20,8 +20,8 @@ pub const COMMANDS: &[ServerCommand] = &[
         .route(SLOTS_SHARD),
 ];
 
-mistakes! {
-    enum SlotMistake {
+client_errors! {
+    enum SlotError {
         Slot => "ERR Invalid slot",
         SlotOrCount => "ERR Invalid slot or number of keys",
     }
@@ -29,7 +29,7 @@ mistakes! {
 
 fn count(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     cluster_of(runner.post.server)?;
-    let slot = args[2].integer()?.try_into().ok().and_then(Slot::new).ok_or(SlotMistake::Slot)?;
+    let slot = args[2].integer()?.try_into().ok().and_then(Slot::new).ok_or(SlotError::Slot)?;
     reply.count(runner.db.count_in_slot(slot));
     Ok(())
 }
@@ -38,7 +38,7 @@ fn list(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     cluster_of(runner.post.server)?;
     let (slot, wanted) = (args[2].integer()?, args[3].integer()?);
     let slot = slot.try_into().ok().and_then(Slot::new);
-    let (slot, wanted) = slot.zip(wanted.try_into().ok()).ok_or(SlotMistake::SlotOrCount)?;
+    let (slot, wanted) = slot.zip(wanted.try_into().ok()).ok_or(SlotError::SlotOrCount)?;
     reply.bulks(&runner.db.keys_in_slot(slot).take(wanted).collect::<Vec<_>>());
     Ok(())
 }

@@ -37,20 +37,20 @@ pub const COMMANDS: &[ConnectionCommand] = &[
     .flags(ALWAYS),
 ];
 
-mistakes! {
-    enum ClusterMistake {
+client_errors! {
+    enum ClusterError {
         Disabled => "ERR This instance has cluster support disabled",
     }
 }
 
-fn cluster_of(server: &'static Server) -> Result<&'static Cluster, ClusterMistake> {
-    server.cluster.as_ref().ok_or(ClusterMistake::Disabled)
+fn cluster_of(server: &'static Server) -> Result<&'static Cluster, ClusterError> {
+    server.cluster.as_ref().ok_or(ClusterError::Disabled)
 }
 
 /// For the commands that a cluster client needs, which shard ports answer too.
-fn check_clients_are_welcome(server: &Server) -> Result<(), ClusterMistake> {
+fn check_clients_are_welcome(server: &Server) -> Result<(), ClusterError> {
     let are_welcome = server.cluster.is_some() || server.config().cluster.shard_ports_from != 0;
-    if are_welcome { Ok(()) } else { Err(ClusterMistake::Disabled) }
+    if are_welcome { Ok(()) } else { Err(ClusterError::Disabled) }
 }
 
 fn unknown_node(name: &[u8]) -> CommandError {

@@ -2,7 +2,7 @@
 
 use super::{Report, memory};
 use crate::commands::migrate;
-use crate::pubsub::{Companion, Topic};
+use crate::pubsub::{ShardExtension, Topic};
 use crate::stats::Counter;
 
 pub fn write(report: &mut Report) {
@@ -40,7 +40,7 @@ pub fn write(report: &mut Report) {
         report.field(name, report.hub.topics[topic as usize].len());
     }
     report.field("migrate_cached_sockets", migrate::cached_links());
-    let tracked = report.shards.iter().map(|shard| &Companion::of(shard).tracked);
+    let tracked = report.shards.iter().map(|shard| &ShardExtension::of(shard).tracked);
     report.field(
         "tracking_total_keys",
         tracked.clone().map(|tracked| tracked.key_count()).sum::<usize>(),

@@ -40,8 +40,8 @@ pub const COMMANDS: &[ServerCommand] = &[ServerCommand::new("migrate", AtLeast(6
     .categories(&[Category::Keyspace, Category::Dangerous])
     .tips(&["nondeterministic_output"])];
 
-mistakes! {
-    enum MigrateMistake {
+client_errors! {
+    enum MigrateError {
         KeyWithKeys => "ERR When using MIGRATE KEYS option, the key argument must be set to the empty string",
         Connecting => "IOERR error or timeout connecting to the client",
         Writing => "IOERR error or timeout writing to target instance",
@@ -71,8 +71,8 @@ impl<'a> Options<'a> {
                 }
                 _ if word.is("copy") => options.copies = true,
                 _ if word.is("replace") => options.replaces = true,
-                _ if !word.is("keys") => return Err(Mistake::Syntax.into()),
-                _ if !args[KEY].is_empty() => return Err(MigrateMistake::KeyWithKeys.into()),
+                _ if !word.is("keys") => return Err(ClientError::Syntax.into()),
+                _ if !args[KEY].is_empty() => return Err(MigrateError::KeyWithKeys.into()),
                 _ => return Ok(Self { keys: index..args.len(), ..options }),
             }
         }
@@ -119,7 +119,7 @@ fn migrate(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
         refusal: None,
         is_answered: false,
     };
-    let outcome = transfer.run(&parse_address(args).ok_or(MigrateMistake::Connecting)?, &keys);
+    let outcome = transfer.run(&parse_address(args).ok_or(MigrateError::Connecting)?, &keys);
     let Transfer { mut accepted, refusal, .. } = transfer;
     accepted.retain(|key| !options.copies && db.edit(key).remove(Event::Del));
     if !accepted.is_empty() {
@@ -152,10 +152,10 @@ struct Transfer<'a, 'k> {
 }
 
 /// What the link was doing when it broke, and how it did.
-struct Failure(MigrateMistake, io::Error);
+struct Failure(MigrateError, io::Error);
 
 impl<'k> Transfer<'_, 'k> {
-    fn run(&mut self, address: &Address, keys: &[&'k [u8]]) -> Result<(), MigrateMistake> {
+    fn run(&mut self, address: &Address, keys: &[&'k [u8]]) -> Result<(), MigrateError> {
         if let Some(link) = Link::from_cache(address) {
             match self.converse(link, keys) {
                 // The target closed the link while it was idle.
@@ -164,7 +164,7 @@ impl<'k> Transfer<'_, 'k> {
             }
         }
         let link =
-            Link::connect(address, self.timeout, self.tls).ok_or(MigrateMistake::Connecting)?;
+            Link::connect(address, self.timeout, self.tls).ok_or(MigrateError::Connecting)?;
         self.converse(link, keys).map_err(|failure| failure.0)
     }
 
@@ -223,12 +223,12 @@ impl<'k> Transfer<'_, 'k> {
     }
 
     fn send(&self, link: &mut Link, requests: &[u8]) -> Result<(), Failure> {
-        link.send(requests, self.timeout).map_err(|error| Failure(MigrateMistake::Writing, error))
+        link.send(requests, self.timeout).map_err(|error| Failure(MigrateError::Writing, error))
     }
 
     /// Returns whether the target carried out the next request.
     fn receive(&mut self, link: &mut Link) -> Result<bool, Failure> {
-        let answer = link.receive().map_err(|error| Failure(MigrateMistake::Reading, error))?;
+        let answer = link.receive().map_err(|error| Failure(MigrateError::Reading, error))?;
         self.is_answered = true;
         Ok(answer.map_err(|wording| _ = self.refusal.get_or_insert(wording)).is_ok())
     }

@@ -1,6 +1,6 @@
 //! BITFIELD: integers of any width up to 64 bits, at any offset in a string.
 
-use super::{BitMistake, bits, edit_bits, parse_offset};
+use super::{BitError, bits, edit_bits, parse_offset};
 use crate::command::prelude::*;
 
 /// What becomes of a value that its field cannot hold.
@@ -19,11 +19,11 @@ struct Field {
 }
 
 impl Field {
-    fn parse(kind: &[u8], offset: &[u8], db: &Db) -> Result<Self, BitMistake> {
+    fn parse(kind: &[u8], offset: &[u8], db: &Db) -> Result<Self, BitError> {
         let (signed, width) = match kind.split_first().map(|(sign, rest)| (sign, rest.integer())) {
             Some((b'i', Ok(width @ 1..=64))) => (true, width),
             Some((b'u', Ok(width @ 1..=63))) => (false, width),
-            _ => return Err(BitMistake::FieldType),
+            _ => return Err(BitError::FieldType),
         };
         let offset = match offset.strip_prefix(b"#") {
             Some(index) => parse_offset(index, width, db)?,
@@ -98,14 +98,14 @@ fn parse_operations(args: &Args, db: &Db) -> CommandResult<Vec<Operation>> {
     let (mut operations, mut overflow) = (Vec::new(), Wrap);
     let mut rest = args.from(2);
     while let Some(word) = rest.next() {
-        let mut next = || rest.next().ok_or(Mistake::Syntax);
+        let mut next = || rest.next().ok_or(ClientError::Syntax);
         if word.is("overflow") {
             let chosen = next()?.one_of(&[("wrap", Wrap), ("sat", Saturate), ("fail", Fail)]);
-            overflow = chosen.ok_or(BitMistake::OverflowType)?;
+            overflow = chosen.ok_or(BitError::OverflowType)?;
             continue;
         }
         let verb = word.one_of(&[("get", Verb::Get), ("set", Verb::Set), ("incrby", Verb::IncrBy)]);
-        let (verb, kind, offset) = (verb.ok_or(Mistake::Syntax)?, next()?, next()?);
+        let (verb, kind, offset) = (verb.ok_or(ClientError::Syntax)?, next()?, next()?);
         let operand = (verb != Verb::Get).then(next).transpose()?;
         let field = Field::parse(kind, offset, db)?;
         let operand = operand.map_or(Ok(0), Arg::integer)?;
@@ -142,7 +142,7 @@ pub fn bitfield(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 pub fn bitfield_ro(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let operations = parse_operations(args, db)?;
     if !only_reads(args) {
-        return Err(BitMistake::OnlyGet.into());
+        return Err(BitError::OnlyGet.into());
     }
     read_fields(db, &args[1], &operations, reply)
 }

@@ -54,8 +54,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(READS),
 ];
 
-mistakes! {
-    enum BitMistake {
+client_errors! {
+    enum BitError {
         Offset => "ERR bit offset is not an integer or out of range",
         Value => "ERR bit is not an integer or out of range",
         Sought => "ERR The bit argument must be 1 or 0.",
@@ -67,10 +67,10 @@ mistakes! {
 }
 
 /// An offset in bits, from an argument that counts in steps of `step_bits`.
-fn parse_offset(arg: &[u8], step_bits: i64, db: &Db) -> Result<usize, BitMistake> {
+fn parse_offset(arg: &[u8], step_bits: i64, db: &Db) -> Result<usize, BitError> {
     let offset = arg.integer().ok().and_then(|steps| steps.checked_mul(step_bits));
     let offset = offset.and_then(|offset| usize::try_from(offset).ok());
-    offset.filter(|offset| offset / 8 < journal::string_len_max(db)).ok_or(BitMistake::Offset)
+    offset.filter(|offset| offset / 8 < journal::string_len_max(db)).ok_or(BitError::Offset)
 }
 
 fn parse_bit(number: i64) -> Option<bool> {
@@ -94,7 +94,7 @@ fn edit_bits(
 
 fn setbit(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let offset = parse_offset(&args[2], 1, db)?;
-    let bit = args[3].integer().ok().and_then(parse_bit).ok_or(BitMistake::Value)?;
+    let bit = args[3].integer().ok().and_then(parse_bit).ok_or(BitError::Value)?;
     edit_bits(db.edit(&args[1]).buffer()?, offset + 1, |bytes| {
         let old = bits::get(bytes, offset);
         reply.flag(old);
@@ -121,8 +121,8 @@ struct Window {
 impl Window {
     const WHOLE: Self = Self { start: 0, end: -1, unit_bits: 8 };
 
-    fn parse_unit(arg: Option<&[u8]>) -> Result<usize, Mistake> {
-        arg.map_or(Some(8), |arg| arg.one_of(&[("byte", 8), ("bit", 1)])).ok_or(Mistake::Syntax)
+    fn parse_unit(arg: Option<&[u8]>) -> Result<usize, ClientError> {
+        arg.map_or(Some(8), |arg| arg.one_of(&[("byte", 8), ("bit", 1)])).ok_or(ClientError::Syntax)
     }
 
     /// As in GETRANGE, a window that ends before the string still takes its first unit.
@@ -141,7 +141,7 @@ fn bitcount(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
             end: args[3].integer()?,
             unit_bits: Window::parse_unit(args.get(4))?,
         },
-        _ => return Err(Mistake::Syntax.into()),
+        _ => return Err(ClientError::Syntax.into()),
     };
     let bytes = db.read_string(&args[1])?.unwrap_or(Text::Bytes(b"")).bytes();
     let reversed = window.start < 0 && window.start > window.end;
@@ -150,9 +150,9 @@ fn bitcount(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn bitpos(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let sought = parse_bit(args[2].integer()?).ok_or(BitMistake::Sought)?;
+    let sought = parse_bit(args[2].integer()?).ok_or(BitError::Sought)?;
     if args.len() > 6 {
-        return Err(Mistake::Syntax.into());
+        return Err(ClientError::Syntax.into());
     }
     let window = Window {
         start: args.get(3).map_or(Ok(0), Arg::integer)?,
@@ -183,9 +183,9 @@ enum Operator {
 fn bitop(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     use Operator::*;
     let operator = args[1].one_of(&[("and", And), ("or", Or), ("xor", Xor), ("not", Not)]);
-    let operator = operator.ok_or(Mistake::Syntax)?;
+    let operator = operator.ok_or(ClientError::Syntax)?;
     if operator == Not && args.len() > 4 {
-        return Err(BitMistake::NotTakesOneKey.into());
+        return Err(BitError::NotTakesOneKey.into());
     }
     let mut result = db.read_string(&args[3])?.map_or(Vec::new(), |text| text.bytes().to_vec());
     match operator {
@@ -210,7 +210,7 @@ fn fold_sources(
     args: &Args,
     result: &mut Vec<u8>,
     combine: impl Fn(u8, u8) -> u8,
-) -> Result<(), Mistake> {
+) -> Result<(), ClientError> {
     for key in args.from(4) {
         let source = db.read_string(key)?.unwrap_or(Text::Bytes(b"")).bytes();
         result.reserve_exact(source.len().saturating_sub(result.len()));

@@ -9,8 +9,8 @@ use cell::Point;
 
 use crate::command::prelude::*;
 
-mistakes! {
-    enum UnitMistake {
+client_errors! {
+    enum UnitError {
         Unsupported => "ERR unsupported unit provided. please use M, KM, FT, MI",
     }
 }
@@ -24,9 +24,9 @@ struct Unit {
 impl Unit {
     const METER: Self = Self { meters: 1.0 };
 
-    fn parse(arg: &[u8]) -> Result<Self, UnitMistake> {
+    fn parse(arg: &[u8]) -> Result<Self, UnitError> {
         let meters = arg.one_of(&[("m", 1.0), ("km", 1000.0), ("ft", 0.3048), ("mi", 1609.34)]);
-        meters.map(|meters| Self { meters }).ok_or(UnitMistake::Unsupported)
+        meters.map(|meters| Self { meters }).ok_or(UnitError::Unsupported)
     }
 }
 

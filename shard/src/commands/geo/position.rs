@@ -38,7 +38,7 @@ fn geoadd(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let rest = args.slice(2 + args.from(2).take_while(|arg| options.take_common(arg)).count()..);
     let clash = options.only_new && options.only_existing;
     if clash || rest.is_empty() || !rest.len().is_multiple_of(3) {
-        return Err(Mistake::Syntax.into());
+        return Err(ClientError::Syntax.into());
     }
     let scored = (0..rest.len()).step_by(3).map(|at| {
         parse_point(&rest[at], &rest[at + 1]).map(|point| (point.score(), rest.at(at + 2)))
@@ -77,7 +77,7 @@ fn geodist(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let unit = match args.len() {
         4 => Unit::METER,
         5 => Unit::parse(&args[4])?,
-        _ => return Err(Mistake::Syntax.into()),
+        _ => return Err(ClientError::Syntax.into()),
     };
     let set = db.read_as::<SortedSet>(&args[1])?;
     match position_of(set, &args[2]).zip(position_of(set, &args[3])) {

@@ -49,8 +49,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(&[KeySpec::at(1, &[Ow, Update]), KeySpec::at(2, &[Ro, Access])]),
 ];
 
-mistakes! {
-    enum SearchMistake {
+client_errors! {
+    enum SearchError {
         NoSuchMember => "ERR could not decode requested zset member",
         RadiusNotNumber => "ERR need numeric radius",
         WidthNotNumber => "ERR need numeric width",
@@ -101,27 +101,27 @@ enum Center {
 }
 
 impl Center {
-    fn member(set: Option<&SortedSet>, name: &[u8]) -> Result<Self, SearchMistake> {
+    fn member(set: Option<&SortedSet>, name: &[u8]) -> Result<Self, SearchError> {
         match position_of(set, name) {
-            None if set.is_some() => Err(SearchMistake::NoSuchMember),
+            None if set.is_some() => Err(SearchError::NoSuchMember),
             position => Ok(Self::Member(position)),
         }
     }
 }
 
 fn parse_circle(radius: &[u8], unit: &[u8]) -> CommandResult<(Extent, Unit)> {
-    let radius = double::parse(radius).ok_or(SearchMistake::RadiusNotNumber)?;
+    let radius = double::parse(radius).ok_or(SearchError::RadiusNotNumber)?;
     if radius < 0.0 {
-        return Err(SearchMistake::RadiusNegative.into());
+        return Err(SearchError::RadiusNegative.into());
     }
     Ok((Extent::Circle { radius }, Unit::parse(unit)?))
 }
 
 fn parse_box(width: &[u8], height: &[u8], unit: &[u8]) -> CommandResult<(Extent, Unit)> {
-    let width = double::parse(width).ok_or(SearchMistake::WidthNotNumber)?;
-    let height = double::parse(height).ok_or(SearchMistake::HeightNotNumber)?;
+    let width = double::parse(width).ok_or(SearchError::WidthNotNumber)?;
+    let height = double::parse(height).ok_or(SearchError::HeightNotNumber)?;
     if width < 0.0 || height < 0.0 {
-        return Err(SearchMistake::SideNegative.into());
+        return Err(SearchError::SideNegative.into());
     }
     Ok((Extent::Box { width, height }, Unit::parse(unit)?))
 }
@@ -172,7 +172,7 @@ impl<'a> Query<'a> {
                 None if form == Form::Keywords => query.take_region(option, values, set)?,
                 taken => taken,
             };
-            index += 1 + taken.ok_or(Mistake::Syntax)?;
+            index += 1 + taken.ok_or(ClientError::Syntax)?;
         }
         query.check(&args[0], form)?;
         Ok(query)
@@ -195,7 +195,7 @@ impl<'a> Query<'a> {
             _ if option.is("storedist") && stores == Stores::Always => self.stores_distance = true,
             Some(count) if option.is("count") => {
                 let count = usize::try_from(count.integer()?).ok().filter(|&count| count > 0);
-                self.count = Some(count.ok_or(SearchMistake::CountNotPositive)?);
+                self.count = Some(count.ok_or(SearchError::CountNotPositive)?);
                 return Ok(Some(1));
             }
             Some(key)
@@ -246,11 +246,11 @@ impl<'a> Query<'a> {
         };
         let stores_details = self.destination.is_some() && self.detail_count() > 0;
         Err(match form {
-            Form::Keywords if stores_details => SearchMistake::StoreCommandWithDetails.into(),
-            _ if stores_details => SearchMistake::StoreOptionWithDetails.into(),
+            Form::Keywords if stores_details => SearchError::StoreCommandWithDetails.into(),
+            _ if stores_details => SearchError::StoreOptionWithDetails.into(),
             Form::Keywords if self.center.is_none() => missing(b"FROMMEMBER or FROMLONLAT"),
             Form::Keywords if self.extent.is_none() => missing(b"BYRADIUS and BYBOX"),
-            _ if self.any && self.count.is_none() => SearchMistake::AnyWithoutCount.into(),
+            _ if self.any && self.count.is_none() => SearchError::AnyWithoutCount.into(),
             _ => return Ok(()),
         })
     }

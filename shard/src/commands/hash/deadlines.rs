@@ -1,6 +1,6 @@
 //! Setting, reading and clearing the deadlines of fields.
 
-use super::field_list::{FieldsMistake, parse_deadline, parse_for_hash, parse_names};
+use super::field_list::{FieldsError, parse_deadline, parse_for_hash, parse_names};
 use super::{READ, UPDATED};
 use crate::UnixMs;
 use crate::command::DataHandler;
@@ -182,18 +182,18 @@ fn hexpire(db: &mut Db, args: &Args, reply: &mut Reply, form: TimeForm) -> Comma
     let (deadline, names) = parse_for_hash(db, &args[1], || {
         let deadline = parse_deadline(form, &args[2], now)?;
         let index = 3 + usize::from(condition.is_some());
-        Ok((deadline, parse_names(args, index, FieldsMistake::BadCountToExpire)?))
+        Ok((deadline, parse_names(args, index, FieldsError::BadCountToExpire)?))
     })?;
     retime(db, &args[1], names, Retiming::new(Some(deadline), condition, db), reply)
 }
 
 fn hpersist(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let names = parse_for_hash(db, &args[1], || parse_names(args, 2, FieldsMistake::BadCount))?;
+    let names = parse_for_hash(db, &args[1], || parse_names(args, 2, FieldsError::BadCount))?;
     retime(db, &args[1], names, Retiming::new(None, None, db), reply)
 }
 
 fn httl(db: &mut Db, args: &Args, reply: &mut Reply, form: TimeForm) -> CommandResult {
-    let names = parse_for_hash(db, &args[1], || parse_names(args, 2, FieldsMistake::BadCount))?;
+    let names = parse_for_hash(db, &args[1], || parse_names(args, 2, FieldsError::BadCount))?;
     let (now, expiry_now) = (db.now(), db.expiry_now());
     let hash = db.read_hash(&args[1], names.iter())?;
     reply.array(names.len());

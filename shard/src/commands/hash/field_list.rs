@@ -5,8 +5,8 @@ use crate::command::prelude::*;
 use crate::commands::options::{TimeForm, at_least};
 use crate::types::hash::{Field, Hash};
 
-mistakes! {
-    pub enum FieldsMistake {
+client_errors! {
+    pub enum FieldsError {
         KeywordMissing => "ERR Mandatory argument FIELDS is missing or not at the right position",
         BadCount => "ERR Number of fields must be a positive integer",
         BadCountToExpire => "ERR Parameter `numFields` should be greater than 0",
@@ -19,20 +19,20 @@ mistakes! {
 pub fn parse_names<'a>(
     args: &Args<'a>,
     index: usize,
-    bad_count: FieldsMistake,
+    bad_count: FieldsError,
 ) -> CommandResult<Args<'a>> {
     if !args.get(index).is_some_and(|keyword| keyword.is("fields")) {
-        return Err(FieldsMistake::KeywordMissing.into());
+        return Err(FieldsError::KeywordMissing.into());
     }
     let count = at_least(args.get(index + 1).ok_or(bad_count)?, 1, bad_count)?;
     let names = args.slice(index + 2..);
-    if names.len() == count { Ok(names) } else { Err(FieldsMistake::CountMismatch.into()) }
+    if names.len() == count { Ok(names) } else { Err(FieldsError::CountMismatch.into()) }
 }
 
 pub fn parse_deadline(form: TimeForm, amount: &[u8], now: UnixMs) -> CommandResult<UnixMs> {
     let amount = amount.integer()?;
     if amount < 0 {
-        return Err(FieldsMistake::NegativeTime.into());
+        return Err(FieldsError::NegativeTime.into());
     }
     let deadline = form.deadline(amount, now)?;
     if deadline <= Field::DEADLINE_MAX {

@@ -1,7 +1,7 @@
 //! HGETDEL, HGETEX and HSETEX, which join two steps into one. They follow Redis 8.2.
 
 use super::deadlines::{Retiming, journal_deadline, journal_kept_deadline};
-use super::field_list::{FieldsMistake, parse_deadline, parse_for_hash, parse_names};
+use super::field_list::{FieldsError, parse_deadline, parse_for_hash, parse_names};
 use super::{READ_AND_UPDATED, UPDATED, reply_value};
 use crate::UnixMs;
 use crate::command::prelude::*;
@@ -29,8 +29,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(UPDATED),
 ];
 
-mistakes! {
-    enum SetMistake {
+client_errors! {
+    enum SetError {
         TwoConditions => "ERR Only one of FXX or FNX arguments can be specified",
         TwoLifetimes => "ERR Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified",
         TimeMissing => "ERR missing expire time",
@@ -58,7 +58,7 @@ fn open_for_reading<'d, 'k>(
 }
 
 fn hgetdel(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let names = parse_for_hash(db, &args[1], || parse_names(args, 2, FieldsMistake::BadCount))?;
+    let names = parse_for_hash(db, &args[1], || parse_names(args, 2, FieldsError::BadCount))?;
     let expiry_now = db.expiry_now();
     let Some(mut hash) = open_for_reading(db, &args[1], names, reply)? else { return Ok(()) };
     let len = hash.len();
@@ -86,7 +86,7 @@ fn hgetex(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         if index + 2 > args.len() {
             return Err(CommandError::WrongArity);
         }
-        Ok((deadline, parse_names(args, index, FieldsMistake::BadCount)?))
+        Ok((deadline, parse_names(args, index, FieldsError::BadCount)?))
     })?;
     let mut retiming = deadline.map(|deadline| Retiming::new(deadline, None, db));
     let Some(mut hash) = open_for_reading(db, &args[1], names, reply)? else { return Ok(()) };
@@ -121,22 +121,22 @@ impl SetOptions {
             if option.is("fields") {
                 let count = rest.next().filter(|_| rest.len() >= 2);
                 let count = count.ok_or(CommandError::WrongArity)?;
-                let count = at_least(count, 1, SetMistake::BadCount)?;
-                i32::try_from(count).map_err(|_| SetMistake::BadCount)?;
+                let count = at_least(count, 1, SetError::BadCount)?;
+                i32::try_from(count).map_err(|_| SetError::BadCount)?;
                 let complete = rest.len() == count * 2;
                 let start = args.len() - rest.len();
                 return complete.then_some((parsed, start)).ok_or(CommandError::WrongArity);
             } else if let Some(existing) = option.one_of(&[("fxx", true), ("fnx", false)]) {
                 if parsed.existing.replace(existing).is_some() {
-                    return Err(SetMistake::TwoConditions.into());
+                    return Err(SetError::TwoConditions.into());
                 }
             } else if form.is_none() && !option.is("keepttl") {
                 let option = quoted(option, usize::MAX);
                 return Err(CommandError::worded(&[b"ERR unknown argument: ", option]));
             } else if parsed.ttl.is_some() {
-                return Err(SetMistake::TwoLifetimes.into());
+                return Err(SetError::TwoLifetimes.into());
             } else if let Some(form) = form {
-                let amount = rest.next().ok_or(SetMistake::TimeMissing)?;
+                let amount = rest.next().ok_or(SetError::TimeMissing)?;
                 parsed.ttl = Some(Ttl::Until(parse_deadline(form, amount, now)?));
             } else {
                 parsed.ttl = Some(Ttl::Keep);

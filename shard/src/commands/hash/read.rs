@@ -129,7 +129,7 @@ fn hmget(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn named_field<'d>(db: &'d mut Db, args: &Args) -> Result<Option<Field<'d>>, Mistake> {
+fn named_field<'d>(db: &'d mut Db, args: &Args) -> Result<Option<Field<'d>>, ClientError> {
     let now = db.expiry_now();
     Ok(db.read_hash(&args[1], [&args[2]])?.and_then(|hash| hash.get(&args[2], now)))
 }

@@ -47,8 +47,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(READ_AND_UPDATED),
 ];
 
-mistakes! {
-    enum ValueMistake {
+client_errors! {
+    enum ValueError {
         NotInteger => "ERR hash value is not an integer",
         NotFloat => "ERR hash value is not a float",
         InfiniteIncrement => "ERR value is NaN or Infinity",
@@ -113,8 +113,8 @@ fn update<T: AsRef<[u8]>>(
 fn hincrby(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (increment, digits) = (args[3].integer()?, &mut itoa::Buffer::new());
     update(db, args, Event::HIncrBy, move |old| {
-        let old = parse_integer(old).ok_or(ValueMistake::NotInteger)?;
-        let sum = old.checked_add(increment).ok_or(Mistake::Overflow)?;
+        let old = parse_integer(old).ok_or(ValueError::NotInteger)?;
+        let sum = old.checked_add(increment).ok_or(ClientError::Overflow)?;
         reply.integer(sum);
         Ok(digits.format(sum))
     })?;
@@ -122,13 +122,13 @@ fn hincrby(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn hincrbyfloat(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let increment = LongDouble::parse(&args[3]).ok_or(Mistake::NotFloat)?;
+    let increment = LongDouble::parse(&args[3]).ok_or(ClientError::NotFloat)?;
     if !increment.is_finite() {
-        return Err(ValueMistake::InfiniteIncrement.into());
+        return Err(ValueError::InfiniteIncrement.into());
     }
     let sum = update(db, args, Event::HIncrByFloat, |old| {
-        let old = LongDouble::parse(old).ok_or(ValueMistake::NotFloat)?;
-        let sum = old.checked_add(increment).ok_or(Mistake::NotFinite)?.to_plain();
+        let old = LongDouble::parse(old).ok_or(ValueError::NotFloat)?;
+        let sum = old.checked_add(increment).ok_or(ClientError::NotFinite)?.to_plain();
         reply.bulk(sum.as_bytes());
         Ok(sum)
     })?;

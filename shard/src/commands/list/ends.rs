@@ -164,7 +164,8 @@ fn pop(db: &mut Db, args: &Args, reply: &mut Reply, end: End) -> CommandResult {
     if args.len() > 3 {
         return Err(CommandError::WrongArity);
     }
-    let count = args.get(2).map(|count| at_least(count, 0, Mistake::NotPositive)).transpose()?;
+    let count =
+        args.get(2).map(|count| at_least(count, 0, ClientError::NotPositive)).transpose()?;
     let layout = db.limits().into();
     match db.edit_as(&args[1])? {
         Some(edit) => _ = Pop { end, count }.take(edit, layout, reply)?,
@@ -193,7 +194,7 @@ fn blmpop(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 /// Reads `numkeys key... <LEFT | RIGHT> [COUNT count]`, which starts at argument `start`.
-fn parse_multi_pop(args: &Args, start: usize) -> Result<(Range<usize>, Pop), Mistake> {
+fn parse_multi_pop(args: &Args, start: usize) -> Result<(Range<usize>, Pop), ClientError> {
     let MultiPop { keys, end, count } = MultiPop::parse(args, start, ENDS)?;
     Ok((keys, Pop { end, count: Some(count) }))
 }

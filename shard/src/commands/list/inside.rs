@@ -54,8 +54,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(&[KeySpec::at(1, &[Rw, Delete])]),
 ];
 
-mistakes! {
-    enum ListMistake {
+client_errors! {
+    enum ListError {
         IndexOutOfRange => "ERR index out of range",
         RankZero => "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... or use negative to start from the end of the list",
         CountNegative => "ERR COUNT can't be negative",
@@ -70,9 +70,9 @@ fn resolve(index: i64, len: usize) -> Option<usize> {
 }
 
 /// A count whose sign says which end to start from.
-fn directed_count(arg: &[u8]) -> Result<(End, usize), Mistake> {
+fn directed_count(arg: &[u8]) -> Result<(End, usize), ClientError> {
     let number = arg.integer()?;
-    let count = number.checked_abs().ok_or(Mistake::NotNegatable)?;
+    let count = number.checked_abs().ok_or(ClientError::NotNegatable)?;
     Ok((if number < 0 { Tail } else { Head }, count as usize))
 }
 
@@ -111,16 +111,16 @@ fn lpos(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (mut end, mut passed_over, mut count, mut searched) = (Head, 0, None, 0);
     let mut options = args.from(3);
     while let Some(option) = options.next() {
-        let value = options.next().ok_or(Mistake::Syntax)?;
+        let value = options.next().ok_or(ClientError::Syntax)?;
         if option.is("rank") {
             let (from, rank) = directed_count(value)?;
-            (end, passed_over) = (from, rank.checked_sub(1).ok_or(ListMistake::RankZero)?);
+            (end, passed_over) = (from, rank.checked_sub(1).ok_or(ListError::RankZero)?);
         } else if option.is("count") {
-            count = Some(at_least(value, 0, ListMistake::CountNegative)?);
+            count = Some(at_least(value, 0, ListError::CountNegative)?);
         } else if option.is("maxlen") {
-            searched = at_least(value, 0, ListMistake::MaxLenNegative)?;
+            searched = at_least(value, 0, ListError::MaxLenNegative)?;
         } else {
-            return Err(Mistake::Syntax.into());
+            return Err(ClientError::Syntax.into());
         }
     }
     let list = db.read_as::<List>(&args[1])?;
@@ -148,11 +148,11 @@ fn lpos(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 fn lset(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let layout = db.limits().into();
-    let mut list = db.edit_as::<List>(&args[1])?.ok_or(Mistake::NoSuchKey)?;
+    let mut list = db.edit_as::<List>(&args[1])?.ok_or(ClientError::NoSuchKey)?;
     let index = resolve(args[2].integer()?, list.len());
     // As in Redis, the encoding changes even if the index then turns out to be wrong.
     list.reserve(1, args[3].len(), layout);
-    list.set(index.ok_or(ListMistake::IndexOutOfRange)?, &args[3]);
+    list.set(index.ok_or(ListError::IndexOutOfRange)?, &args[3]);
     list.shrink(layout);
     list.changed(Event::LSet);
     reply.ok();
@@ -160,7 +160,7 @@ fn lset(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn linsert(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let side = args[2].one_of(&[("before", Head), ("after", Tail)]).ok_or(Mistake::Syntax)?;
+    let side = args[2].one_of(&[("before", Head), ("after", Tail)]).ok_or(ClientError::Syntax)?;
     let layout = db.limits().into();
     let Some(mut list) = db.edit_as::<List>(&args[1])? else {
         reply.count(0);

@@ -9,8 +9,8 @@ use crate::types::list::End;
 
 const ENDS: &[(&str, End)] = &[("left", End::Head), ("right", End::Tail)];
 
-fn parse_end(arg: &[u8]) -> Result<End, Mistake> {
-    arg.one_of(ENDS).ok_or(Mistake::Syntax)
+fn parse_end(arg: &[u8]) -> Result<End, ClientError> {
+    arg.one_of(ENDS).ok_or(ClientError::Syntax)
 }
 
 fn push_event(end: End) -> Event {

@@ -49,7 +49,7 @@ struct Move {
 impl Move {
     const TAIL_TO_HEAD: Self = Self { from: End::Tail, to: End::Head };
 
-    fn parse(args: &Args) -> Result<Self, Mistake> {
+    fn parse(args: &Args) -> Result<Self, ClientError> {
         Ok(Self { from: parse_end(&args[3])?, to: parse_end(&args[4])? })
     }
 

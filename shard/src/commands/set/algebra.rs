@@ -53,15 +53,15 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(&[KeySpec::counted(1, &[Ro, Access])]),
 ];
 
-mistakes! {
-    enum AlgebraMistake {
+client_errors! {
+    enum AlgebraError {
         TooFewKeys => "ERR Number of keys can't be greater than number of args",
     }
 }
 
 type Operation = fn(&[Option<&Set>], &Limits) -> Set;
 
-fn read_sets<'d>(db: &'d mut Db, keys: Args) -> Result<Vec<Option<&'d Set>>, Mistake> {
+fn read_sets<'d>(db: &'d mut Db, keys: Args) -> Result<Vec<Option<&'d Set>>, ClientError> {
     keys.iter().try_for_each(|key| db.read_as::<Set>(key).map(drop))?;
     let entries = keys.iter().map(|key| db.again(key));
     entries.map(|entry| entry.map(|entry| entry.object()).transpose()).collect()
@@ -150,9 +150,9 @@ fn sinter(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn sintercard(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let count = at_least(&args[1], 1, Mistake::KeyCountNotPositive)?;
+    let count = at_least(&args[1], 1, ClientError::KeyCountNotPositive)?;
     if count > args.len() - 2 {
-        return Err(AlgebraMistake::TooFewKeys.into());
+        return Err(AlgebraError::TooFewKeys.into());
     }
     let limit = cardinality_limit(args.slice(2 + count..))?;
     let members = common_members(&read_sets(db, args.slice(2..2 + count))?);

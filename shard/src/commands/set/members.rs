@@ -99,7 +99,7 @@ impl<'a> Population for &'a Set {
     }
 }
 
-fn add(db: &mut Db, key: &[u8], members: Args) -> Result<usize, Mistake> {
+fn add(db: &mut Db, key: &[u8], members: Args) -> Result<usize, ClientError> {
     let limits = db.limits();
     let mut set = db.edit_or_create::<Set>(key)?;
     let target = &mut *set;
@@ -111,7 +111,7 @@ fn add(db: &mut Db, key: &[u8], members: Args) -> Result<usize, Mistake> {
     Ok(added)
 }
 
-fn remove(db: &mut Db, key: &[u8], members: Args) -> Result<usize, Mistake> {
+fn remove(db: &mut Db, key: &[u8], members: Args) -> Result<usize, ClientError> {
     let Some(mut set) = db.edit_as::<Set>(key)? else { return Ok(0) };
     let removed = members.iter().filter(|member| set.remove(Text::Bytes(member))).count();
     if removed > 0 {
@@ -147,8 +147,8 @@ fn smove(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 fn spop(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     match args.len() {
         2 => pop_one(db, &args[1], reply),
-        3 => pop_several(db, &args[1], at_least(&args[2], 0, Mistake::NotPositive)?, reply),
-        _ => Err(Mistake::Syntax.into()),
+        3 => pop_several(db, &args[1], at_least(&args[2], 0, ClientError::NotPositive)?, reply),
+        _ => Err(ClientError::Syntax.into()),
     }
 }
 
@@ -223,7 +223,7 @@ fn smembers(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 fn srandmember(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     if args.len() > 3 {
-        return Err(Mistake::Syntax.into());
+        return Err(ClientError::Syntax.into());
     }
     let count = args.get(2).map(Count::parse).transpose()?;
     match (db.read_as::<Set>(&args[1])?, count) {

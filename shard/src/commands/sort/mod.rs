@@ -42,8 +42,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .categories(CATEGORIES),
 ];
 
-mistakes! {
-    enum SortMistake {
+client_errors! {
+    enum SortError {
         NotNumbers => "ERR One or more scores can't be converted into double",
         ByOtherSlots => "ERR BY option of SORT denied in Cluster mode when keys formed by the pattern may be in different slots.",
         GetOtherSlots => "ERR GET option of SORT denied in Cluster mode when keys formed by the pattern may be in different slots.",
@@ -62,11 +62,11 @@ fn route(args: &Args) -> Route {
     if anywhere { Route::AllShards } else { Route::Keys }
 }
 
-fn check_one_slot(options: &Options, slot: Slot) -> Result<(), SortMistake> {
+fn check_one_slot(options: &Options, slot: Slot) -> Result<(), SortError> {
     let strays = |column: &Column| matches!(column, Column::Pattern(it) if it.slot() != Some(slot));
     match options.by {
-        SortBy::Pattern(pattern) if pattern.slot() != Some(slot) => Err(SortMistake::ByOtherSlots),
-        _ if options.columns.iter().any(strays) => Err(SortMistake::GetOtherSlots),
+        SortBy::Pattern(pattern) if pattern.slot() != Some(slot) => Err(SortError::ByOtherSlots),
+        _ if options.columns.iter().any(strays) => Err(SortError::GetOtherSlots),
         _ => Ok(()),
     }
 }
@@ -112,7 +112,7 @@ fn sort(db: &mut Db, args: &Args, reply: &mut Reply, may_store: bool) -> Command
 }
 
 /// All the elements; or, if nothing is to be sorted, only the page, in its final order.
-fn read_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<Elements, Mistake> {
+fn read_elements(db: &mut Db, key: &[u8], options: &Options) -> Result<Elements, ClientError> {
     let is_scripted = db.is_scripted;
     let Some(entry) = db.read(key) else { return Ok(Vec::new()) };
     let is_unsorted = matches!(options.by, SortBy::Nothing);
@@ -175,7 +175,7 @@ fn sorted_page<'e>(
                     SortBy::Pattern(pattern) => pattern.read(db, element),
                     _ => Some(Text::Bytes(element)),
                 };
-                let score = weight.map_or(Some(0.0), score).ok_or(SortMistake::NotNumbers)?;
+                let score = weight.map_or(Some(0.0), score).ok_or(SortError::NotNumbers)?;
                 Ok(((score, element), element))
             });
             page_by(weighed.collect::<CommandResult<Vec<_>>>()?.into_iter(), options)
@@ -215,7 +215,7 @@ fn each_value(
     db: &mut Db,
     page: &[&[u8]],
     options: &Options,
-    mut visit: impl FnMut(Option<Text>) -> Result<(), Mistake>,
+    mut visit: impl FnMut(Option<Text>) -> Result<(), ClientError>,
 ) -> CommandResult {
     for element in page {
         for column in &options.columns {

@@ -36,7 +36,7 @@ pub struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    pub fn parse(args: &Args<'a>, may_store: bool) -> Result<Self, Mistake> {
+    pub fn parse(args: &Args<'a>, may_store: bool) -> Result<Self, ClientError> {
         let mut options = Self {
             by: SortBy::Element,
             alpha: false,
@@ -48,7 +48,7 @@ impl<'a> Options<'a> {
         };
         let mut rest = args.iter().enumerate().skip(2);
         while let Some((_, option)) = rest.next() {
-            let mut value = || rest.next().ok_or(Mistake::Syntax);
+            let mut value = || rest.next().ok_or(ClientError::Syntax);
             if let Some(order) =
                 option.one_of(&[("asc", Order::Ascending), ("desc", Order::Descending)])
             {
@@ -71,7 +71,7 @@ impl<'a> Options<'a> {
                     pattern => Pattern::parse(pattern).map_or(Column::Null, Column::Pattern),
                 });
             } else {
-                return Err(Mistake::Syntax);
+                return Err(ClientError::Syntax);
             }
         }
         if options.columns.is_empty() {

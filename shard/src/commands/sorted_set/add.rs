@@ -19,8 +19,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(&[KeySpec::at(1, &[Rw, Access, Update])]),
 ];
 
-mistakes! {
-    enum AddMistake {
+client_errors! {
+    enum AddError {
         NewAndExisting => "ERR XX and NX options at the same time are not compatible",
         ConditionsClash => "ERR GT, LT, and/or NX options at the same time are not compatible",
         SeveralIncrements => "ERR INCR option supports a single increment-element pair",
@@ -63,14 +63,14 @@ impl AddOptions {
     }
 
     #[inline]
-    fn check(self, pairs: usize) -> Result<(), AddMistake> {
+    fn check(self, pairs: usize) -> Result<(), AddError> {
         let conditions = [self.only_new, self.only_greater, self.only_less];
         if self.only_new && self.only_existing {
-            Err(AddMistake::NewAndExisting)
+            Err(AddError::NewAndExisting)
         } else if conditions.into_iter().filter(|&given| given).count() > 1 {
-            Err(AddMistake::ConditionsClash)
+            Err(AddError::ConditionsClash)
         } else if self.increments && pairs > 1 {
-            Err(AddMistake::SeveralIncrements)
+            Err(AddError::SeveralIncrements)
         } else {
             Ok(())
         }
@@ -93,7 +93,7 @@ fn zincrby(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 fn zadd(db: &mut Db, args: &Args, reply: &mut Reply, mut options: AddOptions) -> CommandResult {
     let start = 2 + args.from(2).take_while(|arg| options.take(arg)).count();
-    let pairs = args.pairs(start).filter(|pairs| pairs.len() > 0).ok_or(Mistake::Syntax)?;
+    let pairs = args.pairs(start).filter(|pairs| pairs.len() > 0).ok_or(ClientError::Syntax)?;
     options.check(pairs.len())?;
     let mut scored = pairs.map(|(score, name)| score.double().map(|score| (score, name)));
     if scored.len() == 1 {
@@ -126,7 +126,7 @@ pub fn add(
         });
     }
     if latest.is_some_and(f64::is_nan) {
-        return Err(AddMistake::NotANumber.into());
+        return Err(AddError::NotANumber.into());
     }
     if changed > 0 {
         edit.changed_by(if options.increments { Event::ZIncr } else { Event::ZAdd }, changed);

@@ -49,8 +49,8 @@ pub const COMMANDS: &[DataCommand] = &[
         .keys(&[KeySpec::counted(1, &[Ro, Access])]),
 ];
 
-mistakes! {
-    enum AlgebraMistake {
+client_errors! {
+    enum AlgebraError {
         WeightNotFloat => "ERR weight value is not a float",
     }
 }
@@ -101,7 +101,7 @@ struct Input<'a> {
 }
 
 impl<'a> Input<'a> {
-    fn new(entry: Option<&'a Entry>) -> Result<Self, Mistake> {
+    fn new(entry: Option<&'a Entry>) -> Result<Self, ClientError> {
         let source = entry.map_or(Ok(Source::Missing), |entry| {
             entry.object().map(Source::Sorted).or_else(|_| entry.object().map(Source::Plain))
         })?;
@@ -151,7 +151,7 @@ fn read_inputs<'d, 'a>(
             let wording = [b"ERR at least 1 input key is needed for '", &name[..], b"' command"];
             return Err(CommandError::worded(&wording));
         }
-        Ok(count) if count > rest.len() => return Err(Mistake::Syntax.into()),
+        Ok(count) if count > rest.len() => return Err(ClientError::Syntax.into()),
         Ok(count) => count,
     };
     let keys = rest.slice(..count);
@@ -172,15 +172,15 @@ fn evaluate<'d>(
     while let Some(option) = options.next() {
         if combines && option.is("weights") && options.len() >= inputs.len() {
             for (input, weight) in inputs.iter_mut().zip(&mut options) {
-                input.weight = double::parse(weight).ok_or(AlgebraMistake::WeightNotFloat)?;
+                input.weight = double::parse(weight).ok_or(AlgebraError::WeightNotFloat)?;
             }
         } else if combines && option.is("aggregate") {
             let chosen = options.next().and_then(|name| name.one_of(Aggregate::KEYWORDS));
-            aggregate = chosen.ok_or(Mistake::Syntax)?;
+            aggregate = chosen.ok_or(ClientError::Syntax)?;
         } else if offers_scores && option.is("withscores") {
             with_scores = true;
         } else {
-            return Err(Mistake::Syntax.into());
+            return Err(ClientError::Syntax.into());
         }
     }
     let mut members = match operation {

@@ -76,7 +76,7 @@ fn rank(db: &mut Db, args: &Args, reply: &mut Reply, order: Order) -> CommandRes
     let with_score = match args.len() {
         3 => false,
         4 if args[3].is("withscore") => true,
-        4 => return Err(Mistake::Syntax.into()),
+        4 => return Err(ClientError::Syntax.into()),
         _ => return Err(CommandError::WrongArity),
     };
     let found = db.read_as::<SortedSet>(&args[1])?.and_then(|set| {

@@ -82,8 +82,8 @@ fn take(
 fn zpop(db: &mut Db, args: &Args, reply: &mut Reply, order: Order) -> CommandResult {
     let (count, shape) = match args.len() {
         2 => (1, Shape::Flat),
-        3 => (at_least(&args[2], 0, Mistake::NotPositive)?, Shape::new(true, reply)),
-        _ => return Err(Mistake::Syntax.into()),
+        3 => (at_least(&args[2], 0, ClientError::NotPositive)?, Shape::new(true, reply)),
+        _ => return Err(ClientError::Syntax.into()),
     };
     let set = db.edit_as::<SortedSet>(&args[1])?.filter(|_| count > 0);
     let count = set.as_ref().map_or(0, |set| count.min(set.len()));

@@ -91,8 +91,8 @@ pub const COMMANDS: &[DataCommand] = &[
     .keys(&[KeySpec::at(1, &[Rw, Delete])]),
 ];
 
-mistakes! {
-    enum RangeMistake {
+client_errors! {
+    enum RangeError {
         LimitByRank => "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",
         ScoresByName => "ERR syntax error, WITHSCORES not supported in combination with BYLEX",
     }
@@ -120,20 +120,20 @@ impl<'a> Query<'a> {
             if offers_scores && option.is("withscores") {
                 with_scores = true;
             } else if option.is("limit") {
-                let limit = options.next().zip(options.next()).ok_or(Mistake::Syntax)?;
+                let limit = options.next().zip(options.next()).ok_or(ClientError::Syntax)?;
                 (offset, count) = (limit.0.integer()?, limit.1.integer()?);
             } else if order.is_none() && option.is("rev") {
                 order = Some(Descending);
             } else {
                 let chosen = option.one_of(&[("byscore", By::Score), ("bylex", By::Name)]);
-                by = Some(chosen.filter(|_| by.is_none()).ok_or(Mistake::Syntax)?);
+                by = Some(chosen.filter(|_| by.is_none()).ok_or(ClientError::Syntax)?);
             }
         }
         let (by, order) = (by.unwrap_or(By::Rank), order.unwrap_or(Ascending));
         match by {
-            By::Rank if count != -1 => return Err(RangeMistake::LimitByRank.into()),
+            By::Rank if count != -1 => return Err(RangeError::LimitByRank.into()),
             By::Rank => offset = 0,
-            By::Name if with_scores => return Err(RangeMistake::ScoresByName.into()),
+            By::Name if with_scores => return Err(RangeError::ScoresByName.into()),
             _ => {}
         }
         let selection = Selection::parse(by, args.at(0), args.at(1), order)?;

@@ -7,8 +7,8 @@ use crate::commands::options::index_range;
 use crate::text::double;
 use crate::types::sorted_set::{Cut, Order, Side, SortedSet};
 
-mistakes! {
-    enum BoundMistake {
+client_errors! {
+    enum BoundError {
         NotScore => "ERR min or max is not a float",
         NotName => "ERR min or max not valid string range item",
     }
@@ -56,17 +56,17 @@ impl<'a> Selection<'a> {
     }
 }
 
-fn score_cut(arg: &[u8], inclusive: Side, exclusive: Side) -> Result<Cut<'_>, BoundMistake> {
+fn score_cut(arg: &[u8], inclusive: Side, exclusive: Side) -> Result<Cut<'_>, BoundError> {
     let (side, number) = arg.strip_prefix(b"(").map_or((inclusive, arg), |rest| (exclusive, rest));
-    Ok(Cut::Score(side, double::parse_lenient(number).ok_or(BoundMistake::NotScore)?))
+    Ok(Cut::Score(side, double::parse_lenient(number).ok_or(BoundError::NotScore)?))
 }
 
-fn name_cut(arg: &[u8], inclusive: Side, exclusive: Side) -> Result<Cut<'_>, BoundMistake> {
+fn name_cut(arg: &[u8], inclusive: Side, exclusive: Side) -> Result<Cut<'_>, BoundError> {
     match arg {
         [b'-'] | [b'-', 0, ..] => Ok(Cut::Start),
         [b'+'] | [b'+', 0, ..] => Ok(Cut::End),
         [b'[', name @ ..] => Ok(Cut::Name(inclusive, name)),
         [b'(', name @ ..] => Ok(Cut::Name(exclusive, name)),
-        _ => Err(BoundMistake::NotName),
+        _ => Err(BoundError::NotName),
     }
 }

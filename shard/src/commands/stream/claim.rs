@@ -12,8 +12,8 @@ const AUTOCLAIM_COUNT_MAX: usize = i64::MAX as usize / 16;
 /// XAUTOCLAIM looks at this many pending entries for each that it may return.
 const AUTOCLAIM_VISITS: usize = 10;
 
-mistakes! {
-    enum ClaimMistake {
+client_errors! {
+    enum ClaimError {
         MinIdle => "ERR Invalid min-idle-time argument for XCLAIM",
         Idle => "ERR Invalid IDLE option argument for XCLAIM",
         Time => "ERR Invalid TIME option argument for XCLAIM",
@@ -38,7 +38,7 @@ struct Claim<'a> {
 }
 
 impl<'a> Claim<'a> {
-    fn new(args: &Args<'a>, now: UnixMs, bad_idle: ClaimMistake) -> Result<Self, ClaimMistake> {
+    fn new(args: &Args<'a>, now: UnixMs, bad_idle: ClaimError) -> Result<Self, ClaimError> {
         let idle_ms_min = args[4].integer().map_err(|_| bad_idle)?;
         Ok(Self { consumer: args.at(3), now, idle_ms_min, delivered_at: now, ..Self::default() })
     }
@@ -87,20 +87,20 @@ impl<'a> Claim<'a> {
             let unknown =
                 || CommandError::worded(&[b"ERR Unrecognized XCLAIM option '", whole(word), b"'"]);
             let mut operand = || options.next().ok_or_else(unknown);
-            let mut integer = |mistake: ClaimMistake| -> CommandResult<i64> {
-                Ok(operand()?.integer().map_err(|_| mistake)?)
+            let mut integer = |error: ClaimError| -> CommandResult<i64> {
+                Ok(operand()?.integer().map_err(|_| error)?)
             };
             match word {
                 _ if word.is("force") => self.forced = true,
                 _ if word.is("justid") => self.just_ids = true,
                 _ if word.is("idle") => {
                     self.delivered_at =
-                        UnixMs(self.now.0.saturating_sub(integer(ClaimMistake::Idle)?));
+                        UnixMs(self.now.0.saturating_sub(integer(ClaimError::Idle)?));
                 }
-                _ if word.is("time") => self.delivered_at = UnixMs(integer(ClaimMistake::Time)?),
+                _ if word.is("time") => self.delivered_at = UnixMs(integer(ClaimError::Time)?),
                 _ if word.is("retrycount") => {
                     self.delivery_count =
-                        Some(integer(ClaimMistake::RetryCount)?).filter(|&count| count >= 0);
+                        Some(integer(ClaimError::RetryCount)?).filter(|&count| count >= 0);
                 }
                 _ if word.is("lastid") => last_id = ids::exact(operand()?)?,
                 _ => return Err(unknown()),
@@ -122,7 +122,7 @@ fn open_group<'a, 'k>(db: &'a mut Db, args: &Args<'k>) -> CommandResult<GroupEdi
 pub fn xclaim(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let now = db.now();
     let mut edit = open_group(db, args)?;
-    let mut claim = Claim::new(args, now, ClaimMistake::MinIdle)?;
+    let mut claim = Claim::new(args, now, ClaimError::MinIdle)?;
     let ids: Vec<_> = args.from(5).map_while(|arg| ids::exact(arg).ok()).collect();
     let last_id = claim.take_options(args.from(5 + ids.len()))?;
 
@@ -140,7 +140,7 @@ pub fn xclaim(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 pub fn xautoclaim(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let now = db.now();
-    let mut claim = Claim::new(args, now, ClaimMistake::AutoMinIdle)?;
+    let mut claim = Claim::new(args, now, ClaimError::AutoMinIdle)?;
     let start = ids::start(&args[5])?;
     let (mut count, mut options) = (AUTOCLAIM_COUNT_DEFAULT, args.from(6));
     while let Some(word) = options.next() {
@@ -148,10 +148,10 @@ pub fn xautoclaim(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult 
             claim.just_ids = true;
             continue;
         }
-        let operand = options.next().filter(|_| word.is("count")).ok_or(Mistake::Syntax)?;
-        count = at_least(operand, 1, ClaimMistake::AutoCount)?;
+        let operand = options.next().filter(|_| word.is("count")).ok_or(ClientError::Syntax)?;
+        count = at_least(operand, 1, ClaimError::AutoCount)?;
         if count > AUTOCLAIM_COUNT_MAX {
-            return Err(ClaimMistake::AutoCount.into());
+            return Err(ClaimError::AutoCount.into());
         }
     }
 

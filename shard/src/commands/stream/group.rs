@@ -5,8 +5,8 @@ use crate::command::prelude::*;
 use crate::keyspace::Edit;
 use crate::types::stream::{ConsumerGroup, Progress, Stream};
 
-mistakes! {
-    enum GroupMistake {
+client_errors! {
+    enum GroupError {
         NoKey => "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use the MKSTREAM option to create an empty stream automatically.",
         NegativeEntriesRead => "ERR value for ENTRIESREAD must be positive or -1",
         Exists => "BUSYGROUP Consumer Group name already exists",
@@ -34,7 +34,7 @@ impl Options {
             let count =
                 rest.next().filter(|_| word.is("entriesread")).ok_or_else(|| misused(args))?;
             options.entries_read = match count.integer()? {
-                ..-1 => return Err(GroupMistake::NegativeEntriesRead.into()),
+                ..-1 => return Err(GroupError::NegativeEntriesRead.into()),
                 -1 => None,
                 count => Some(count),
             };
@@ -44,7 +44,7 @@ impl Options {
 }
 
 fn open_stream<'a, 'k>(db: &'a mut Db, args: &Args<'k>) -> CommandResult<Edit<'a, 'k, Stream>> {
-    Ok(db.edit_as(args.at(2))?.ok_or(GroupMistake::NoKey)?)
+    Ok(db.edit_as(args.at(2))?.ok_or(GroupError::NoKey)?)
 }
 
 fn open_group<'a, 'k>(db: &'a mut Db, args: &Args<'k>) -> CommandResult<GroupEdit<'a, 'k>> {
@@ -60,7 +60,7 @@ pub fn create(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     }
     let last_delivered = if &args[4] == b"$" { stream.log.last_id } else { ids::exact(&args[4])? };
     if stream.groups.contains_key(&args[3]) {
-        return Err(GroupMistake::Exists.into());
+        return Err(GroupError::Exists.into());
     }
     let group = ConsumerGroup::new(Progress { last_delivered, entries_read });
     stream.groups.insert(args[3].into(), group);

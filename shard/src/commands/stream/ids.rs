@@ -9,8 +9,8 @@ use crate::types::stream::StreamId;
 
 const ID_BYTES_MAX: usize = 127;
 
-mistakes! {
-    pub enum IdMistake {
+client_errors! {
+    pub enum IdError {
         Invalid => "ERR Invalid stream ID specified as stream command argument",
         Start => "ERR invalid start ID for the interval",
         End => "ERR invalid end ID for the interval",
@@ -18,39 +18,39 @@ mistakes! {
 }
 
 /// Each part of an ID is spelled as loosely as a SCAN cursor. Redis takes `-0` too.
-fn number(digits: &[u8]) -> Result<u64, IdMistake> {
-    parse_cursor(if digits == b"-0" { b"0" } else { digits }).map_err(|_| IdMistake::Invalid)
+fn number(digits: &[u8]) -> Result<u64, IdError> {
+    parse_cursor(if digits == b"-0" { b"0" } else { digits }).map_err(|_| IdError::Invalid)
 }
 
 /// The time, and what follows its dash.
-fn split(arg: &[u8]) -> Result<(u64, Option<&[u8]>), IdMistake> {
+fn split(arg: &[u8]) -> Result<(u64, Option<&[u8]>), IdError> {
     if arg.len() > ID_BYTES_MAX {
-        return Err(IdMistake::Invalid);
+        return Err(IdError::Invalid);
     }
     let mut parts = whole(arg).splitn(2, |&byte| byte == b'-');
     Ok((number(parts.next().unwrap_or_default())?, parts.next()))
 }
 
-fn with_default_sequence(arg: &[u8], default: u64) -> Result<StreamId, IdMistake> {
+fn with_default_sequence(arg: &[u8], default: u64) -> Result<StreamId, IdError> {
     let (ms, sequence) = split(arg)?;
     Ok(StreamId { ms, sequence: sequence.map_or(Ok(default), number)? })
 }
 
 /// `ms-sequence`, or `ms` for `ms-0`.
-pub fn exact(arg: &[u8]) -> Result<StreamId, IdMistake> {
+pub fn exact(arg: &[u8]) -> Result<StreamId, IdError> {
     with_default_sequence(arg, 0)
 }
 
 /// Parses all before any is used, so that a mistake leaves the command undone.
 pub fn all_exact<'a>(
     args: impl Iterator<Item = &'a [u8]> + Clone,
-) -> Result<impl Iterator<Item = StreamId>, IdMistake> {
+) -> Result<impl Iterator<Item = StreamId>, IdError> {
     args.clone().try_for_each(|arg| exact(arg).map(drop))?;
     Ok(args.flat_map(exact))
 }
 
 /// An ID, or `-` or `+` for the lowest or highest.
-pub fn loose(arg: &[u8], default_sequence: u64) -> Result<StreamId, IdMistake> {
+pub fn loose(arg: &[u8], default_sequence: u64) -> Result<StreamId, IdError> {
     match arg {
         b"-" => Ok(StreamId::MIN),
         b"+" => Ok(StreamId::MAX),
@@ -59,17 +59,17 @@ pub fn loose(arg: &[u8], default_sequence: u64) -> Result<StreamId, IdMistake> {
 }
 
 /// The first ID in a range; `(` before an ID leaves that one out.
-pub fn start(arg: &[u8]) -> Result<StreamId, IdMistake> {
+pub fn start(arg: &[u8]) -> Result<StreamId, IdError> {
     match arg.strip_prefix(b"(") {
-        Some(id) => exact(id)?.successor().ok_or(IdMistake::Start),
+        Some(id) => exact(id)?.successor().ok_or(IdError::Start),
         None => loose(arg, 0),
     }
 }
 
-pub fn range(first: &[u8], last: &[u8]) -> Result<RangeInclusive<StreamId>, IdMistake> {
+pub fn range(first: &[u8], last: &[u8]) -> Result<RangeInclusive<StreamId>, IdError> {
     let first = start(first)?;
     let last = match last.strip_prefix(b"(") {
-        Some(id) => with_default_sequence(id, u64::MAX)?.predecessor().ok_or(IdMistake::End)?,
+        Some(id) => with_default_sequence(id, u64::MAX)?.predecessor().ok_or(IdError::End)?,
         None => loose(last, u64::MAX)?,
     };
     Ok(first..=last)
@@ -87,7 +87,7 @@ pub enum NewId {
 
 impl NewId {
     #[inline]
-    pub fn parse(arg: &[u8]) -> Result<Self, IdMistake> {
+    pub fn parse(arg: &[u8]) -> Result<Self, IdError> {
         if arg == b"*" {
             return Ok(Self::Automatic);
         }

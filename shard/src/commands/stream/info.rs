@@ -14,8 +14,8 @@ fn field<'r, 'a>(reply: &'r mut Reply<'a>, name: &str) -> &'r mut Reply<'a> {
     reply
 }
 
-fn read_stream<'a>(db: &'a mut Db, args: &Args) -> Result<&'a Stream, Mistake> {
-    db.read_as(&args[2])?.ok_or(Mistake::NoSuchKey)
+fn read_stream<'a>(db: &'a mut Db, args: &Args) -> Result<&'a Stream, ClientError> {
+    db.read_as(&args[2])?.ok_or(ClientError::NoSuchKey)
 }
 
 /// The length of the lists, if the FULL form is asked for.

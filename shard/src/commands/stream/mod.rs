@@ -182,7 +182,7 @@ struct GroupEdit<'a, 'k> {
 
 impl<'a, 'k> GroupEdit<'a, 'k> {
     /// Counts as a read of the key, as these commands do in Redis.
-    fn open(db: &'a mut Db, key: &'k [u8], name: &'k [u8]) -> Result<Option<Self>, Mistake> {
+    fn open(db: &'a mut Db, key: &'k [u8], name: &'k [u8]) -> Result<Option<Self>, ClientError> {
         let mut key = db.edit(key);
         key.count_read();
         Ok(key.object()?.and_then(|stream| Self::of(stream, name)))

@@ -30,7 +30,7 @@ struct Selection<'a> {
 impl<'a> Selection<'a> {
     fn parse(args: &Args<'a>) -> CommandResult<Self> {
         if !(6..=9).contains(&args.len()) {
-            return Err(Mistake::Syntax.into());
+            return Err(ClientError::Syntax.into());
         }
         let (idle_ms_min, rest) = if args[3].is("idle") {
             (args[4].integer()?, args.slice(5..))
@@ -39,7 +39,7 @@ impl<'a> Selection<'a> {
         };
         Ok(Self {
             idle_ms_min,
-            count: rest.get(2).ok_or(Mistake::Syntax)?.integer()?.max(0) as usize,
+            count: rest.get(2).ok_or(ClientError::Syntax)?.integer()?.max(0) as usize,
             ids: ids::range(&rest[0], &rest[1])?,
             consumer: rest.get(3),
         })

@@ -12,8 +12,8 @@ use crate::commands::options::timeout_in_millis;
 use crate::keyspace::{Need, Wait};
 use crate::types::stream::{ConsumerGroup, Delivery, Log, Stream, StreamId};
 
-mistakes! {
-    enum ReadMistake {
+client_errors! {
+    enum ReadError {
         Unbalanced => "ERR Unbalanced 'xread' list of streams: for each stream key an ID or '$' must be specified.",
         UnbalancedInGroup => "ERR Unbalanced 'xreadgroup' list of streams: for each stream key an ID or '>' must be specified.",
         GroupOption => "ERR The GROUP option is only supported by XREADGROUP. You called XREAD instead.",
@@ -52,7 +52,8 @@ fn read_range(
 ) -> CommandResult {
     let (mut count, mut options) = (i64::MAX, args.from(4));
     while let Some(word) = options.next() {
-        count = options.next().filter(|_| word.is("count")).ok_or(Mistake::Syntax)?.integer()?;
+        count =
+            options.next().filter(|_| word.is("count")).ok_or(ClientError::Syntax)?.integer()?;
     }
     match db.read_as::<Stream>(&args[1])? {
         None => reply.array(0),
@@ -115,7 +116,7 @@ struct Request<'a> {
 
 impl<'a> Request<'a> {
     fn parse(args: &Args<'a>, now: UnixMs, in_group: bool) -> CommandResult<Self> {
-        use ReadMistake::*;
+        use ReadError::*;
         let mut request = Self { count: usize::MAX, ..Self::default() };
         for (option, operand) in options(*args) {
             match option {
@@ -131,13 +132,13 @@ impl<'a> Request<'a> {
                 ReadOption::NoAck if !in_group => return Err(NoAckOption.into()),
                 ReadOption::NoAck => request.no_ack = true,
                 ReadOption::Streams => {
-                    let mistake = if in_group { UnbalancedInGroup } else { Unbalanced };
-                    request.keys = keys_from(args, operand).ok_or(mistake)?;
+                    let error = if in_group { UnbalancedInGroup } else { Unbalanced };
+                    request.keys = keys_from(args, operand).ok_or(error)?;
                     return Ok(request);
                 }
             }
         }
-        Err(Mistake::Syntax.into())
+        Err(ClientError::Syntax.into())
     }
 
     /// Each key with its ID argument.
@@ -181,7 +182,7 @@ pub fn xread(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         Ok(match id as &[u8] {
             b"$" => log.map(|log| log.last_id).unwrap_or_default(),
             b"+" => log.and_then(|log| log.last()?.id.predecessor()).unwrap_or_default(),
-            b">" => return Err(ReadMistake::UndeliveredWithoutGroup.into()),
+            b">" => return Err(ReadError::UndeliveredWithoutGroup.into()),
             _ => ids::exact(id)?,
         })
     };
@@ -220,15 +221,15 @@ const UNDELIVERED: StreamId = StreamId::MAX;
 pub fn xreadgroup(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let now = db.now();
     let request = Request::parse(args, now, true)?;
-    let (group_name, consumer) = request.member.ok_or(ReadMistake::GroupMissing)?;
+    let (group_name, consumer) = request.member.ok_or(ReadError::GroupMissing)?;
     let position = |(key, id)| {
         if !db.read_as::<Stream>(key)?.is_some_and(|stream| stream.groups.contains_key(group_name))
         {
             return Err(no_key_or_group(key, group_name, b" in XREADGROUP with GROUP option"));
         }
         match id as &[u8] {
-            b"$" => Err(ReadMistake::FutureInGroup.into()),
-            b"+" => Err(ReadMistake::LastInGroup.into()),
+            b"$" => Err(ReadError::FutureInGroup.into()),
+            b"+" => Err(ReadError::LastInGroup.into()),
             b">" => Ok(UNDELIVERED),
             _ => Ok(ids::exact(id)?),
         }

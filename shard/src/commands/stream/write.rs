@@ -10,8 +10,8 @@ use crate::command::prelude::*;
 use crate::commands::journal::{self, journal};
 use crate::types::stream::{ENTRY_BYTES_MAX, Keep, Precision, Stream, StreamId};
 
-mistakes! {
-    enum WriteMistake {
+client_errors! {
+    enum WriteError {
         TwoThresholds => "ERR syntax error, MAXLEN and MINID options at the same time are not compatible",
         NegativeLength => "ERR The MAXLEN argument must be >= 0.",
         NegativeLimit => "ERR The LIMIT argument must be >= 0.",
@@ -45,14 +45,14 @@ impl TrimOptions {
         let (Some(word), Some(operand)) = (rest.get(0), rest.get(1)) else { return Ok(None) };
         if word.is("limit") {
             let limit = Some(operand.integer()?).filter(|&limit| limit >= 0);
-            self.limit = Some(limit.ok_or(WriteMistake::NegativeLimit)?);
+            self.limit = Some(limit.ok_or(WriteError::NegativeLimit)?);
             return Ok(Some(2));
         }
         if !word.is("maxlen") && !word.is("minid") {
             return Ok(None);
         }
         if self.keep.is_some() {
-            return Err(WriteMistake::TwoThresholds.into());
+            return Err(WriteError::TwoThresholds.into());
         }
         let is_marked = rest.len() > 2 && matches!(operand, b"~" | b"=");
         self.approximate = is_marked && operand == b"~";
@@ -60,19 +60,19 @@ impl TrimOptions {
         self.keep = Some(if word.is("minid") {
             Keep::From(ids::exact(threshold)?)
         } else {
-            Keep::Newest(threshold.integer()?.try_into().map_err(|_| WriteMistake::NegativeLength)?)
+            Keep::Newest(threshold.integer()?.try_into().map_err(|_| WriteError::NegativeLength)?)
         });
         Ok(Some(2 + usize::from(is_marked)))
     }
 
     /// Checks that the options go together. `needs_threshold` is for XTRIM.
-    fn check(&self, needs_threshold: bool, db: &Db) -> Result<(), WriteMistake> {
+    fn check(&self, needs_threshold: bool, db: &Db) -> Result<(), WriteError> {
         match (self.keep, self.limit) {
-            (None, Some(1..)) => Err(WriteMistake::LimitAlone),
-            (None, _) if needs_threshold => Err(WriteMistake::NoThreshold),
+            (None, Some(1..)) => Err(WriteError::LimitAlone),
+            (None, _) if needs_threshold => Err(WriteError::NoThreshold),
             // Redis journals an approximate trim as an exact one, but leaves its LIMIT in.
             (_, Some(_)) if !self.approximate && !journal::is_replaying(db) => {
-                Err(WriteMistake::LimitWhenExact)
+                Err(WriteError::LimitWhenExact)
             }
             _ => Ok(()),
         }
@@ -113,7 +113,7 @@ pub fn xadd(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         return Err(CommandError::WrongArity);
     }
     if new_id == NewId::Exactly(StreamId::MIN) {
-        return Err(WriteMistake::ZeroId.into());
+        return Err(WriteError::ZeroId.into());
     }
 
     let (limits, now_ms) = (db.limits(), db.now().0.cast_unsigned());
@@ -124,11 +124,11 @@ pub fn xadd(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     }
     let mut stream = key.object_or_new::<Stream>()?;
     let log = &mut stream.log;
-    let lowest = log.last_id.successor().ok_or(WriteMistake::IdsExhausted)?;
-    let id = new_id.resolve(lowest, now_ms).ok_or(WriteMistake::IdTooLow)?;
+    let lowest = log.last_id.successor().ok_or(WriteError::IdsExhausted)?;
+    let id = new_id.resolve(lowest, now_ms).ok_or(WriteError::IdTooLow)?;
     let field_bytes = fields.clone().map(<[u8]>::len).sum();
     if field_bytes > ENTRY_BYTES_MAX {
-        return Err(WriteMistake::EntryTooLarge.into());
+        return Err(WriteError::EntryTooLarge.into());
     }
     log.append(id, fields.clone(), field_bytes, &limits);
     stream.changed(Event::XAdd);
@@ -148,7 +148,7 @@ pub fn xadd(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 pub fn xtrim(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (mut trim, mut index) = (TrimOptions::default(), 2);
     while index < args.len() {
-        index += trim.take(args.slice(index..))?.ok_or(Mistake::Syntax)?;
+        index += trim.take(args.slice(index..))?.ok_or(ClientError::Syntax)?;
     }
     trim.check(true, db)?;
     let limits = db.limits();
@@ -183,29 +183,29 @@ pub fn xsetid(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let (mut entries_added, mut max_deleted_id) = (None, StreamId::MIN);
     let mut options = args.from(3);
     while let Some(word) = options.next() {
-        let operand = options.next().ok_or(Mistake::Syntax)?;
+        let operand = options.next().ok_or(ClientError::Syntax)?;
         if word.is("entriesadded") {
             let count = usize::try_from(operand.integer()?);
-            entries_added = Some(count.map_err(|_| WriteMistake::NegativeEntriesAdded)?);
+            entries_added = Some(count.map_err(|_| WriteError::NegativeEntriesAdded)?);
         } else if word.is("maxdeletedid") {
             max_deleted_id = ids::exact(operand)?;
             if last_id < max_deleted_id {
-                return Err(WriteMistake::BelowGivenDeleted.into());
+                return Err(WriteError::BelowGivenDeleted.into());
             }
         } else {
-            return Err(Mistake::Syntax.into());
+            return Err(ClientError::Syntax.into());
         }
     }
-    let mut stream = db.edit_as::<Stream>(&args[1])?.ok_or(Mistake::NoSuchKey)?;
+    let mut stream = db.edit_as::<Stream>(&args[1])?.ok_or(ClientError::NoSuchKey)?;
     let log = &mut stream.log;
     if last_id < log.max_deleted_id {
-        return Err(WriteMistake::BelowDeleted.into());
+        return Err(WriteError::BelowDeleted.into());
     }
     if log.last().is_some_and(|last| last_id < last.id) {
-        return Err(WriteMistake::BelowLastEntry.into());
+        return Err(WriteError::BelowLastEntry.into());
     }
     if entries_added.is_some_and(|count| count < log.len()) {
-        return Err(WriteMistake::FewerThanLength.into());
+        return Err(WriteError::FewerThanLength.into());
     }
     log.last_id = last_id;
     log.entries_added = entries_added.map_or(log.entries_added, |count| count as i64);
