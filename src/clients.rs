@@ -5,9 +5,9 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard};
 
 use shardis_shard::command::Protocol;
 use shardis_shard::keyspace::{Waiter, WaiterId};
@@ -15,14 +15,15 @@ use shardis_shard::{DbIndex, ShardId};
 
 use crate::acl::Login;
 use crate::clock;
-use crate::cluster::Stance;
-use crate::commands::Registered;
+use crate::cluster::ClusterFlags;
+use crate::commands::CommandEntry;
 use crate::config::Config;
+use crate::deferred::WaitKind;
+use crate::lock::{Mutex, MutexGuard};
 use crate::net::{Endpoints, Role};
-use crate::promise::Patience;
 use crate::pubsub::Subscriptions;
 use crate::pubsub::tracking::Tracking;
-use crate::replication::downstream::{Introduction, Request};
+use crate::replication::downstream::{ReplicaHandshake, Request};
 use crate::transaction::{Phase, Transaction, Watch};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,18 +68,18 @@ impl ConnectionKey {
 
 /// Where messages for a connection go. It stays there while it has work in flight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat {
+pub struct ConnectionAddress {
     pub thread: ShardId,
     pub key: ConnectionKey,
 }
 
-impl From<Seat> for WaiterId {
-    fn from(seat: Seat) -> Self {
-        Self((seat.thread.index() as u64) << ConnectionKey::BITS | seat.key.to_bits())
+impl From<ConnectionAddress> for WaiterId {
+    fn from(address: ConnectionAddress) -> Self {
+        Self((address.thread.index() as u64) << ConnectionKey::BITS | address.key.to_bits())
     }
 }
 
-impl From<WaiterId> for Seat {
+impl From<WaiterId> for ConnectionAddress {
     fn from(id: WaiterId) -> Self {
         let thread = ShardId::new((id.0 >> ConnectionKey::BITS) as usize);
         Self { thread, key: ConnectionKey::from_bits(id.0) }
@@ -118,7 +119,7 @@ pub struct Session {
     pub authenticated: bool,
     /// No further request runs, and the connection closes once its replies are sent.
     pub closing: bool,
-    pub last_command: Option<&'static Registered>,
+    pub last_command: Option<&'static CommandEntry>,
     pub transaction: Option<Box<Transaction>>,
     pub is_subscribed: bool,
     pub is_monitor: bool,
@@ -128,9 +129,9 @@ pub struct Session {
     /// The last command was CLIENT CACHING.
     pub follows_caching: bool,
     /// What ASKING and READONLY have said.
-    pub stance: Stance,
-    /// It awaits a [`crate::promise::Promise`].
-    pub promised: Option<Patience>,
+    pub cluster_flags: ClusterFlags,
+    /// It awaits a [`crate::deferred::DeferredReply`].
+    pub deferred: Option<WaitKind>,
     /// It stands in for the real one inside a transaction or a script.
     pub is_nested: bool,
     /// It has sent a command that may write, which is what WAIT waits for.
@@ -160,8 +161,8 @@ impl Session {
             replying: Replying::On,
             is_listening: false,
             follows_caching: false,
-            stance: Stance::default(),
-            promised: None,
+            cluster_flags: ClusterFlags::default(),
+            deferred: None,
             is_nested: false,
             has_written: false,
             awaits_merge_of_ns: None,
@@ -211,7 +212,9 @@ impl Session {
         activity.is_closing.store(self.closing, Relaxed);
         activity.no_evict.store(self.no_evict, Relaxed);
         activity.no_touch.store(self.no_touch, Relaxed);
-        activity.reads_replicas.store(self.stance.has(Stance::READS_REPLICAS), Relaxed);
+        activity
+            .reads_replicas
+            .store(self.cluster_flags.has(ClusterFlags::READS_REPLICAS), Relaxed);
         activity.db.store(self.db.get() as u16, Relaxed);
         activity.protocol_version.store(self.protocol.version() as u8, Relaxed);
         activity
@@ -223,7 +226,7 @@ impl Session {
 
 /// Whether a client is another server.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Standing {
+pub enum PeerKind {
     #[default]
     Ordinary,
     Replica,
@@ -240,8 +243,8 @@ pub struct Profile {
     pub watch: Option<Watch>,
     pub subscriptions: Subscriptions,
     pub tracking: Option<Tracking>,
-    pub standing: Standing,
-    pub introduction: Option<Box<Introduction>>,
+    pub peer_kind: PeerKind,
+    pub introduction: Option<Box<ReplicaHandshake>>,
     pub is_monitor: bool,
 }
 
@@ -273,7 +276,7 @@ pub struct Activity {
     /// Set before QUIT is answered. The connection closes only after that.
     pub has_quit: AtomicBool,
     killed: AtomicBool,
-    seat: AtomicU64,
+    address: AtomicU64,
 }
 
 pub struct Client {
@@ -318,7 +321,7 @@ impl Client {
     }
 
     pub fn profile(&self) -> MutexGuard<'_, Profile> {
-        self.profile.lock().expect("a panic ends the process")
+        self.profile.lock()
     }
 
     /// Bytes have come from it or gone to it.
@@ -327,13 +330,13 @@ impl Client {
         self.activity.last_active_ns.store(now_ns, Relaxed);
     }
 
-    pub fn seat(&self) -> Seat {
-        WaiterId(self.activity.seat.load(SeqCst)).into()
+    pub fn address(&self) -> ConnectionAddress {
+        WaiterId(self.activity.address.load(SeqCst)).into()
     }
 
     /// The thread checks [`Client::is_killed`] afterwards, so a kill cannot miss a moving client.
-    pub fn take_seat(&self, seat: Seat) {
-        self.activity.seat.store(WaiterId::from(seat).0, SeqCst);
+    pub fn set_address(&self, address: ConnectionAddress) {
+        self.activity.address.store(WaiterId::from(address).0, SeqCst);
     }
 
     /// Whether it has been closed, or is to be.
@@ -356,7 +359,7 @@ impl Clients {
     }
 
     fn all(&self) -> MutexGuard<'_, BTreeMap<ClientId, Arc<Client>>> {
-        self.all.lock().expect("a panic ends the process")
+        self.all.lock()
     }
 
     pub fn count(&self) -> usize {
@@ -393,7 +396,7 @@ impl Clients {
     /// Registers this server's primary, whose link is on the service executor.
     pub fn add_primary(&self, endpoints: Endpoints) -> Arc<Client> {
         let client = Client::new(ClientId(self.next_id.fetch_add(1, Relaxed)), endpoints);
-        client.profile().standing = Standing::Primary;
+        client.profile().peer_kind = PeerKind::Primary;
         self.all().insert(client.id, client.clone());
         client
     }

@@ -102,7 +102,7 @@ impl ScriptTime {
 
 /// A request's place in the one order of everything.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Moment {
+pub struct OrderKey {
     pub stamp: Stamp,
     /// Orders the jobs that a shard runs at one stamp.
     pub job: u32,
@@ -110,13 +110,13 @@ pub struct Moment {
     pub request: u64,
 }
 
-impl From<Stamp> for Moment {
+impl From<Stamp> for OrderKey {
     fn from(stamp: Stamp) -> Self {
         Self { stamp, job: 0, request: 0 }
     }
 }
 
-impl Moment {
+impl OrderKey {
     /// The moment of the next job, which passed its gate at `time`.
     pub fn next_job(self, time: Stamp) -> Self {
         if time > self.stamp { time.into() } else { Self { job: self.job + 1, request: 0, ..self } }

@@ -30,8 +30,8 @@ pub fn sync_folder_of(path: &Path) -> io::Result<()> {
 }
 
 /// Removes the temporary files that processes have died over. A process's id would not tell, since
-/// containers may share a folder; but whoever writes a [`Draft`] holds a lock on it.
-pub fn remove_abandoned_drafts(folder: &Path, spared: &Path) {
+/// containers may share a folder; but whoever writes a [`TempFile`] holds a lock on it.
+pub fn remove_abandoned_temp_files(folder: &Path, spared: &Path) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let (path, name) = (entry.path(), entry.file_name().to_string_lossy().into_owned());
         if name.starts_with("temp-")
@@ -53,18 +53,19 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
     let temporary = path.with_added_extension(format!("tmp-{:08x}", fastrand::u32(..)));
     let file = File::options().write(true).create_new(true).mode(0o600).open(&temporary)?;
-    let mut draft = Draft { file, path: temporary, len: 0, flushed_len: None, is_kept: false };
+    let mut temp_file =
+        TempFile { file, path: temporary, len: 0, flushed_len: None, is_kept: false };
     if let Ok(old) = fs::metadata(&path) {
         // Only root may give a file away, and any other user is its owner from now on.
-        _ = fchown(&draft.file, Some(old.uid()), Some(old.gid()));
-        draft.file.set_permissions(old.permissions())?;
+        _ = fchown(&temp_file.file, Some(old.uid()), Some(old.gid()));
+        temp_file.file.set_permissions(old.permissions())?;
     }
-    draft.append(content)?;
-    draft.keep_as(&path)
+    temp_file.append(content)?;
+    temp_file.keep_as(&path)
 }
 
 /// A temporary file, which is removed unless it is [kept](Draft::keep_as).
-pub struct Draft {
+pub struct TempFile {
     pub file: File,
     path: PathBuf,
     pub len: u64,
@@ -73,7 +74,7 @@ pub struct Draft {
     is_kept: bool,
 }
 
-impl Draft {
+impl TempFile {
     pub fn create(path: PathBuf, flushes_as_it_goes: bool) -> io::Result<Self> {
         let create = || {
             let file =
@@ -114,7 +115,7 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for TempFile {
     fn drop(&mut self) {
         if !self.is_kept {
             _ = fs::remove_file(&self.path);

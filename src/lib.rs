@@ -1,19 +1,21 @@
 //! Shardis: one Redis, as seen from outside, run by every core. See docs/architecture.md.
 
 mod acl;
+mod admission_flags;
 mod allocator;
 mod clients;
 mod clock;
 mod cluster;
 mod commands;
-mod conditions;
 mod config;
+mod deferred;
 mod files;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod input;
 mod journal;
 mod link;
+mod lock;
 #[cfg(test)]
 mod manual;
 mod memory;
@@ -24,7 +26,6 @@ mod os;
 mod pause;
 mod persistence;
 mod process;
-mod promise;
 mod protocol;
 mod pubsub;
 mod replication;

@@ -1,9 +1,8 @@
 //! CLIENT PAUSE: for a while, clients' writes or all their commands wait unexecuted, and no key
 //! expires or is evicted.
 
-use std::sync::{Mutex, MutexGuard};
-
-use crate::conditions::Condition;
+use crate::admission_flags::AdmissionFlag;
+use crate::lock::{Mutex, MutexGuard};
 use crate::server::Server;
 
 /// Work that was admitted just before a condition began may still be in a thread's outbox, in an
@@ -28,13 +27,13 @@ pub struct Pause(Mutex<Option<Terms>>);
 
 impl Server {
     fn pause_terms(&self) -> MutexGuard<'_, Option<Terms>> {
-        self.pause.0.lock().expect("a panic ends the process")
+        self.pause.0.lock()
     }
 
     fn show_pause(&self, terms: Option<Terms>) {
         let scope = terms.map(|terms| terms.scope);
-        self.set_condition(Condition::WritesPaused, scope.is_some());
-        self.set_condition(Condition::AllPaused, scope == Some(Scope::Everything));
+        self.set_condition(AdmissionFlag::WritesPaused, scope.is_some());
+        self.set_condition(AdmissionFlag::AllPaused, scope == Some(Scope::Everything));
     }
 
     /// A pause in force is only ever widened and lengthened.
@@ -58,24 +57,24 @@ impl Server {
     }
 
     pub fn is_paused(&self) -> bool {
-        self.conditions.active().has(Condition::WritesPaused)
+        self.admission_flags.active().has(AdmissionFlag::WritesPaused)
     }
 
     /// Calls `then` once every command that was admitted before now has run or has blocked.
     pub fn after_admitted_work(&'static self, then: impl FnOnce() + Send + 'static) {
-        self.after_errands(STAGES, Box::new(then));
+        self.after_tasks(STAGES, Box::new(then));
     }
 
     /// The same, for a task of the service executor.
     pub fn admitted_work_done(&'static self) -> impl Future<Output = ()> {
-        let (give, done) = self.service.handover();
+        let (give, done) = self.service.oneshot();
         self.after_admitted_work(|| give(()));
         done
     }
 
-    fn after_errands(&'static self, count: usize, then: Box<dyn FnOnce() + Send>) {
+    fn after_tasks(&'static self, count: usize, then: Box<dyn FnOnce() + Send>) {
         match count.checked_sub(1) {
-            Some(rest) => self.on_all_shards(move |_| self.after_errands(rest, then)),
+            Some(rest) => self.on_all_shards(move |_| self.after_tasks(rest, then)),
             None => then(),
         }
     }

@@ -1,17 +1,18 @@
 //! What all threads share. None of it is written on the path of an ordinary request.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, RwLock};
 
 use shardis_shard::{Shard, ShardMap};
 
 use crate::acl::{Acl, Users};
+use crate::admission_flags::AdmissionFlags;
 use crate::clients::Clients;
 use crate::cluster::{Cluster, Routes};
 use crate::commands::{DebugSwitches, Registry};
-use crate::conditions::Conditions;
 use crate::config::Config;
 use crate::journal::Journal;
+use crate::lock::RwLock;
 use crate::memory::Memory;
 use crate::monitoring::Monitoring;
 use crate::net::Listeners;
@@ -20,7 +21,7 @@ use crate::os;
 use crate::pause::Pause;
 use crate::persistence::Persistence;
 use crate::process::shutdown::Shutdown;
-use crate::pubsub::{Hub, ShardExtension};
+use crate::pubsub::{PubSubTable, ShardExtension};
 use crate::replication::Replication;
 use crate::scripting::busy::Busy;
 use crate::service::Service;
@@ -43,7 +44,7 @@ pub struct Server {
     pub monitoring: Monitoring,
     pub pause: Pause,
     pub busy: Busy,
-    pub conditions: Conditions,
+    pub admission_flags: AdmissionFlags,
     pub memory: Memory,
     pub journal: Journal,
     pub service: Service,
@@ -81,7 +82,7 @@ impl Server {
             monitoring: Monitoring::new(&config),
             pause: Pause::default(),
             busy: Busy::default(),
-            conditions: Conditions::default(),
+            admission_flags: AdmissionFlags::default(),
             memory: Memory::new(config.shards),
             journal: Journal::new(config.shards),
             service: Service::default(),
@@ -99,21 +100,21 @@ impl Server {
 
     /// Makes every shard, in order. Each takes its memory from the thread that first fills it.
     pub fn new_shards(&self) -> impl Iterator<Item = Box<Shard>> {
-        let (config, mut hub) = (self.config(), Hub::default());
-        hub.configure(&config);
-        let hub = Arc::new(hub);
+        let (config, mut table) = (self.config(), PubSubTable::default());
+        table.configure(&config);
+        let table = Arc::new(table);
         self.map.all().iter().map(move |id| {
             let mut shard = Shard::new(id, self.map.clone(), config.databases, os::thread_cpu_ns);
             shard.limits = config.shard_limits();
             shard.configure_memory(config.memory);
             shard.extension =
-                Box::new(ShardExtension::new(hub.clone(), config.cluster.routes.clone()));
+                Box::new(ShardExtension::new(table.clone(), config.cluster.routes.clone()));
             shard
         })
     }
 
     pub fn config(&self) -> Arc<Config> {
-        self.config.read().expect("a panic ends the process").clone()
+        self.config.read().clone()
     }
 
     /// The users and the routes stay as they are, since they may have changed after `config` was copied.
@@ -147,7 +148,7 @@ impl Server {
     }
 
     fn replace_config(&self, successor: impl FnOnce(&Config) -> Config) {
-        let mut current = self.config.write().expect("a panic ends the process");
+        let mut current = self.config.write();
         *current = Arc::new(successor(&current));
         self.config_version.fetch_add(1, Ordering::Release);
     }

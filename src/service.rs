@@ -3,17 +3,19 @@
 //!
 //! Other threads reach it through one coalesced waker, because glommio panics when too many wakes
 //! are undrained. A task that waits for another thread gives [`until`] a condition, and that
-//! thread calls [`Service::nudge`] once it has made the condition true.
+//! thread calls [`Service::wake`] once it has made the condition true.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
 use std::thread;
 use std::time::Duration;
 
 use glommio::{Latency, LocalExecutorBuilder, Placement, PoolPlacement, Shares, TaskQueueHandle};
+
+use crate::lock::Mutex;
 
 /// A snapshot, the append-only file's writes, its fsync, and one for whatever else blocks.
 const BLOCKING_THREADS: usize = 4;
@@ -41,13 +43,13 @@ type Launch = Box<dyn FnOnce(&[TaskQueueHandle; 2]) + Send>;
 
 thread_local! {
     static WAITING: RefCell<Vec<Waker>> = const { RefCell::new(Vec::new()) };
-    static WAS_NUDGED: Cell<bool> = const { Cell::new(false) };
+    static WAS_WOKEN: Cell<bool> = const { Cell::new(false) };
 }
 
 #[derive(Default)]
 pub struct Service {
     launches: Mutex<Vec<Launch>>,
-    is_nudged: AtomicBool,
+    is_woken: AtomicBool,
     dispatcher: OnceLock<Waker>,
 }
 
@@ -82,11 +84,10 @@ impl Service {
         ];
         glommio::spawn_local(keep_awake()).detach();
         poll_fn(|context| {
-            WAS_NUDGED.set(true);
+            WAS_WOKEN.set(true);
             self.dispatcher.get_or_init(|| context.waker().clone());
-            self.is_nudged.store(false, SeqCst);
-            let launches =
-                std::mem::take(&mut *self.launches.lock().expect("a panic ends the process"));
+            self.is_woken.store(false, SeqCst);
+            let launches = std::mem::take(&mut *self.launches.lock());
             launches.into_iter().for_each(|launch| launch(&queues));
             WAITING.take().into_iter().for_each(Waker::wake);
             Poll::Pending
@@ -104,13 +105,13 @@ impl Service {
             let spawned = glommio::spawn_local_into(task(), queues[urgency as usize]);
             spawned.expect("the queues last as long as the executor").detach();
         };
-        self.launches.lock().expect("a panic ends the process").push(Box::new(launch));
-        self.nudge();
+        self.launches.lock().push(Box::new(launch));
+        self.wake();
     }
 
     /// Has every waiting task look at its condition again.
-    pub fn nudge(&self) {
-        if !self.is_nudged.swap(true, SeqCst)
+    pub fn wake(&self) {
+        if !self.is_woken.swap(true, SeqCst)
             && let Some(dispatcher) = self.dispatcher.get()
         {
             dispatcher.wake_by_ref();
@@ -118,16 +119,16 @@ impl Service {
     }
 
     /// A function for another thread to hand over a value with, and the future of that value.
-    pub fn handover<T: Send + 'static>(
+    pub fn oneshot<T: Send + 'static>(
         &'static self,
     ) -> (impl FnOnce(T) + Send + 'static, impl Future<Output = T> + 'static) {
         let slot = Arc::new(Mutex::new(None));
         let filled = slot.clone();
         let give = move |value| {
-            *slot.lock().expect("a panic ends the process") = Some(value);
-            self.nudge();
+            *slot.lock() = Some(value);
+            self.wake();
         };
-        (give, until(move || filled.lock().expect("a panic ends the process").take()))
+        (give, until(move || filled.lock().take()))
     }
 }
 
@@ -137,8 +138,8 @@ impl Service {
 async fn keep_awake() {
     loop {
         glommio::timer::sleep(ALARM_WHILE_BUSY).await;
-        if !WAS_NUDGED.take() {
-            within(ALARM_AT_REST, until(|| WAS_NUDGED.get().then_some(()))).await;
+        if !WAS_WOKEN.take() {
+            within(ALARM_AT_REST, until(|| WAS_WOKEN.get().then_some(()))).await;
         }
     }
 }

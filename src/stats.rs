@@ -3,10 +3,10 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard};
 
 use shardis_shard::ShardId;
 
+use crate::lock::{Mutex, MutexGuard};
 use crate::monitoring::Meter;
 
 macro_rules! counters {
@@ -135,7 +135,7 @@ impl Stats {
     }
 
     fn history(&self) -> MutexGuard<'_, History> {
-        self.history.lock().expect("a panic ends the process")
+        self.history.lock()
     }
 
     fn totals(&self) -> Totals {

@@ -7,7 +7,7 @@ use shardis_shard::DbIndex;
 use shardis_shard::command::{Args, OwnedArgs, Span};
 use shardis_shard::keyspace::WatchFlag;
 
-use crate::commands::Registered;
+use crate::commands::CommandEntry;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -20,7 +20,7 @@ pub enum Phase {
 }
 
 struct Queued {
-    command: &'static Registered,
+    command: &'static CommandEntry,
     /// Where its spans count from.
     base: usize,
     spans: Range<usize>,
@@ -35,7 +35,7 @@ pub struct Transaction {
     /// By index, the errors that EXEC gives in place of commands that may not run.
     pub refusals: BTreeMap<usize, Vec<u8>>,
     /// Its EXEC, which monitors see after its commands.
-    pub unshown_exec: Option<Box<(&'static Registered, OwnedArgs)>>,
+    pub unshown_exec: Option<Box<(&'static CommandEntry, OwnedArgs)>>,
 }
 
 impl Transaction {
@@ -51,7 +51,7 @@ impl Transaction {
         }
     }
 
-    pub fn queue(&mut self, command: &'static Registered, args: &Args) {
+    pub fn queue(&mut self, command: &'static CommandEntry, args: &Args) {
         let (bytes, spans) = args.parts();
         self.queued.push(Queued {
             command,
@@ -64,7 +64,7 @@ impl Transaction {
 
     pub fn commands(
         &self,
-    ) -> impl ExactSizeIterator<Item = (&'static Registered, Args<'_>)> + Clone {
+    ) -> impl ExactSizeIterator<Item = (&'static CommandEntry, Args<'_>)> + Clone {
         self.queued.iter().map(|queued| {
             (
                 queued.command,
@@ -74,7 +74,7 @@ impl Transaction {
     }
 
     /// The commands that EXEC has not refused.
-    pub fn admitted(&self) -> impl Iterator<Item = (&'static Registered, Args<'_>)> {
+    pub fn admitted(&self) -> impl Iterator<Item = (&'static CommandEntry, Args<'_>)> {
         let is_admitted = |(index, _): &(usize, _)| !self.refusals.contains_key(index);
         self.commands().enumerate().filter(is_admitted).map(|(_, command)| command)
     }

@@ -9,17 +9,17 @@ use std::sync::Arc;
 
 use shardis_shard::command::encode_error;
 
-use super::denial::Occasion;
-use super::draft::Draft;
+use super::denial::CheckContext;
+use super::draft::UserEdit;
 use super::permissions::refuse;
 use super::user::UserId;
 use super::users::Users;
 use crate::clients::{Client, Session};
-use crate::ordering::{Notice, Post};
+use crate::ordering::{Notice, ThreadContext};
 use crate::server::Server;
 
 #[derive(PartialEq, Eq)]
-pub enum Standing {
+pub enum Verdict {
     Good,
     /// Its user is gone, or has lost a channel that it is subscribed to.
     MustClose,
@@ -28,26 +28,26 @@ pub enum Standing {
 /// Replaces the users with what `edit` makes of them, unless it fails. The `caller`, if it has
 /// to close, is answered first.
 pub fn change<T, E>(
-    post: &mut Post,
+    context: &mut ThreadContext,
     mut caller: Option<&mut Session>,
-    edit: impl FnOnce(&mut Draft) -> Result<T, E>,
+    edit: impl FnOnce(&mut UserEdit) -> Result<T, E>,
 ) -> Result<T, E> {
-    let server = post.server;
+    let server = context.server;
     let _changing = server.acl.lock_changes();
-    let mut draft = Draft::of(&server.config().access.users);
-    let outcome = edit(&mut draft)?;
-    let (new, narrowed) = draft.finish();
+    let mut edited = UserEdit::of(&server.config().access.users);
+    let outcome = edit(&mut edited)?;
+    let (new, narrowed) = edited.finish();
     let new = Arc::new(new);
     server.set_users(new.clone());
     for client in narrowed.into_iter().flat_map(|user| clients_of(server, user)) {
-        if reconsider(post, &new, &client) == Standing::MustClose {
+        if reconsider(context, &new, &client) == Verdict::MustClose {
             match caller.as_mut().filter(|caller| caller.client.id == client.id) {
                 Some(caller) => caller.closing = true,
-                None => post.kill(&client),
+                None => context.kill(&client),
             }
         }
-        let seat = client.seat();
-        post.notify(seat.thread, Notice::Look(seat.key));
+        let address = client.address();
+        context.notify(address.thread, Notice::Look(address.key));
     }
     Ok(outcome)
 }
@@ -63,23 +63,24 @@ fn clients_of(server: &Server, user: UserId) -> Vec<Arc<Client>> {
 
 /// Checks what a client is subscribed to and blocked on. A command that it may no longer run is
 /// left with a refusal, which its thread is to deliver.
-pub fn reconsider(post: &Post, users: &Users, client: &Arc<Client>) -> Standing {
+pub fn reconsider(context: &ThreadContext, users: &Users, client: &Arc<Client>) -> Verdict {
     let id = client.login.user_id();
     let (user, profile) = (users.get(id), client.profile());
     if !users.has(id) || !user.allows_subscriptions(&profile.subscriptions) {
-        return Standing::MustClose;
+        return Verdict::MustClose;
     }
     let waiter = profile.waiter.clone();
     drop(profile);
     if let Some(waiter) = waiter
         && let (spec, args) = waiter.request()
-        && let Some(command) = post.server.registry.all.iter().find(|it| it.spec.name == spec.name)
+        && let Some(command) =
+            context.server.registry.all.iter().find(|it| it.spec.name == spec.name)
         && let Err(denial) = user.check(command, &args)
     {
         waiter.refuse(|| {
-            let error = refuse(post, client, (command, &args), denial, Occasion::Request);
+            let error = refuse(context, client, (command, &args), denial, CheckContext::Request);
             encode_error(&error.wording(spec.name))
         });
     }
-    Standing::Good
+    Verdict::Good
 }

@@ -3,7 +3,7 @@
 use shardis_shard::command::{Args, CommandError};
 
 use crate::clients::Session;
-use crate::commands::Registered;
+use crate::commands::CommandEntry;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SortOption {
@@ -23,7 +23,7 @@ pub enum Denial {
 
 /// When a command was checked.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Occasion {
+pub enum CheckContext {
     Request,
     /// As it was sent inside MULTI.
     Queueing,
@@ -31,7 +31,7 @@ pub enum Occasion {
     Script,
 }
 
-impl Occasion {
+impl CheckContext {
     /// Of a request that the connection has just sent.
     pub fn of(session: &Session) -> Self {
         if session.transaction.is_some() { Self::Queueing } else { Self::Request }
@@ -39,18 +39,25 @@ impl Occasion {
 }
 
 impl Denial {
-    pub fn error(self, user: &[u8], command: &Registered, occasion: Occasion) -> CommandError {
+    pub fn error(
+        self,
+        user: &[u8],
+        command: &CommandEntry,
+        occasion: CheckContext,
+    ) -> CommandError {
         const CHANGED: &[u8] = b"NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. This command is no longer allowed for the following reason: no permission to ";
         let start: &[u8] = match occasion {
-            Occasion::Request | Occasion::Queueing => b"NOPERM ",
-            Occasion::Exec => CHANGED,
-            Occasion::Script => b"ERR ACL failure in script: ",
+            CheckContext::Request | CheckContext::Queueing => b"NOPERM ",
+            CheckContext::Exec => CHANGED,
+            CheckContext::Script => b"ERR ACL failure in script: ",
         };
         let reason: &[u8] = match (self, occasion) {
             (Self::Sort(option), _) => return CommandError::worded(&[b"ERR ", option.wording()]),
-            (Self::Command, Occasion::Exec) => b"execute the command or subcommand",
-            (Self::Key(_), Occasion::Exec) => b"touch the specified keys",
-            (Self::Channel(_), Occasion::Exec) => b"access one of the channels used as arguments",
+            (Self::Command, CheckContext::Exec) => b"execute the command or subcommand",
+            (Self::Key(_), CheckContext::Exec) => b"touch the specified keys",
+            (Self::Channel(_), CheckContext::Exec) => {
+                b"access one of the channels used as arguments"
+            }
             (Self::Command, _) => &lacks(user, "run", command.spec.name.as_bytes(), "command"),
             (Self::Key(_), _) => b"No permissions to access a key",
             (Self::Channel(_), _) => b"No permissions to access a channel",
@@ -59,7 +66,7 @@ impl Denial {
     }
 
     /// For an administrator, who is told which key or channel it was.
-    pub fn explanation(self, user: &[u8], command: &Registered, args: &Args) -> Vec<u8> {
+    pub fn explanation(self, user: &[u8], command: &CommandEntry, args: &Args) -> Vec<u8> {
         match self {
             Self::Command => lacks(user, "run", command.spec.name.as_bytes(), "command"),
             Self::Key(index) => lacks(user, "access", &args[index], "key"),

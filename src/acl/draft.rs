@@ -7,13 +7,13 @@ use super::selector::DefaultChannels;
 use super::user::{User, UserId};
 use super::users::Users;
 
-pub struct Draft {
+pub struct UserEdit {
     users: Users,
     /// Those who were deleted, or who may no longer be allowed something that they were.
     narrowed: BTreeSet<UserId>,
 }
 
-impl Draft {
+impl UserEdit {
     pub(super) fn of(users: &Users) -> Self {
         Self { users: users.clone(), narrowed: BTreeSet::new() }
     }
@@ -50,7 +50,7 @@ impl Draft {
     }
 }
 
-impl Deref for Draft {
+impl Deref for UserEdit {
     type Target = Users;
 
     fn deref(&self) -> &Users {
@@ -70,40 +70,40 @@ mod tests {
         parse("", text.as_bytes(), current, CHANNELS).unwrap()
     }
 
-    fn set(draft: &mut Draft, name: &str, rules: &str) {
+    fn set(edited: &mut UserEdit, name: &str, rules: &str) {
         let name = name.as_bytes();
-        let user = draft.named(name).cloned().unwrap_or_else(|| draft.blank(name, CHANNELS));
-        draft.put(user.with_rules(rules.split(' ').map(str::as_bytes), CHANNELS).ok().unwrap());
+        let user = edited.named(name).cloned().unwrap_or_else(|| edited.blank(name, CHANNELS));
+        edited.put(user.with_rules(rules.split(' ').map(str::as_bytes), CHANNELS).ok().unwrap());
     }
 
     /// The names of those whose connections would be looked at.
-    fn narrowed_by(edit: impl FnOnce(&mut Draft)) -> Vec<String> {
+    fn narrowed_by(edit: impl FnOnce(&mut UserEdit)) -> Vec<String> {
         let users = load(FILE, &Users::default());
-        let mut draft = Draft::of(&users);
-        edit(&mut draft);
+        let mut edited = UserEdit::of(&users);
+        edit(&mut edited);
         let name = |id| users.get(id).name.escape_ascii().to_string();
-        draft.finish().1.into_iter().map(name).collect()
+        edited.finish().1.into_iter().map(name).collect()
     }
 
     #[test]
     fn a_change_that_takes_nothing_away_concerns_no_connection() {
-        let narrowed = narrowed_by(|draft| {
-            draft.replace_all(load(FILE, draft));
-            set(draft, "new", "on ~n* +get");
-            set(draft, "ann", ">rotated off");
-            set(draft, "bob", "~* &* +@all");
-            draft.remove(b"absent");
+        let narrowed = narrowed_by(|edited| {
+            edited.replace_all(load(FILE, edited));
+            set(edited, "new", "on ~n* +get");
+            set(edited, "ann", ">rotated off");
+            set(edited, "bob", "~* &* +@all");
+            edited.remove(b"absent");
         });
         assert_eq!(narrowed, [""; 0]);
     }
 
     #[test]
     fn a_loss_concerns_only_the_connections_of_its_user() {
-        assert_eq!(narrowed_by(|draft| set(draft, "ann", "-get")), ["ann"]);
-        assert_eq!(narrowed_by(|draft| set(draft, "cy", "resetchannels")), ["cy"]);
-        assert_eq!(narrowed_by(|draft| _ = draft.remove(b"cy")), ["cy"]);
-        let reload = |draft: &mut Draft| {
-            draft.replace_all(load("user ann on ~a* +get\nuser bob on ~c* +get", draft));
+        assert_eq!(narrowed_by(|edited| set(edited, "ann", "-get")), ["ann"]);
+        assert_eq!(narrowed_by(|edited| set(edited, "cy", "resetchannels")), ["cy"]);
+        assert_eq!(narrowed_by(|edited| _ = edited.remove(b"cy")), ["cy"]);
+        let reload = |edited: &mut UserEdit| {
+            edited.replace_all(load("user ann on ~a* +get\nuser bob on ~c* +get", edited));
         };
         assert_eq!(narrowed_by(reload), ["bob", "cy"]);
     }

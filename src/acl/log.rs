@@ -1,11 +1,11 @@
 //! ACL LOG: recent denials and failed logins, with repeats counted in one entry.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard};
 
 use shardis_shard::command::Reply;
 
-use super::denial::Occasion;
+use crate::acl::denial::CheckContext;
+use crate::lock::{Mutex, MutexGuard};
 use crate::stats::Counter;
 
 /// An event joins one of this many newest entries, if that was updated within [`GROUPING_MS`].
@@ -51,11 +51,11 @@ pub struct Event {
 }
 
 impl Event {
-    pub fn new(reason: Reason, occasion: Occasion, object: &[u8], user: &[u8]) -> Self {
+    pub fn new(reason: Reason, occasion: CheckContext, object: &[u8], user: &[u8]) -> Self {
         let context = match occasion {
-            Occasion::Request => "toplevel",
-            Occasion::Queueing | Occasion::Exec => "multi",
-            Occasion::Script => "lua",
+            CheckContext::Request => "toplevel",
+            CheckContext::Queueing | CheckContext::Exec => "multi",
+            CheckContext::Script => "lua",
         };
         let kept = |name: &[u8]| name[..name.len().min(NAME_BYTES_MAX)].to_vec();
         Self { reason, context, object: kept(object), user: kept(user) }
@@ -83,7 +83,7 @@ pub struct DenialLog(Mutex<Entries>);
 
 impl DenialLog {
     fn entries(&self) -> MutexGuard<'_, Entries> {
-        self.0.lock().expect("a panic ends the process")
+        self.0.lock()
     }
 
     pub(super) fn add(&self, event: Event, client: String, now_ms: i64, len_max: usize) {
@@ -145,7 +145,7 @@ mod tests {
     fn a_repeat_joins_only_a_recent_entry_near_the_head() {
         let log = DenialLog::default();
         let add = |key: usize, now_ms| {
-            let event = Event::new(Reason::Key, Occasion::Request, &key.to_le_bytes(), b"ann");
+            let event = Event::new(Reason::Key, CheckContext::Request, &key.to_le_bytes(), b"ann");
             log.add(event, String::new(), now_ms, 128);
             log.entries().newest_first[0].count
         };

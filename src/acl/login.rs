@@ -2,11 +2,12 @@
 //! run wherever their shards are.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
 
-use super::user::{DEFAULT_USER, User, UserId};
+use crate::acl::user::{DEFAULT_USER, User, UserId};
 use crate::clients::ClientId;
+use crate::lock::{Mutex, MutexGuard};
 
 /// The connections of every user but the default one, so that a change to a user looks only at its
 /// own. Most connections stay the default user, and never take this lock.
@@ -15,7 +16,7 @@ pub struct Logins(Mutex<BTreeSet<(UserId, ClientId)>>);
 
 impl Logins {
     fn all(&self) -> MutexGuard<'_, BTreeSet<(UserId, ClientId)>> {
-        self.0.lock().expect("a panic ends the process")
+        self.0.lock()
     }
 
     pub(super) fn clients_of(&self, user: UserId) -> Vec<ClientId> {
@@ -51,7 +52,7 @@ impl Login {
     }
 
     fn listing(&self) -> MutexGuard<'_, Option<Listing>> {
-        self.listing.lock().expect("a panic ends the process")
+        self.listing.lock()
     }
 
     pub fn user_name(&self) -> Arc<[u8]> {

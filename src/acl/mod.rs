@@ -19,10 +19,8 @@ mod startup;
 mod user;
 mod users;
 
-use std::sync::Mutex;
-
-pub use change::{Standing, change, reconsider};
-pub use denial::{Denial, Occasion};
+pub use change::{Verdict, change, reconsider};
+pub use denial::{CheckContext, Denial};
 pub use login::Login;
 pub use password::generate_password;
 pub use permissions::{Permissions, current_users, log_in, refusals_at_exec, refuse};
@@ -31,6 +29,8 @@ pub use selector::{DefaultChannels, KeyRights, Selector, find_category};
 pub use startup::load_users;
 pub use user::{DEFAULT_USER, User, UserId};
 pub use users::Users;
+
+use crate::lock::Mutex;
 
 /// What all threads share besides the users.
 #[derive(Default)]
@@ -43,6 +43,6 @@ pub struct Acl {
 
 impl Acl {
     pub fn lock_changes(&self) -> std::sync::MutexGuard<'_, ()> {
-        self.changing.lock().expect("a panic ends the process")
+        self.changing.lock()
     }
 }

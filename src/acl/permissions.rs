@@ -8,15 +8,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shardis_shard::command::{Args, Arity, CommandError, OwnedArgs, Protocol, Reply};
 
-use super::denial::{Denial, Occasion};
+use super::denial::{CheckContext, Denial};
 use super::log::{Event, Reason};
 use super::selector::KeyRights;
 use super::user::{User, UserId};
 use super::users::Users;
 use crate::clients::{Client, Session};
 use crate::clock;
-use crate::commands::{Registered, Registry};
-use crate::ordering::Post;
+use crate::commands::{CommandEntry, Registry};
+use crate::ordering::ThreadContext;
 use crate::server::{ConfigCache, Server};
 use crate::transaction::Transaction;
 
@@ -58,7 +58,7 @@ impl Permissions {
     }
 
     /// For `redis.acl_check_cmd`, which also takes a command with too few arguments.
-    pub fn would_allow(&self, command: &Registered, args: &Args) -> bool {
+    pub fn would_allow(&self, command: &CommandEntry, args: &Args) -> bool {
         let (Arity::Exactly(least) | Arity::AtLeast(least)) = command.spec.arity;
         let padding = std::iter::repeat_n(&b""[..], least.saturating_sub(args.len()));
         let padded: OwnedArgs = args.iter().chain(padding).collect();
@@ -71,7 +71,7 @@ impl Permissions {
     /// For the handler of the command that `args` name, if it finds its keys as it runs.
     pub fn key_filter<'a>(
         &'a self,
-        command: &'a Registered,
+        command: &'a CommandEntry,
         args: &'a Args,
         needed: KeyRights,
     ) -> impl Fn(&[u8]) -> bool + 'a {
@@ -82,20 +82,20 @@ impl Permissions {
 /// Makes the connection this user's, or records the failure. `args` are its AUTH or HELLO.
 pub fn log_in(
     session: &mut Session,
-    post: &Post,
+    context: &ThreadContext,
     args: &Args,
     (name, password): (&[u8], &[u8]),
 ) -> bool {
-    let users = current_users(post.server);
+    let users = current_users(context.server);
     let Some(user) = users.authenticate(name, password) else {
         record(
-            post,
+            context,
             &session.client,
-            Event::new(Reason::Auth, Occasion::of(session), &args[0], name),
+            Event::new(Reason::Auth, CheckContext::of(session), &args[0], name),
         );
         return false;
     };
-    session.client.login.switch_to(user, session.client.id, &post.server.acl.logins);
+    session.client.login.switch_to(user, session.client.id, &context.server.acl.logins);
     session.authenticated = true;
     true
 }
@@ -103,16 +103,19 @@ pub fn log_in(
 /// By index, the errors for the queued commands that the client may not run after all.
 #[inline]
 pub fn refusals_at_exec(
-    post: &Post,
+    context: &ThreadContext,
     client: &Arc<Client>,
     transaction: &Transaction,
 ) -> BTreeMap<usize, Vec<u8>> {
-    let Some(permissions) = Permissions::limiting(post.server, client) else {
+    let Some(permissions) = Permissions::limiting(context.server, client) else {
         return BTreeMap::new();
     };
     let refusal = |(index, (command, args))| {
         let denial = permissions.user().check_to_run(command, &args).err()?;
-        Some((index, refuse(post, client, (command, &args), denial, Occasion::Exec).wording("")))
+        Some((
+            index,
+            refuse(context, client, (command, &args), denial, CheckContext::Exec).wording(""),
+        ))
     };
     transaction.commands().enumerate().filter_map(refusal).collect()
 }
@@ -120,13 +123,13 @@ pub fn refusals_at_exec(
 /// Records a denial, and gives the error for it.
 #[cold]
 pub fn refuse(
-    post: &Post,
+    context: &ThreadContext,
     client: &Arc<Client>,
-    (command, args): (&Registered, &Args),
+    (command, args): (&CommandEntry, &Args),
     denial: Denial,
-    occasion: Occasion,
+    occasion: CheckContext,
 ) -> CommandError {
-    if matches!(occasion, Occasion::Request | Occasion::Queueing) {
+    if matches!(occasion, CheckContext::Request | CheckContext::Queueing) {
         // The log is to show this command as the client's latest, though it does not run.
         client.activity.last_command.store(command.number + 1, Relaxed);
     }
@@ -138,27 +141,27 @@ pub fn refuse(
         Denial::Sort(_) => None,
     };
     if let Some((reason, object)) = logged {
-        record(post, client, Event::new(reason, occasion, object, &user));
+        record(context, client, Event::new(reason, occasion, object, &user));
     }
     denial.error(&user, command, occasion)
 }
 
-fn record(post: &Post, client: &Arc<Client>, event: Event) {
-    post.counters.add(event.reason.counter(), 1);
-    let len_max = post.server.config().access.log_len_max;
-    let description = describe(post, client);
-    post.server.acl.log.add(event, description, clock::unix_micros() / 1000, len_max);
+fn record(context: &ThreadContext, client: &Arc<Client>, event: Event) {
+    context.counters.add(event.reason.counter(), 1);
+    let len_max = context.server.config().access.log_len_max;
+    let description = describe(context, client);
+    context.server.acl.log.add(event, description, clock::unix_micros() / 1000, len_max);
 }
 
 /// The client's own answer to CLIENT INFO.
-fn describe(post: &Post, client: &Arc<Client>) -> String {
+fn describe(context: &ThreadContext, client: &Arc<Client>) -> String {
     let words: OwnedArgs = ["client", "info"].into_iter().collect();
-    let (mut session, mut post) =
-        (Session::new(client.clone(), true), Post::new(post.server, post.thread));
+    let (mut session, mut context) =
+        (Session::new(client.clone(), true), ThreadContext::new(context.server, context.thread));
     let mut bulk = Vec::new();
     if let Ok(command) = Registry::get().resolve(&words.args()) {
         let mut reply = Reply::new(&mut bulk, Protocol::Resp2, usize::MAX);
-        _ = command.run_on_connection(&mut session, &mut post, &words.args(), &mut reply);
+        _ = command.run_on_connection(&mut session, &mut context, &words.args(), &mut reply);
     }
     String::from_utf8_lossy(&bulk).lines().nth(1).unwrap_or_default().into()
 }

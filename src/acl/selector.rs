@@ -8,7 +8,7 @@ use shardis_shard::text::glob::{self, Case};
 
 use super::denial::Denial;
 use super::rules::{RuleError, is_one_word};
-use crate::commands::{Registered, Registry};
+use crate::commands::{CommandEntry, Registry};
 
 type Word = Vec<u8>;
 
@@ -83,7 +83,7 @@ struct Commands {
 
 impl Commands {
     #[inline]
-    fn allows(&self, command: &Registered, args: &Args) -> bool {
+    fn allows(&self, command: &CommandEntry, args: &Args) -> bool {
         let word = self.exceptions.get(command.number / 64).unwrap_or(&0);
         let is_first_arg = |(number, allowed): &(usize, Word)| {
             *number == command.number
@@ -95,7 +95,7 @@ impl Commands {
     }
 
     /// Sets a command and its subcommands.
-    fn set(&mut self, command: &Registered, is_allowed: bool) {
+    fn set(&mut self, command: &CommandEntry, is_allowed: bool) {
         let (index, bit) = (command.number / 64, 1 << (command.number % 64));
         self.exceptions.resize(self.exceptions.len().max(index + 1), 0);
         self.exceptions[index] &= !bit;
@@ -154,7 +154,7 @@ pub fn find_category(name: &[u8]) -> Option<Category> {
 }
 
 /// The arguments that name channels which the command publishes or subscribes to.
-fn channels_of(command: &Registered, args: &Args) -> (std::ops::Range<usize>, ChannelUse) {
+fn channels_of(command: &CommandEntry, args: &Args) -> (std::ops::Range<usize>, ChannelUse) {
     match command.spec.channels {
         Channels::None => (0..0, ChannelUse::Literal),
         Channels::First => (1..2, ChannelUse::Literal),
@@ -256,7 +256,7 @@ impl Selector {
     }
 
     #[inline]
-    pub fn check(&self, command: &Registered, args: &Args) -> Result<(), Denial> {
+    pub fn check(&self, command: &CommandEntry, args: &Args) -> Result<(), Denial> {
         if !self.commands.allows(command, args) {
             return Err(Denial::Command);
         }

@@ -8,7 +8,7 @@ use super::denial::{Denial, SortOption};
 use super::password::PasswordHash;
 use super::rules::{BadRule, RuleError, join_selectors};
 use super::selector::{ChannelUse, DefaultChannels, KeyRights, Selector};
-use crate::commands::Registered;
+use crate::commands::CommandEntry;
 use crate::protocol::split_words;
 use crate::pubsub::{Subscriptions, Topic};
 
@@ -149,7 +149,7 @@ impl User {
 
     /// Whether it may send this command. If not, tells how far the best selector got.
     #[inline]
-    pub fn check(&self, command: &Registered, args: &Args) -> Result<(), Denial> {
+    pub fn check(&self, command: &CommandEntry, args: &Args) -> Result<(), Denial> {
         let mut furthest = Denial::Command;
         for selector in &self.selectors {
             match selector.check(command, args) {
@@ -163,7 +163,7 @@ impl User {
     /// Like [`User::check`], for a command that is about to run and not only to be queued. SORT's
     /// patterns can reach any key, so they take a selector that reads them all.
     #[inline]
-    pub fn check_to_run(&self, command: &Registered, args: &Args) -> Result<(), Denial> {
+    pub fn check_to_run(&self, command: &CommandEntry, args: &Args) -> Result<(), Denial> {
         self.check(command, args)?;
         let may_follow = |selector: &Selector| {
             selector.reads_every_key() && selector.check(command, args).is_ok()
@@ -178,7 +178,7 @@ impl User {
     /// and this use of `key`.
     pub fn allows_found_key(
         &self,
-        command: &Registered,
+        command: &CommandEntry,
         args: &Args,
         key: &[u8],
         needed: KeyRights,
@@ -248,7 +248,7 @@ fn fit_for_selector(rule: Vec<u8>) -> Vec<u8> {
 /// The first option of a SORT that names other keys. Anything that is no option is skipped, so
 /// that nothing can hide one.
 #[inline]
-fn first_sort_pattern(command: &Registered, args: &Args) -> Option<SortOption> {
+fn first_sort_pattern(command: &CommandEntry, args: &Args) -> Option<SortOption> {
     if !command.spec.has(Flag::SortPatterns) {
         return None;
     }

@@ -1,6 +1,6 @@
 //! The bus's sockets, on the service executor: a task for each listener and each link.
 //!
-//! A link's buffers hold at most one packet that is coming in, and what [`super::Wires`] allows
+//! A link's buffers hold at most one packet that is coming in, and what [`super::BusQueues`] allows
 //! going out. Whatever goes wrong on a link ends that link only.
 
 use std::future::poll_fn;
@@ -13,12 +13,12 @@ use glommio::net::{TcpListener, TcpStream};
 use shardis_shard::ShardId;
 
 use super::Cluster;
+use super::bus_queues::{Dial, Queue};
 use super::codec::{self, Malformed};
 use super::membership::{Direction, LinkId};
 use super::packet::Publication;
-use super::wires::{Dial, Queue};
 use crate::link::Link;
-use crate::ordering::Errand;
+use crate::ordering::ShardTask;
 use crate::os;
 use crate::pubsub::{self, Topic};
 use crate::server::Server;
@@ -40,15 +40,15 @@ struct Bus {
 
 pub async fn run(cluster: &'static Cluster, server: &'static Server) {
     let bus = Bus { cluster, server };
-    for (socket, _) in cluster.listeners.lock().expect("a panic ends the process").drain(..) {
+    for (socket, _) in cluster.listeners.lock().drain(..) {
         glommio::spawn_local(bus.listen(os::service_listener(socket))).detach();
     }
     loop {
         cluster.due.bus.raised().await;
-        let wires = &mut cluster.state().wires;
-        wires.stirred.drain(..).for_each(Waker::wake);
+        let bus_queues = &mut cluster.state().bus_queues;
+        bus_queues.stirred.drain(..).for_each(Waker::wake);
         // A new task is first polled at once, unless it yields, and would meet this lock.
-        for dial in wires.dials.drain(..) {
+        for dial in bus_queues.dials.drain(..) {
             let task = async move {
                 futures_lite::future::yield_now().await;
                 bus.dial(dial).await
@@ -89,7 +89,7 @@ impl Bus {
         let link = Link::new(stream, tls);
         let id = self.cluster.update(self.server, |state| {
             let id = state.membership.accept(peer.ip().to_string(), local.ip().to_string())?;
-            state.wires.queues.insert(id, Queue::default());
+            state.bus_queues.queues.insert(id, Queue::default());
             Some(id)
         });
         if let Some(id) = id {
@@ -122,7 +122,7 @@ impl Bus {
             Ok(()) => {}
         }
         self.cluster.update(self.server, |state| {
-            state.wires.close(id);
+            state.bus_queues.close(id);
             state.membership.note_closed(id);
         });
     }
@@ -130,8 +130,8 @@ impl Bus {
     /// Waits until `ready` finds something in the link's queue, or the link is closed.
     async fn wait_for<T>(self, id: LinkId, ready: impl Fn(&mut Queue) -> Option<T>) -> Option<T> {
         poll_fn(|context| {
-            let wires = &mut self.cluster.state().wires;
-            let Some(queue) = wires.queues.get_mut(&id) else { return Poll::Ready(None) };
+            let bus_queues = &mut self.cluster.state().bus_queues;
+            let Some(queue) = bus_queues.queues.get_mut(&id) else { return Poll::Ready(None) };
             queue.waker.get_or_insert_with(|| context.waker().clone());
             ready(queue).map_or(Poll::Pending, |found| Poll::Ready(Some(found)))
         })
@@ -143,7 +143,8 @@ impl Bus {
         while let Some(frames) = self.wait_for(id, take).await {
             let (mut frames, mut joined) = (frames.into_iter().peekable(), Vec::new());
             while let Some(frame) = frames.next() {
-                let fits = |next: &super::wires::Frame, len: usize| len + next.len() <= WRITE_BYTES;
+                let fits =
+                    |next: &super::bus_queues::Frame, len: usize| len + next.len() <= WRITE_BYTES;
                 joined.clear();
                 if frames.peek().is_some_and(|next| fits(next, frame.len())) {
                     joined.extend_from_slice(&frame);
@@ -153,8 +154,8 @@ impl Bus {
                 }
                 let bytes = if joined.is_empty() { &frame[..] } else { &joined };
                 link.write_all(bytes).await?;
-                let wires = &mut self.cluster.state().wires;
-                wires.queues.entry(id).and_modify(|queue| queue.bytes -= bytes.len());
+                let bus_queues = &mut self.cluster.state().bus_queues;
+                bus_queues.queues.entry(id).and_modify(|queue| queue.bytes -= bytes.len());
             }
             glommio::yield_if_needed().await;
         }
@@ -202,7 +203,7 @@ impl Bus {
                 let len = codec::frame_len(input, room)?;
                 let Some(frame) = len.and_then(|len| input.split_off(..len)) else { return Ok(()) };
                 if let Some(packet) = codec::decode(frame, config.cluster.uses_tls)? {
-                    *state.wires.traffic.received.entry(packet.body.kind()).or_default() += 1;
+                    *state.bus_queues.traffic.received.entry(packet.body.kind()).or_default() += 1;
                     publications.extend(state.membership.receive(id, packet));
                 }
             }
@@ -214,16 +215,16 @@ impl Bus {
         if publications.is_empty() {
             return;
         }
-        let (give, delivered) = self.server.service.handover();
-        let errand: Errand = Box::new(move |runner| {
+        let (give, delivered) = self.server.service.oneshot();
+        let task: ShardTask = Box::new(move |runner| {
             for Publication { is_sharded, channel, message } in publications {
                 let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
-                runner.moment.request += 1;
+                runner.order_key.request += 1;
                 pubsub::publish(runner, topic, &channel, &message);
             }
             give(());
         });
-        self.server.on_shards([(ShardId::default(), errand)]);
+        self.server.on_shards([(ShardId::default(), task)]);
         delivered.await
     }
 }

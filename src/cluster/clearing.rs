@@ -10,15 +10,15 @@ use shardis_shard::keyspace::Event;
 
 use super::routing::routes_of;
 use super::{Cluster, SlotSet, enact};
-use crate::conditions::Demands;
-use crate::ordering::{Errand, Runner};
+use crate::admission_flags::Needs;
+use crate::ordering::{Runner, ShardTask};
 use crate::server::Server;
 
 /// Buckets of a slot's index, of up to seven keys each, that one step visits.
 const STEP_BUCKETS: usize = 32;
 const PAUSED_RETRY: Duration = Duration::from_millis(20);
 
-enum Progress {
+enum StepOutcome {
     From(u64),
     /// Writes are being held.
     Waiting,
@@ -52,37 +52,37 @@ impl Cluster {
 async fn clear(server: &'static Server, slot: Slot) {
     let mut cursor = 0;
     loop {
-        let (give, progress) = server.service.handover();
-        let errand: Errand = Box::new(move |runner| give(step(runner, slot, cursor)));
-        server.on_shards([(server.map.owner_of_slot(slot), errand)]);
+        let (give, progress) = server.service.oneshot();
+        let task: ShardTask = Box::new(move |runner| give(step(runner, slot, cursor)));
+        server.on_shards([(server.map.owner_of_slot(slot), task)]);
         match progress.await {
-            Progress::From(next) => cursor = next,
-            Progress::Waiting => glommio::timer::sleep(PAUSED_RETRY).await,
-            Progress::Done => return,
+            StepOutcome::From(next) => cursor = next,
+            StepOutcome::Waiting => glommio::timer::sleep(PAUSED_RETRY).await,
+            StepOutcome::Done => return,
         }
     }
 }
 
-fn step(runner: &mut Runner, slot: Slot, mut cursor: u64) -> Progress {
-    let writing = Demands { writes: true, may_be_journalled: true, ..Demands::default() };
+fn step(runner: &mut Runner, slot: Slot, mut cursor: u64) -> StepOutcome {
+    let writing = Needs { writes: true, may_be_journalled: true, ..Needs::default() };
     if !routes_of(&runner.db).clearing.contains(slot) {
-        return Progress::Done;
-    } else if runner.post.server.conditions.active().holds(writing) {
-        return Progress::Waiting;
+        return StepOutcome::Done;
+    } else if runner.context.server.admission_flags.active().holds(writing) {
+        return StepOutcome::Waiting;
     }
     for _ in 0..STEP_BUCKETS {
         let mut keys = Vec::new();
         cursor = runner.db.scan_slot(slot, cursor, |key| keys.push(key.to_vec()));
         keys.iter().for_each(|key| runner.db.edit(key).remove_unasked(Event::Silent));
         if cursor == 0 {
-            return Progress::Done;
+            return StepOutcome::Done;
         }
     }
-    Progress::From(cursor)
+    StepOutcome::From(cursor)
 }
 
 fn conclude(cluster: &Cluster, runner: &mut Runner) {
-    let (server, clearing) = (runner.post.server, routes_of(&runner.db).clearing.clone());
+    let (server, clearing) = (runner.context.server, routes_of(&runner.db).clearing.clone());
     let left: SlotSet = clearing.iter().filter(|&slot| runner.db.count_in_slot(slot) > 0).collect();
     cluster.due.clearing.raise_if(!left.is_empty(), server);
     enact::reissue(runner, left, &server.config());

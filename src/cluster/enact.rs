@@ -13,13 +13,13 @@ use super::membership::View;
 use super::packet::Time;
 use super::record::Topology;
 use super::routing::routes_of;
-use super::{Cluster, Redirect, Routes, SlotSet, Stance, settings};
-use crate::clients::Seat;
+use super::{Cluster, ClusterFlags, Redirect, Routes, SlotSet, settings};
+use crate::clients::ConnectionAddress;
 use crate::clock;
 use crate::config::Config;
 use crate::ordering::Runner;
 use crate::pause::{Scope, Terms};
-use crate::pubsub::{Audience, Content, Hub, Push, ShardExtension, Topic};
+use crate::pubsub::{Audience, Content, PubSubTable, Push, ShardExtension, Topic};
 use crate::replication::Primary;
 use crate::server::Server;
 use crate::service::Urgency;
@@ -60,7 +60,7 @@ impl Cluster {
     pub fn commit(&'static self, runner: &mut Runner) {
         // The bus may change this node's epoch meanwhile, which holds a view back until it is saved.
         loop {
-            self.save_changes(runner.post.server);
+            self.save_changes(runner.context.server);
             if !self.state().membership.is_withholding_view() {
                 return self.enact(runner);
             }
@@ -69,9 +69,9 @@ impl Cluster {
 
     /// For CONFIG SET.
     pub fn configure(&'static self, runner: &mut Runner, config: &Config) {
-        self.update(runner.post.server, |state| {
+        self.update(runner.context.server, |state| {
             state.membership.configure(settings(config, self.bus_port));
-            state.wires.configure(config);
+            state.bus_queues.configure(config);
         });
         self.commit(runner);
         // The server has the old settings until CONFIG SET ends.
@@ -79,7 +79,7 @@ impl Cluster {
     }
 
     fn enact(&'static self, runner: &mut Runner) {
-        let server = runner.post.server;
+        let server = runner.context.server;
         let view = self.state().membership.take_view();
         let Some(View { topology, is_up, pause_until, lost }) = view else { return };
         let old = routes_of(&runner.db);
@@ -107,7 +107,7 @@ impl Cluster {
     }
 
     fn pause_writes(&'static self, server: &'static Server, until: Option<Time>) {
-        let mut pause = self.pause.lock().expect("a panic ends the process");
+        let mut pause = self.pause.lock();
         if pause.map(|pause| pause.until) == until {
             return;
         }
@@ -137,9 +137,9 @@ fn install(runner: &mut Runner, routes: Routes) -> Arc<Routes> {
     for shard in runner.db.shards_mut() {
         ShardExtension::of_mut(shard).routes = Some(routes.clone());
     }
-    runner.post.server.set_routes(routes.clone());
+    runner.context.server.set_routes(routes.clone());
     // A request that is being held may now be for another node.
-    runner.post.server.retry_held_requests();
+    runner.context.server.retry_held_requests();
     routes
 }
 
@@ -154,8 +154,9 @@ pub fn reissue(runner: &mut Runner, clearing: SlotSet, config: &Config) {
 fn redirect_waiters(runner: &mut Runner, routes: &Routes) {
     let verdict = |waiter: &Waiter| {
         let ((spec, _), slot) = (waiter.request(), Slot::of(waiter.keys().next()?));
-        let stance = Stance::of(spec).with(Stance::ASKING).with(Stance::READS_REPLICAS);
-        let served = || routes.judge(slot, stance, Default::default).err();
+        let cluster_flags =
+            ClusterFlags::of(spec).with(ClusterFlags::ASKING).with(ClusterFlags::READS_REPLICAS);
+        let served = || routes.judge(slot, cluster_flags, Default::default).err();
         if routes.is_up { served() } else { Some(Redirect::Down) }
     };
     let waiters = runner.db.shards().iter().flat_map(|shard| shard.waiters());
@@ -163,9 +164,9 @@ fn redirect_waiters(runner: &mut Runner, routes: &Routes) {
     if stranded.is_empty() {
         return;
     }
-    let clients = runner.post.server.clients.list();
+    let clients = runner.context.server.clients.list();
     let secure = clients.iter().filter(|client| client.uses_tls());
-    let secure: HashSet<WaiterId> = secure.map(|client| client.seat().into()).collect();
+    let secure: HashSet<WaiterId> = secure.map(|client| client.address().into()).collect();
     for (redirect, waiter) in stranded {
         let error = routes.error(redirect, secure.contains(&waiter.id));
         runner.withdraw(&waiter, Some(encode_error(&error.wording(""))));
@@ -176,23 +177,24 @@ fn redirect_waiters(runner: &mut Runner, routes: &Routes) {
 fn unsubscribe(runner: &mut Runner, departed: &SlotSet) {
     const TOPIC: Topic = Topic::ShardChannel;
     let has_left = |channel: &&Arc<[u8]>| departed.contains(Slot::of(channel));
-    if !Hub::of(&runner.db).topics[TOPIC as usize].keys().any(|channel| has_left(&channel)) {
+    if !PubSubTable::of(&runner.db).topics[TOPIC as usize].keys().any(|channel| has_left(&channel))
+    {
         return;
     }
-    let (post, moment) = (&mut *runner.post, runner.moment);
-    Hub::change(&mut runner.db, |hub| {
+    let (context, order_key) = (&mut *runner.context, runner.order_key);
+    PubSubTable::change(&mut runner.db, |table| {
         // A client that is being closed is not listed, and unsubscribes by itself.
-        for client in post.server.clients.list() {
-            let (seat @ Seat { thread, .. }, subscriptions) =
-                (client.seat(), &mut client.profile().subscriptions);
+        for client in context.server.clients.list() {
+            let (address @ ConnectionAddress { thread, .. }, subscriptions) =
+                (client.address(), &mut client.profile().subscriptions);
             let channels: Vec<_> =
                 subscriptions.of(TOPIC).iter().filter(has_left).cloned().collect();
             for channel in channels {
-                subscriptions.remove(hub, seat, TOPIC, &channel);
+                subscriptions.remove(table, address, TOPIC, &channel);
                 let content = Content::SlotLeft { channel, count: subscriptions.count_with(TOPIC) };
-                post.push(
+                context.push(
                     thread,
-                    Push { moment, audience: Audience::Client(client.clone()), content },
+                    Push { order_key, audience: Audience::Client(client.clone()), content },
                 );
             }
         }

@@ -209,7 +209,7 @@ impl Node {
                 Body::Publish(Publication { is_sharded, channel, message: b"m".into() })
             }
             _ => {
-                let rumours = (0..choices.below(3)).map(|_| Rumour {
+                let gossip_entries = (0..choices.below(3)).map(|_| Gossip {
                     id: id(choices),
                     address: address(choices),
                     is_primary: choices.flag(),
@@ -217,7 +217,7 @@ impl Node {
                     ping_sent: 0,
                     pong_received: choices.one_of([0, self.now, self.now + 1000, u64::MAX]),
                 });
-                let rumours = rumours.collect();
+                let gossip_entries = gossip_entries.collect();
                 let ban = (id(choices), choices.one_of([60, 0, u64::MAX]));
                 let extensions = Extensions {
                     hostname: choices.one_of(["", "host"]).into(),
@@ -225,7 +225,11 @@ impl Node {
                     shard_id: (flags & 16 != 0).then(|| id(choices)),
                     forgotten: Vec::from_iter((flags & 96 == 96).then_some(ban)),
                 };
-                Body::Heartbeat([Beat::Ping, Beat::Pong, Beat::Meet][kind % 3], rumours, extensions)
+                Body::Heartbeat(
+                    [Beat::Ping, Beat::Pong, Beat::Meet][kind % 3],
+                    gossip_entries,
+                    extensions,
+                )
             }
         };
         Packet { header, body }

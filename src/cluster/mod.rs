@@ -5,6 +5,7 @@
 //! replaced while all shards are together.
 
 mod bus;
+mod bus_queues;
 mod clearing;
 mod codec;
 mod enact;
@@ -20,31 +21,31 @@ pub mod routing;
 mod simulation;
 mod slots;
 mod store;
-mod wires;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+pub use bus_queues::BusQueues;
 pub use id::Id;
 pub use membership::OPEN_SLOTS_FACT;
 use membership::{Membership, Replication, Settings, TICK_MS};
 use packet::{Address, Publication, Time};
-pub use routes::{EndpointKind, Redirect, Routes, Stance};
+pub use routes::{ClusterFlags, EndpointKind, Redirect, Routes};
 pub use slots::SlotSet;
 use socket2::Socket;
 use store::Store;
-pub use wires::Wires;
 
 use crate::config::Config;
+use crate::lock::{Mutex, MutexGuard};
 use crate::server::Server;
 use crate::service::{Urgency, blocking, until};
 use crate::{clock, net};
 
 pub struct State {
     pub membership: Membership,
-    pub wires: Wires,
+    pub bus_queues: BusQueues,
 }
 
 pub struct Cluster {
@@ -73,7 +74,7 @@ struct Signal(AtomicBool);
 impl Signal {
     fn raise_if(&self, is_due: bool, server: &Server) {
         if is_due && !self.0.swap(true, SeqCst) {
-            server.service.nudge();
+            server.service.wake();
         }
     }
 
@@ -106,7 +107,7 @@ impl Cluster {
         let routes = Routes::new(topology, false, SlotSet::default(), &config.cluster);
         config.cluster.routes = Some(Arc::new(routes));
         Ok(Some(Self {
-            state: Mutex::new(State { membership, wires: Wires::new(config) }),
+            state: Mutex::new(State { membership, bus_queues: BusQueues::new(config) }),
             store,
             bus_port,
             listeners: Mutex::new(listeners),
@@ -118,7 +119,7 @@ impl Cluster {
 
     /// For reading. A change goes through [`Self::update`].
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("a panic ends the process")
+        self.state.lock()
     }
 
     fn now(&self) -> Time {
@@ -131,13 +132,13 @@ impl Cluster {
         let data_age_ms = facts.link_down_for.unwrap_or_default().as_millis().try_into().ok();
         let mut state = self.state();
         // Under the lock, so that a load and an election cannot each miss the other.
-        let is_loading = server.conditions.active().is_loading();
+        let is_loading = server.admission_flags.active().is_loading();
         let replication = Replication { offset: facts.offset, data_age_ms, is_loading };
         state.membership.observe(self.now(), replication);
         let result = input(&mut state);
-        let State { membership, wires } = &mut *state;
-        wires.carry_out(membership);
-        self.due.bus.raise_if(wires.needs_service(), server);
+        let State { membership, bus_queues } = &mut *state;
+        bus_queues.carry_out(membership);
+        self.due.bus.raise_if(bus_queues.needs_service(), server);
         self.due.saving.raise_if(membership.has_unsaved_changes(), server);
         self.due.view.raise_if(membership.has_new_view(), server);
         result

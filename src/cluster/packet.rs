@@ -95,7 +95,7 @@ pub struct Header {
 
 /// What the sender knows of a third node.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rumour {
+pub struct Gossip {
     pub id: Id,
     pub address: Address,
     pub is_primary: bool,
@@ -130,7 +130,7 @@ pub struct Publication {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Body {
-    Heartbeat(Beat, Vec<Rumour>, Extensions),
+    Heartbeat(Beat, Vec<Gossip>, Extensions),
     Fail(Id),
     Publish(Publication),
     /// If it is forced, the sender's primary need not have failed.

@@ -35,9 +35,9 @@ impl EndpointKind {
 
 /// What, besides its slot, decides whether a request is served here.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Stance(u8);
+pub struct ClusterFlags(u8);
 
-impl Stance {
+impl ClusterFlags {
     /// It follows ASKING.
     pub const ASKING: Self = Self(1);
     /// Its connection has sent READONLY.
@@ -49,12 +49,12 @@ impl Stance {
     pub const MOVES_KEYS: Self = Self(1 << 4);
 
     pub fn of(spec: &Spec) -> Self {
-        let mut stance = Self::default();
-        stance.set(Self::ASKING, spec.has(Flag::Asking));
-        stance.set(Self::WRITES, spec.has(Flag::Write));
-        stance.set(Self::CHANNELS, spec.group == Group::PubSub && !spec.keys.is_empty());
-        stance.set(Self::MOVES_KEYS, spec.has(Flag::MovesKeys));
-        stance
+        let mut cluster_flags = Self::default();
+        cluster_flags.set(Self::ASKING, spec.has(Flag::Asking));
+        cluster_flags.set(Self::WRITES, spec.has(Flag::Write));
+        cluster_flags.set(Self::CHANNELS, spec.group == Group::PubSub && !spec.keys.is_empty());
+        cluster_flags.set(Self::MOVES_KEYS, spec.has(Flag::MovesKeys));
+        cluster_flags
     }
 
     pub fn has(self, other: Self) -> bool {
@@ -143,11 +143,12 @@ impl Routes {
     pub fn judge(
         &self,
         slot: Slot,
-        stance: Stance,
+        cluster_flags: ClusterFlags,
         presence: impl FnOnce() -> Presence,
     ) -> Result<(), Redirect> {
         let owner = self.owner(slot).ok_or(Redirect::Unserved)?;
-        let (is_channel, writes) = (stance.has(Stance::CHANNELS), stance.has(Stance::WRITES));
+        let (is_channel, writes) =
+            (cluster_flags.has(ClusterFlags::CHANNELS), cluster_flags.has(ClusterFlags::WRITES));
         match self.is_up {
             true => {}
             false if is_channel && self.publishes_when_down => {}
@@ -157,20 +158,25 @@ impl Routes {
         }
         let me = self.topology.me();
         // A replica answers for its primary, but only the reads that are meant for it.
-        let reads_replica = (is_channel || stance.has(Stance::READS_REPLICAS)) && !writes;
+        let reads_replica =
+            (is_channel || cluster_flags.has(ClusterFlags::READS_REPLICAS)) && !writes;
         let is_mine = owner.id == me.id || (reads_replica && me.replicates(owner.id));
         let presence = || if is_channel { Presence::default() } else { presence() };
         match self.topology.transfers.get(&slot).filter(|_| me.is_primary() || reads_replica) {
-            Some(_) if stance.has(Stance::MOVES_KEYS) => Ok(()),
+            Some(_) if cluster_flags.has(ClusterFlags::MOVES_KEYS) => Ok(()),
             Some(Transfer::MigratingTo(_)) if is_mine => match presence() {
                 Presence { lacks_some: false, .. } => Ok(()),
                 Presence { has_some: true, .. } => Err(Redirect::TryAgain),
                 _ => Err(Redirect::Ask(slot)),
             },
-            Some(Transfer::ImportingFrom(_)) if stance.has(Stance::ASKING) => match presence() {
-                Presence { lacks_some: true, names_several: true, .. } => Err(Redirect::TryAgain),
-                _ => Ok(()),
-            },
+            Some(Transfer::ImportingFrom(_)) if cluster_flags.has(ClusterFlags::ASKING) => {
+                match presence() {
+                    Presence { lacks_some: true, names_several: true, .. } => {
+                        Err(Redirect::TryAgain)
+                    }
+                    _ => Ok(()),
+                }
+            }
             _ if is_mine => Ok(()),
             _ => Err(Redirect::Moved(slot)),
         }?;

@@ -10,9 +10,9 @@ use shardis_shard::keyspace::Expiry;
 use shardis_shard::{Db, Slot};
 
 use super::routes::Presence;
-use super::{Redirect, Routes, Stance};
+use super::{ClusterFlags, Redirect, Routes};
 use crate::clients::{Client, Session};
-use crate::commands::Registered;
+use crate::commands::CommandEntry;
 use crate::ordering::{Call, Runner};
 use crate::pubsub::ShardExtension;
 use crate::transaction::Transaction;
@@ -47,15 +47,15 @@ impl Spread {
     }
 }
 
-fn survey(transaction: &Transaction, session: &Session) -> (Spread, Stance) {
-    let (mut spread, mut stance) = (Spread::default(), session.stance);
+fn survey(transaction: &Transaction, session: &Session) -> (Spread, ClusterFlags) {
+    let (mut spread, mut cluster_flags) = (Spread::default(), session.cluster_flags);
     for (command, args) in transaction.commands() {
         spread.add(&command.spec, &args);
-        stance = stance.with(Stance::of(&command.spec));
+        cluster_flags = cluster_flags.with(ClusterFlags::of(&command.spec));
     }
     // One MIGRATE does not excuse the rest.
-    stance.set(Stance::MOVES_KEYS, false);
-    (spread, stance)
+    cluster_flags.set(ClusterFlags::MOVES_KEYS, false);
+    (spread, cluster_flags)
 }
 
 /// The request's slot, if it has keys and may be served here. EXEC has those of its commands.
@@ -66,18 +66,18 @@ pub fn admit(
     args: &Args,
     session: &Session,
 ) -> Result<Option<Slot>, Redirect> {
-    let (slot, stance) = match (spec.route, &session.transaction) {
+    let (slot, cluster_flags) = match (spec.route, &session.transaction) {
         (Route::Key(index), _) if spec.keys.len() == 1 => {
-            (Some(Slot::of(&args[index])), session.stance)
+            (Some(Slot::of(&args[index])), session.cluster_flags)
         }
         (_, Some(transaction)) if spec.has(Flag::RunsQueued) => {
-            let (spread, stance) = survey(transaction, session);
-            (spread.slot(routes)?, stance)
+            let (spread, cluster_flags) = survey(transaction, session);
+            (spread.slot(routes)?, cluster_flags)
         }
-        _ => (Spread::of(spec, args).slot(routes)?, session.stance),
+        _ => (Spread::of(spec, args).slot(routes)?, session.cluster_flags),
     };
     if let Some(slot) = slot.filter(|&slot| !routes.is_settled(slot)) {
-        routes.judge(slot, stance.with(Stance::of(spec)), Presence::default)?;
+        routes.judge(slot, cluster_flags.with(ClusterFlags::of(spec)), Presence::default)?;
     }
     Ok(slot)
 }
@@ -85,20 +85,20 @@ pub fn admit(
 /// What a transaction's first request has to check, so that all of it runs here or none.
 pub struct TransactionCheck {
     pub slot: Slot,
-    pub stance: Stance,
+    pub cluster_flags: ClusterFlags,
     /// EXEC, followed by every key.
     pub args: OwnedArgs,
 }
 
 impl TransactionCheck {
     pub fn of(transaction: &Transaction, session: &Session) -> Option<Self> {
-        let (spread, stance) = survey(transaction, session);
+        let (spread, cluster_flags) = survey(transaction, session);
         let (slot, mut keys) = (spread.first?, OwnedArgs::default());
         keys.push(b"exec");
         for (command, args) in transaction.commands() {
             command.spec.each_key(&args, |index, _| keys.push(&args[index]));
         }
-        Some(Self { slot, stance, args: keys })
+        Some(Self { slot, cluster_flags, args: keys })
     }
 }
 
@@ -108,7 +108,7 @@ pub fn routes_of<'a>(db: &'a Db) -> &'a Routes {
     ShardExtension::of(&db.shards()[0]).routes.as_deref().expect("cluster mode is on")
 }
 
-fn presence(db: &Db, slot: Slot, command: &Registered, args: &Args) -> Presence {
+fn presence(db: &Db, slot: Slot, command: &CommandEntry, args: &Args) -> Presence {
     let mut presence = Presence::default();
     // A command that was not routed by its keys is about to be refused for its arguments.
     if db.dict_of(db.map().owner_of_slot(slot)).is_some() {
@@ -131,12 +131,12 @@ fn presence(db: &Db, slot: Slot, command: &Registered, args: &Args) -> Presence 
 fn judge(
     db: &Db,
     slot: Slot,
-    stance: Stance,
-    it: &Registered,
+    cluster_flags: ClusterFlags,
+    it: &CommandEntry,
     args: &Args,
 ) -> Result<(), Redirect> {
-    let stance = stance.with(Stance::of(&it.spec));
-    routes_of(db).judge(slot, stance, || presence(db, slot, it, args))
+    let cluster_flags = cluster_flags.with(ClusterFlags::of(&it.spec));
+    routes_of(db).judge(slot, cluster_flags, || presence(db, slot, it, args))
 }
 
 impl Runner<'_> {
@@ -168,12 +168,12 @@ impl Runner<'_> {
         args: &Args,
         out: &mut Vec<u8>,
     ) -> bool {
-        let Err(redirect) = judge(&self.db, slot, call.stance, call.command, args) else {
+        let Err(redirect) = judge(&self.db, slot, call.cluster_flags, call.command, args) else {
             return false;
         };
         let wording = routes_of(&self.db).error(redirect, client.uses_tls()).wording("");
         Reply::new(out, call.protocol, usize::MAX).error(&wording);
-        self.post.count_refusal(args, &wording);
+        self.context.count_refusal(args, &wording);
         if call.is_inner {
             client.profile().watch = None;
             self.abandon_transaction();
@@ -192,7 +192,7 @@ pub struct ScriptTerms {
 
 /// Holds a script's calls to what this node serves.
 pub struct ScriptFence {
-    stance: Stance,
+    cluster_flags: ClusterFlags,
     slot: Option<Slot>,
     may_cross_slots: bool,
 }
@@ -216,18 +216,22 @@ impl ScriptFence {
             return Err(CommandError::Fixed(wording));
         }
         if let Some(slot) = slot.filter(|_| terms.is_some_and(|terms| terms.writes)) {
-            let verdict = routes.judge(slot, call.stance.with(Stance::WRITES), Presence::default);
+            let verdict = routes.judge(
+                slot,
+                call.cluster_flags.with(ClusterFlags::WRITES),
+                Presence::default,
+            );
             verdict.map_err(|redirect| routes.error(redirect, runner.caller().uses_tls()))?;
         }
         let may_cross_slots = terms.is_none_or(|terms| terms.may_cross_slots);
-        Ok(Some(Self { stance: call.stance, slot, may_cross_slots }))
+        Ok(Some(Self { cluster_flags: call.cluster_flags, slot, may_cross_slots }))
     }
 
-    pub fn admit(&mut self, db: &Db, command: &Registered, args: &Args) -> CommandResult {
+    pub fn admit(&mut self, db: &Db, command: &CommandEntry, args: &Args) -> CommandResult {
         let (routes, name) = (routes_of(db), command.spec.name);
         let verdict = Spread::of(&command.spec, args).slot(routes).and_then(|slot| match slot {
             Some(it) if !routes.is_settled(it) => {
-                judge(db, it, self.stance, command, args).map(|()| slot)
+                judge(db, it, self.cluster_flags, command, args).map(|()| slot)
             }
             _ => Ok(slot),
         });

@@ -3,11 +3,11 @@
 use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 
-use super::membership::Revision;
-use super::record::Topology;
+use crate::cluster::membership::Revision;
+use crate::cluster::record::Topology;
 use crate::files;
+use crate::lock::Mutex;
 
 pub struct Store {
     path: PathBuf,
@@ -43,7 +43,7 @@ impl Store {
 
     /// Returns once this revision, or a later one, is on disk.
     pub fn save(&self, revision: Revision, topology: &Topology) -> Result<(), String> {
-        let mut written = self.written.lock().expect("a panic ends the process");
+        let mut written = self.written.lock();
         if revision >= *written {
             files::replace(&self.path, topology.to_file().as_bytes())
                 .map_err(|error| format!("cannot write {:?}: {error}", self.path))?;

@@ -90,13 +90,18 @@ fn quoting(before: &str, name: &[u8], after: &str) -> CommandError {
     CommandError::worded(&[before.as_bytes(), quoted(name, usize::MAX), after.as_bytes()])
 }
 
-fn cat(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn cat(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let names: Vec<_> = match optional_arg(args)? {
         None => Category::ALL.iter().map(|category| category.name()).collect(),
         Some(name) => {
             let category = acl::find_category(name)
                 .ok_or_else(|| quoting("ERR Unknown category '", quoted(name, 128), "'"))?;
-            let specs = post.server.registry.all.iter().map(|command| &command.spec);
+            let specs = context.server.registry.all.iter().map(|command| &command.spec);
             specs.filter(|spec| spec.is_in(category)).map(|spec| spec.name).collect()
         }
     };
@@ -106,15 +111,15 @@ fn cat(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Comm
 
 fn setuser(
     session: &mut Session,
-    post: &mut Post,
+    context: &mut ThreadContext,
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let (name, channels) = (&args[2], post.server.config().access.default_channels);
+    let (name, channels) = (&args[2], context.server.config().access.default_channels);
     if !acl::is_one_word(name) {
         return Err(AclError::SpaceInName.into());
     }
-    let changed = acl::change(post, Some(session), |users| {
+    let changed = acl::change(context, Some(session), |users| {
         let user = users.named(name).cloned().unwrap_or_else(|| users.blank(name, channels));
         user.with_rules(args.from(3), channels).map(|user| users.put(user))
     });
@@ -133,11 +138,11 @@ fn setuser(
 
 fn deluser(
     session: &mut Session,
-    post: &mut Post,
+    context: &mut ThreadContext,
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    reply.count(acl::change(post, Some(session), |users| {
+    reply.count(acl::change(context, Some(session), |users| {
         if args.from(2).any(|name| name == DEFAULT_USER) {
             return Err(AclError::DefaultUserStays);
         }
@@ -157,8 +162,13 @@ fn write_selector_fields(selector: &Selector, reply: &mut Reply) {
     }
 }
 
-fn getuser(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let config = post.server.config();
+fn getuser(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let config = context.server.config();
     let Some(user) = config.access.users.named(&args[2]) else {
         reply.null();
         return Ok(());
@@ -180,27 +190,48 @@ fn getuser(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> 
     Ok(())
 }
 
-fn list(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.bulks(&Vec::from_iter(post.server.config().access.users.iter().map(User::line)));
+fn list(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    reply.bulks(&Vec::from_iter(context.server.config().access.users.iter().map(User::line)));
     Ok(())
 }
 
-fn users(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.bulks(&Vec::from_iter(post.server.config().access.users.iter().map(|user| &user.name)));
+fn users(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    reply
+        .bulks(&Vec::from_iter(context.server.config().access.users.iter().map(|user| &user.name)));
     Ok(())
 }
 
-fn whoami(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn whoami(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     reply.bulk(&session.client.login.user_name());
     Ok(())
 }
 
-fn load(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn load(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     const UNCHANGED: &str =
         "WARNING: ACL errors detected, no change to the previously active ACL rules was performed";
-    let access = &post.server.config().access;
+    let access = &context.server.config().access;
     let path = access.file().ok_or(AclError::NoFile)?;
-    let loaded = acl::change(post, Some(session), |users| {
+    let loaded = acl::change(context, Some(session), |users| {
         acl::file::load(path, users, access.default_channels)
             .map(|loaded| users.replace_all(loaded))
     });
@@ -209,9 +240,14 @@ fn load(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> 
     Ok(())
 }
 
-fn save(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let _changing = post.server.acl.lock_changes();
-    let access = &post.server.config().access;
+fn save(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let _changing = context.server.acl.lock_changes();
+    let access = &context.server.config().access;
     let path = access.file().ok_or(AclError::NoFile)?;
     acl::file::save(path, &access.users).map_err(|problem| {
         log::warn!("ACL SAVE left {} as it was: {problem}", path.display());
@@ -221,7 +257,12 @@ fn save(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Comman
     Ok(())
 }
 
-fn genpass(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn genpass(
+    _: &mut Session,
+    _: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let bits @ 1..=4096 = optional_arg(args)?.map_or(Ok(256), Arg::integer)? else {
         return Err(AclError::BitsOutOfRange.into());
     };
@@ -230,8 +271,13 @@ fn genpass(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> Com
     Ok(())
 }
 
-fn log(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let log = &post.server.acl.log;
+fn log(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let log = &context.server.acl.log;
     match optional_arg(args)? {
         Some(word) if word.is("reset") => {
             log.clear();
@@ -245,11 +291,16 @@ fn log(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Comm
     Ok(())
 }
 
-fn dryrun(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let (config, request) = (post.server.config(), args.slice(3..));
+fn dryrun(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let (config, request) = (context.server.config(), args.slice(3..));
     let user = config.access.users.named(&args[2]);
     let user = user.ok_or_else(|| quoting("ERR User '", &args[2], "' not found"))?;
-    let command = post.server.registry.resolve(&request).map_err(|refusal| match refusal {
+    let command = context.server.registry.resolve(&request).map_err(|refusal| match refusal {
         Refusal::WrongArity(command) => {
             CommandError::worded(&[&CommandError::WrongArity.wording(command.spec.name)])
         }

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
 use crate::clock::{self, ScriptTime};
+use crate::deferred::WaitKind;
 use crate::process::shutdown::{Options, ShutdownError};
-use crate::promise::Patience;
 
 pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("time", Exactly(1), time)
@@ -20,7 +20,12 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
 
 /// A script or a transaction sees one instant: that of its first call. Its stamp would not do, as a
 /// whole batch shares that, and rate limiters tell requests apart by their microsecond.
-fn time(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn time(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let mut micros = clock::unix_micros();
     if session.is_nested {
         // A transaction's parts may be running on several threads.
@@ -34,22 +39,22 @@ fn time(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> Com
 
 fn shutdown(
     session: &mut Session,
-    post: &mut Post,
+    context: &mut ThreadContext,
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
     if args.len() == 2 && args[1].is("abort") {
-        return post
+        return context
             .server
             .abort_shutdown()
             .then(|| reply.ok())
             .ok_or(ShutdownError::NothingToAbort.into());
     }
     let options = Options::parse(args.from(1)).ok_or(ClientError::Syntax)?;
-    if let Some(kind) = post.server.busy.kind().filter(|_| !options.no_save) {
+    if let Some(kind) = context.server.busy.kind().filter(|_| !options.no_save) {
         return Err(kind.busy_error());
     }
-    let promise = session.promise(post.server, Patience::Bounded);
-    post.server.begin_shutdown("A client asked for SHUTDOWN", options, promise);
+    let deferred = session.defer_reply(context.server, WaitKind::Bounded);
+    context.server.begin_shutdown("A client asked for SHUTDOWN", options, deferred);
     Ok(())
 }

@@ -6,11 +6,11 @@ use shardis_shard::Slot;
 use shardis_shard::command::{Protocol, Spec};
 
 use super::prelude::*;
-use super::{Registered, Registry};
-use crate::acl::{self, Denial, Occasion, User};
+use super::{CommandEntry, Registry};
+use crate::acl::{self, CheckContext, Denial, User};
+use crate::admission_flags::{AdmissionFlag, Needs, RaisedFlags};
 use crate::clock;
 use crate::cluster::{Redirect, Routes, routing};
-use crate::conditions::{Active, Condition, Demands};
 use crate::config::{Config, Permission};
 use crate::scripting::busy::ScriptKind;
 use crate::server::Server;
@@ -20,18 +20,18 @@ use crate::transaction::Phase;
 #[derive(Clone, Copy)]
 pub enum Refusal {
     UnknownCommand,
-    UnknownSubcommand(&'static Registered),
-    WrongArity(&'static Registered),
+    UnknownSubcommand(&'static CommandEntry),
+    WrongArity(&'static CommandEntry),
     Protected,
     NotAuthenticated,
     NotInTransaction,
-    Denied(&'static Registered, Denial),
+    Denied(&'static CommandEntry, Denial),
     /// In cluster mode, its keys are not served here.
     Elsewhere(Redirect),
     WatchInTransaction,
-    Subscribed(&'static Registered),
+    Subscribed(&'static CommandEntry),
     Busy(ScriptKind),
-    Because(Condition),
+    Because(AdmissionFlag),
     /// Not yet: it stays in the input until a condition ends, and gets no answer meanwhile.
     Held,
     /// The same, until the journal has been merged.
@@ -57,7 +57,7 @@ pub struct Admission<'a> {
     config: &'a Config,
     user: &'a User,
     busy: Option<ScriptKind>,
-    conditions: Active,
+    admission_flags: RaisedFlags,
     /// Nothing about the connection or the server restricts it, unless the routes do.
     is_unrestricted: bool,
     /// Nor are there any routes.
@@ -67,16 +67,16 @@ pub struct Admission<'a> {
 impl<'a> Admission<'a> {
     #[inline]
     pub fn new(session: &'a Session, config: &'a Config, server: &'a Server) -> Self {
-        let (busy, conditions) = (server.busy.kind(), server.conditions.active());
+        let (busy, admission_flags) = (server.busy.kind(), server.admission_flags.active());
         let user = config.access.users.get(session.client.login.user_id());
         let is_unrestricted = session.may_run_commands(config)
             && user.is_unrestricted()
             && session.transaction.is_none()
             && !session.is_subscribed
             && busy.is_none()
-            && conditions.is_empty();
+            && admission_flags.is_empty();
         let is_plain = is_unrestricted && config.cluster.routes.is_none();
-        Self { session, server, config, user, busy, conditions, is_unrestricted, is_plain }
+        Self { session, server, config, user, busy, admission_flags, is_unrestricted, is_plain }
     }
 
     /// In cluster mode, a command with keys comes with their slot.
@@ -85,7 +85,7 @@ impl<'a> Admission<'a> {
         &self,
         registry: &Registry,
         args: &Args,
-    ) -> Result<(&'static Registered, Option<Slot>), Refusal> {
+    ) -> Result<(&'static CommandEntry, Option<Slot>), Refusal> {
         let (command, mut slot) = (registry.resolve(args)?, None);
         if !self.is_plain || command.spec.has_any([Protected, ReportsOffset]) {
             match &self.config.cluster.routes {
@@ -100,7 +100,7 @@ impl<'a> Admission<'a> {
     fn check_in_cluster(
         &self,
         routes: &Routes,
-        command: &'static Registered,
+        command: &'static CommandEntry,
         args: &Args,
     ) -> Result<Option<Slot>, Refusal> {
         let routed = routing::admit(routes, &command.spec, args, self.session);
@@ -114,7 +114,7 @@ impl<'a> Admission<'a> {
                     | Refusal::Denied(..)),
                 ) => return Err(refusal),
                 // The routes and the role are read apart, so one of them is just about to change.
-                Err(Refusal::Because(Condition::ReadOnly | Condition::Stale))
+                Err(Refusal::Because(AdmissionFlag::ReadOnly | AdmissionFlag::Stale))
                     if routes.topology.me().is_primary() =>
                 {
                     return Err(Refusal::Held);
@@ -122,7 +122,7 @@ impl<'a> Admission<'a> {
                 // The same for a script, which would be refused only as it ran.
                 Ok(())
                     if command.spec.has(RunsScript)
-                        && self.conditions.has(Condition::ReadOnly)
+                        && self.admission_flags.has(AdmissionFlag::ReadOnly)
                         && routes.topology.me().is_primary() =>
                 {
                     return Err(Refusal::Held);
@@ -134,7 +134,7 @@ impl<'a> Admission<'a> {
         routed.map_err(Refusal::Elsewhere)
     }
 
-    fn check(&self, command: &'static Registered, args: &Args) -> Result<(), Refusal> {
+    fn check(&self, command: &'static CommandEntry, args: &Args) -> Result<(), Refusal> {
         let (spec, session) = (&command.spec, self.session);
         let may_debug = match self.config.enable_debug_command {
             Permission::Everyone => true,
@@ -142,7 +142,7 @@ impl<'a> Admission<'a> {
             Permission::Nobody => false,
         };
         let in_transaction = session.transaction.is_some();
-        let demands = self.demands(command);
+        let needs = self.needs(command);
         match self.busy {
             _ if spec.has(Protected) && !may_debug => Err(Refusal::Protected),
             _ if !session.may_run_commands(self.config) && !spec.has(NoAuth) => {
@@ -158,19 +158,19 @@ impl<'a> Admission<'a> {
             {
                 Err(Refusal::Subscribed(command))
             }
-            _ if let Some(condition) = self.conditions.refusing(demands) => {
-                Err(Refusal::Because(condition))
+            _ if let Some(flag) = self.admission_flags.refusing(needs) => {
+                Err(Refusal::Because(flag))
             }
             Some(kind) if !spec.has(AllowBusy) => Err(Refusal::Busy(kind)),
             _ if in_transaction && spec.has(NotQueued) && command.needs_shards() => {
                 Err(Refusal::WatchInTransaction)
             }
-            _ if self.conditions.holds(demands)
-                && self.conditions.holds(self.declared_demands(command, args)) =>
+            _ if self.admission_flags.holds(needs)
+                && self.admission_flags.holds(self.declared_needs(command, args)) =>
             {
                 Err(Refusal::Held)
             }
-            _ if demands.may_be_journalled && self.meets_large_key(command, args) => {
+            _ if needs.may_be_journalled && self.meets_large_key(command, args) => {
                 Err(Refusal::Held)
             }
             _ if spec.has(ReportsOffset) && !in_transaction && self.offset_may_lag() => {
@@ -188,7 +188,7 @@ impl<'a> Admission<'a> {
     }
 
     #[inline]
-    fn check_permissions(&self, command: &Registered, args: &Args) -> Result<(), Denial> {
+    fn check_permissions(&self, command: &CommandEntry, args: &Args) -> Result<(), Denial> {
         match self.session.transaction {
             _ if self.user.is_unrestricted() => Ok(()),
             Some(_) => self.user.check(command, args),
@@ -199,19 +199,19 @@ impl<'a> Admission<'a> {
     /// The commands that it runs, if it is EXEC.
     fn queued(
         &self,
-        command: &Registered,
-    ) -> impl Iterator<Item = (&'static Registered, Args<'a>)> {
+        command: &CommandEntry,
+    ) -> impl Iterator<Item = (&'static CommandEntry, Args<'a>)> {
         let transaction =
             self.session.transaction.as_ref().filter(|_| command.spec.has(RunsQueued));
         transaction.into_iter().flat_map(|transaction| transaction.commands())
     }
 
     /// Whether it would change a large value that a snapshot has yet to save.
-    fn meets_large_key(&self, command: &Registered, args: &Args) -> bool {
-        let meets = |it: &Registered, args: &Args| {
+    fn meets_large_key(&self, command: &CommandEntry, args: &Args) -> bool {
+        let meets = |it: &CommandEntry, args: &Args| {
             it.spec.may_write() && self.server.must_wait_for_large_key(&it.spec, args)
         };
-        self.conditions.has(Condition::LargeKeysUnsaved)
+        self.admission_flags.has(AdmissionFlag::LargeKeysUnsaved)
             && match &self.session.transaction {
                 Some(queued) => {
                     command.spec.has(RunsQueued)
@@ -221,36 +221,42 @@ impl<'a> Admission<'a> {
             }
     }
 
-    fn demands(&self, command: &Registered) -> Demands {
-        let queued = self.queued(command).map(|(it, _)| Demands::of(&it.spec));
-        queued.fold(Demands::of(&command.spec), Demands::union)
+    fn needs(&self, command: &CommandEntry) -> Needs {
+        let queued = self.queued(command).map(|(it, _)| Needs::of(&it.spec));
+        queued.fold(Needs::of(&command.spec), Needs::union)
     }
 
     /// Takes scripts at their word, which means looking them up.
     #[cold]
-    fn declared_demands(&self, command: &Registered, args: &Args) -> Demands {
-        let of = |spec: &Spec, args: &Args| match Demands::of(spec) {
-            demands if (spec.declares_no_writes)(args) => {
-                Demands { may_be_journalled: false, may_need_memory: false, ..demands }
+    fn declared_needs(&self, command: &CommandEntry, args: &Args) -> Needs {
+        let of = |spec: &Spec, args: &Args| match Needs::of(spec) {
+            needs if (spec.declares_no_writes)(args) => {
+                Needs { may_be_journalled: false, may_need_memory: false, ..needs }
             }
-            demands => demands,
+            needs => needs,
         };
         let queued = self.queued(command).map(|(it, args)| of(&it.spec, &args));
-        queued.fold(of(&command.spec, args), Demands::union)
+        queued.fold(of(&command.spec, args), Needs::union)
     }
 }
 
 impl Refusal {
     /// Writes the error. Inside MULTI a refusal also dooms the transaction.
-    pub fn answer(self, post: &Post, session: &mut Session, args: &Args, reply: &mut Reply) {
+    pub fn answer(
+        self,
+        context: &ThreadContext,
+        session: &mut Session,
+        args: &Args,
+        reply: &mut Reply,
+    ) {
         // A web page can make a browser send commands in the body of an HTTP request.
         if args[0].is("post") || args[0].is("host:") {
             log::debug!("Closing client {}, which speaks HTTP", session.client.id.0);
             return session.closing = true;
         }
         let name = if let Self::WrongArity(command) = self { command.spec.name } else { "" };
-        let wording = self.error(post, session, args).wording(name);
-        if post.server.registry.find(&args[0]).is_some_and(|it| it.spec.has(RunsQueued)) {
+        let wording = self.error(context, session, args).wording(name);
+        if context.server.registry.find(&args[0]).is_some_and(|it| it.spec.has(RunsQueued)) {
             session.end_transaction();
             if let Self::Elsewhere(_) = self {
                 return reply.error(&wording);
@@ -267,7 +273,7 @@ impl Refusal {
         reply.error(&wording);
     }
 
-    fn error(self, post: &Post, session: &Session, args: &Args) -> CommandError {
+    fn error(self, context: &ThreadContext, session: &Session, args: &Args) -> CommandError {
         match self {
             Self::UnknownCommand => unknown_command(args),
             Self::UnknownSubcommand(container) => {
@@ -287,15 +293,19 @@ impl Refusal {
                 let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
                 format!("ERR Can't execute '{}': {allowed}", command.spec.name).into()
             }
-            Self::Denied(command, denial) => {
-                acl::refuse(post, &session.client, (command, args), denial, Occasion::of(session))
-            }
+            Self::Denied(command, denial) => acl::refuse(
+                context,
+                &session.client,
+                (command, args),
+                denial,
+                CheckContext::of(session),
+            ),
             Self::Elsewhere(redirect) => {
-                let routes = post.server.config().cluster.routes.clone();
+                let routes = context.server.config().cluster.routes.clone();
                 routes.expect("cluster mode is on").error(redirect, session.client.uses_tls())
             }
             Self::Busy(kind) => kind.busy_error(),
-            Self::Because(condition) => condition.error(post.server),
+            Self::Because(flag) => flag.error(context.server),
             Self::Held | Self::AheadOfJournal => unreachable!("a held request is not answered"),
         }
     }

@@ -5,8 +5,8 @@ use shardis_shard::command::Flag;
 use super::prelude::*;
 use crate::clients::{ClientId, Replying};
 use crate::clock;
+use crate::deferred::WaitKind;
 use crate::pause::{Scope, Terms};
-use crate::promise::Patience;
 
 pub const OWN_CONNECTION: &[Flag] = &[NoScript, Loading, Stale];
 pub const OTHER_CONNECTIONS: &[Flag] = &[Admin, NoScript, Loading, Stale];
@@ -83,12 +83,17 @@ pub fn parse_name(arg: &[u8]) -> CommandResult<String> {
     Ok(printable(arg).ok_or(ClientCommandError::BadName)?)
 }
 
-fn id(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn id(session: &mut Session, _: &mut ThreadContext, _: &Args, reply: &mut Reply) -> CommandResult {
     reply.integer(session.client.id.0.cast_signed());
     Ok(())
 }
 
-fn getname(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn getname(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     match session.client.profile().name.as_bytes() {
         [] => reply.null(),
         name => reply.bulk(name),
@@ -96,13 +101,23 @@ fn getname(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> 
     Ok(())
 }
 
-fn setname(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn setname(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     session.client.profile().name = parse_name(&args[2])?;
     reply.ok();
     Ok(())
 }
 
-fn setinfo(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn setinfo(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let (attribute, mut profile) = (quoted(&args[2], usize::MAX), session.client.profile());
     let field = match () {
         () if attribute.is("lib-name") => &mut profile.library_name,
@@ -130,7 +145,7 @@ fn switch(setting: &mut bool, args: &Args, reply: &mut Reply) -> CommandResult {
 /// Its own reply is dropped too, unless it turns replies on.
 fn set_replying(
     session: &mut Session,
-    _: &mut Post,
+    _: &mut ThreadContext,
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
@@ -142,7 +157,12 @@ fn set_replying(
 }
 
 /// Answers once the commands that got in ahead of the pause have run.
-fn pause(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn pause(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let scope = match args.len() {
         3 => Scope::Everything,
         4 => args[3]
@@ -153,18 +173,23 @@ fn pause(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply)
     let ms = args[2].integer().map_err(|_| ClientError::TimeoutNotInteger)?;
     ms.checked_add(clock::now().unix.0).ok_or(ClientError::TimeoutOutOfRange)?;
     let ns = u64::try_from(ms).map_err(|_| ClientError::TimeoutNegative)?.saturating_mul(1_000_000);
-    let server = post.server;
+    let server = context.server;
     server.pause(Terms { scope, until_ns: clock::monotonic_ns().saturating_add(ns) });
     server.end_pause_by(clock::monotonic_ns());
-    match session.promise(server, Patience::Bounded) {
-        Some(promise) => server.after_admitted_work(|| promise.keep(|reply| reply.ok())),
+    match session.defer_reply(server, WaitKind::Bounded) {
+        Some(deferred) => server.after_admitted_work(|| deferred.send(|reply| reply.ok())),
         None => reply.ok(),
     }
     Ok(())
 }
 
-fn unpause(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    post.server.end_pause_by(u64::MAX);
+fn unpause(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    context.server.end_pause_by(u64::MAX);
     reply.ok();
     Ok(())
 }
@@ -178,7 +203,7 @@ fn unblock(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
             .ok_or(ClientCommandError::BadUnblockReason)?,
         _ => return Err(CommandError::subcommand_syntax(args)),
     };
-    let (server, id) = (runner.post.server, ClientId(args[2].integer()?.cast_unsigned()));
+    let (server, id) = (runner.context.server, ClientId(args[2].integer()?.cast_unsigned()));
     let encoded = answer.map(|error| [b"-", error, b"\r\n"].concat());
     reply.flag(match server.clients.find(id).and_then(|client| client.profile().waiter.clone()) {
         Some(waiter) => runner.withdraw(&waiter, encoded),

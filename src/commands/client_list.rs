@@ -8,7 +8,7 @@ use super::client::{OTHER_CONNECTIONS, OWN_CONNECTION};
 use super::prelude::*;
 use super::tracking::redirect_number;
 use crate::acl::{UserId, Users};
-use crate::clients::{Client, ClientId, Profile, Standing};
+use crate::clients::{Client, ClientId, PeerKind, Profile};
 use crate::clock;
 use crate::pubsub::Topic;
 use crate::pubsub::tracking::{Mode, Tracking};
@@ -39,8 +39,8 @@ client_errors! {
     }
 }
 
-fn seconds_since(moment_ns: u64) -> u64 {
-    clock::monotonic_ns().saturating_sub(moment_ns) / 1_000_000_000
+fn seconds_since(then_ns: u64) -> u64 {
+    clock::monotonic_ns().saturating_sub(then_ns) / 1_000_000_000
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,11 +67,11 @@ impl ClientType {
 
     fn of(client: &Client) -> Self {
         let profile = client.profile();
-        match profile.standing {
-            Standing::Replica => Self::Replica,
-            Standing::Primary => Self::Primary,
-            Standing::Ordinary if profile.subscriptions.is_empty() => Self::Normal,
-            Standing::Ordinary => Self::Subscriber,
+        match profile.peer_kind {
+            PeerKind::Replica => Self::Replica,
+            PeerKind::Primary => Self::Primary,
+            PeerKind::Ordinary if profile.subscriptions.is_empty() => Self::Normal,
+            PeerKind::Ordinary => Self::Subscriber,
         }
     }
 }
@@ -80,8 +80,8 @@ fn flag_letters(client: &Client, profile: &Profile) -> String {
     let tracking = profile.tracking.as_ref();
     let flags = [
         ('O', profile.is_monitor),
-        ('S', profile.standing == Standing::Replica),
-        ('M', profile.standing == Standing::Primary),
+        ('S', profile.peer_kind == PeerKind::Replica),
+        ('M', profile.peer_kind == PeerKind::Primary),
         ('P', !profile.subscriptions.is_empty()),
         ('x', client.activity.queued_commands.load(Relaxed) > 0),
         ('b', profile.waiter.is_some() || client.activity.is_waiting.load(Relaxed)),
@@ -148,18 +148,28 @@ fn describe(client: &Client, registry: &Registry, line: &mut String) {
         ("lib-ver", &profile.library_version),
     ];
     fields.iter().for_each(|(name, value)| _ = write!(line, "{name}={value} "));
-    _ = writeln!(line, "shard={}", client.seat().thread.index());
+    _ = writeln!(line, "shard={}", client.address().thread.index());
 }
 
-fn info(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn info(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let mut line = String::new();
-    describe(&session.client, post.server.registry, &mut line);
+    describe(&session.client, context.server.registry, &mut line);
     reply.verbatim(line.as_bytes());
     Ok(())
 }
 
-fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let clients = &post.server.clients;
+fn list(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let clients = &context.server.clients;
     let chosen = match args.len() {
         2 => clients.list(),
         4 if args[2].is("type") => {
@@ -178,7 +188,7 @@ fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Com
     };
     let mut lines = String::new();
     for client in chosen {
-        describe(&client, post.server.registry, &mut lines);
+        describe(&client, context.server.registry, &mut lines);
         reply.ensure_room(lines.len())?;
     }
     reply.verbatim(lines.as_bytes());
@@ -251,20 +261,25 @@ impl<'a> Filter<'a> {
     }
 }
 
-fn kill(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn kill(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let by_address_alone = args.len() == 3;
     let filter = if by_address_alone {
         Filter { peer: args.get(2), ..Filter::default() }
     } else {
-        Filter::parse(args, &post.server.config().access.users)?
+        Filter::parse(args, &context.server.config().access.users)?
     };
-    let mut victims = post.server.clients.list();
+    let mut victims = context.server.clients.list();
     victims.retain(|client| filter.takes(client, session.client.id));
     for victim in &victims {
         if victim.id == session.client.id {
             session.closing = true;
         } else {
-            post.kill(victim);
+            context.kill(victim);
         }
     }
     match (by_address_alone, victims.len()) {

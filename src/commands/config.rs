@@ -1,14 +1,13 @@
 //! CONFIG: reading and changing settings.
 
-use std::sync::Mutex;
-
 use shardis_shard::command::Flag;
 use shardis_shard::text::glob::{self, Case};
 
 use super::client::EVERY_NODE;
 use super::prelude::*;
-use crate::conditions::Condition;
+use crate::admission_flags::AdmissionFlag;
 use crate::config::{self, Change, Config, Mark, SUBJECTS, Setting};
+use crate::lock::Mutex;
 
 const FLAGS: &[Flag] = &[Admin, NoScript, Loading, Stale];
 
@@ -49,8 +48,13 @@ client_errors! {
     }
 }
 
-fn get(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let config = Config::refreshed(post.server);
+fn get(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let config = Config::refreshed(context.server);
     let names = Setting::all()
         .filter(|setting| setting.change != Change::FileOnly)
         .flat_map(|setting| setting.names.iter().map(move |&name| (name, setting)));
@@ -87,9 +91,9 @@ fn secret_values(args: &Args) -> Vec<usize> {
 }
 
 fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    let old = runner.post.server.config();
+    let old = runner.context.server.config();
     let may_set_protected = old.enable_protected_configs.allows(runner.caller().endpoints.is_local);
-    let is_loading = runner.post.server.persistence.status().loading.is_some();
+    let is_loading = runner.context.server.persistence.status().loading.is_some();
     let mut changes: Vec<(&Setting, &[u8])> = Vec::new();
     for (name, value) in args.pairs(2).ok_or(ClientError::Syntax)? {
         let unknown = || {
@@ -110,7 +114,7 @@ fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
             return Err(failure(name, "can't set protected config"));
         }
         if setting.has(Mark::NotDuringLoad) && is_loading {
-            return Err(Condition::Loading.error(runner.post.server));
+            return Err(AdmissionFlag::Loading.error(runner.context.server));
         }
         if changes.iter().any(|(earlier, _)| earlier.names == setting.names) {
             return Err(failure(name, "duplicate parameter"));
@@ -124,23 +128,28 @@ fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
             .map_err(|problem| failure(setting.names[0].as_bytes(), &problem))?;
     }
     for prepare in SUBJECTS.iter().filter_map(|subject| subject.prepare) {
-        prepare(runner.post.server, &old, &mut new)
-            .map_err(|objection| failure(objection.setting.as_bytes(), &objection.problem))?;
+        prepare(runner.context.server, &old, &mut new)
+            .map_err(|error| failure(error.setting.as_bytes(), &error.problem))?;
     }
     for apply in SUBJECTS.iter().filter_map(|subject| subject.apply) {
         apply(runner, &old, &new);
     }
     new.log_inert_settings();
-    runner.post.server.set_config(new);
+    runner.context.server.set_config(new);
     reply.ok();
     Ok(())
 }
 
-fn rewrite(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn rewrite(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     // Otherwise the older of two threads' settings could be written last.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = ONE_AT_A_TIME.lock();
-    let config = Config::refreshed(post.server);
+    let config = Config::refreshed(context.server);
     let path = config.file.as_ref().ok_or(RewriteError::NoFile)?;
     config::rewrite(&config, path).map_err(|error| {
         log::warn!("CONFIG REWRITE of {path:?} failed: {error}");
@@ -153,9 +162,9 @@ fn rewrite(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Com
 
 fn resetstat(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     runner.db.shards_mut().iter_mut().for_each(|shard| shard.stats = Default::default());
-    runner.post.server.stats.reset();
-    runner.post.server.persistence.reset_counts();
-    runner.post.server.replication.state().stats = Default::default();
+    runner.context.server.stats.reset();
+    runner.context.server.persistence.reset_counts();
+    runner.context.server.replication.state().stats = Default::default();
     reply.ok();
     Ok(())
 }

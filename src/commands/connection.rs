@@ -57,7 +57,12 @@ client_errors! {
     }
 }
 
-fn ping(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn ping(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     match args.get(1) {
         _ if args.len() > 2 => return Err(CommandError::WrongArity),
         // A RESP2 subscriber expects everything to look like a message.
@@ -70,21 +75,26 @@ fn ping(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> 
     Ok(())
 }
 
-fn echo(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn echo(_: &mut Session, _: &mut ThreadContext, args: &Args, reply: &mut Reply) -> CommandResult {
     reply.bulk(&args[1]);
     Ok(())
 }
 
-fn auth(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn auth(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let credentials = match args.len() {
-        2 if acl::current_users(post.server).default_user().takes_any_password() => {
+        2 if acl::current_users(context.server).default_user().takes_any_password() => {
             return Err(HandshakeError::NoPasswordSet.into());
         }
         2 => (acl::DEFAULT_USER, &args[1]),
         3 => (&args[1], &args[2]),
         _ => return Err(ClientError::Syntax.into()),
     };
-    if !acl::log_in(session, post, args, credentials) {
+    if !acl::log_in(session, context, args, credentials) {
         return Err(HandshakeError::WrongPassword.into());
     }
     reply.ok();
@@ -98,7 +108,12 @@ fn hello_secrets(args: &Args) -> Vec<usize> {
     (1..args.len()).filter(follows_auth).collect()
 }
 
-fn hello(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn hello(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let protocol = match args.get(1).map(Arg::integer) {
         None => session.protocol,
         Some(Ok(2)) => Protocol::Resp2,
@@ -121,10 +136,10 @@ fn hello(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply)
             ]));
         }
     }
-    if credentials.is_some_and(|credentials| !acl::log_in(session, post, args, credentials)) {
+    if credentials.is_some_and(|credentials| !acl::log_in(session, context, args, credentials)) {
         return Err(HandshakeError::WrongPassword.into());
     }
-    if !session.may_run_commands(&post.server.config()) {
+    if !session.may_run_commands(&context.server.config()) {
         return Err(HandshakeError::HelloBeforeAuth.into());
     }
     if let Some(name) = name {
@@ -142,30 +157,40 @@ fn hello(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply)
     reply.count(protocol.version());
     reply.bulk(b"id");
     reply.integer(session.client.id.0.cast_signed());
-    let is_replica = post.server.replication.state().upstream.is_some();
+    let is_replica = context.server.replication.state().upstream.is_some();
     text_fields(
         reply,
-        ["mode", post.server.mode(), "role", if is_replica { "replica" } else { "master" }],
+        ["mode", context.server.mode(), "role", if is_replica { "replica" } else { "master" }],
     );
     reply.bulk(b"modules");
     reply.array(0);
     Ok(())
 }
 
-fn select(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn select(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let number = int32(&args[1])?;
-    if number != 0 && post.server.cluster.is_some() {
+    if number != 0 && context.server.cluster.is_some() {
         return Err(CommandError::Fixed("ERR SELECT is not allowed in cluster mode"));
     }
-    let db = DbIndex::new(number, post.server.config().databases);
+    let db = DbIndex::new(number, context.server.config().databases);
     session.db = db.ok_or(ClientError::DbOutOfRange)?;
     reply.ok();
     Ok(())
 }
 
 /// By now its thread has ended its subscriptions and tracking.
-fn reset(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let users = acl::current_users(post.server);
+fn reset(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let users = acl::current_users(context.server);
     session.client.login.switch_to_default();
     *session = Session {
         last_command: session.last_command,
@@ -177,7 +202,12 @@ fn reset(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) ->
     Ok(())
 }
 
-fn quit(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn quit(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     session.closing = true;
     session.client.activity.has_quit.store(true, Ordering::SeqCst);
     reply.ok();

@@ -52,7 +52,7 @@ impl DebugSwitches {
         self.opens_to_scripts.load(Relaxed)
             && name == "debug"
             && FOR_SCRIPTS.iter().any(|known| args[1].is(known))
-            && runner.post.server.config().enable_debug_command.allows(is_local)
+            && runner.context.server.config().enable_debug_command.allows(is_local)
     }
 }
 
@@ -135,7 +135,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
         arity: Exactly(3),
         syntax: "0|1",
         summary: "Stops or restarts the periodic sweeps of keys and of idle clients.",
-        run: |runner, args, reply| switch(&runner.post.server.debug.pauses_upkeep, args, reply),
+        run: |runner, args, reply| switch(&runner.context.server.debug.pauses_upkeep, args, reply),
     },
     Subcommand {
         name: "populate",
@@ -177,7 +177,9 @@ const SUBCOMMANDS: &[Subcommand] = &[
         arity: Exactly(3),
         syntax: "0|1",
         summary: "Lets scripts call the subcommands that leave the data alone.",
-        run: |runner, args, reply| switch(&runner.post.server.debug.opens_to_scripts, args, reply),
+        run: |runner, args, reply| {
+            switch(&runner.context.server.debug.opens_to_scripts, args, reply)
+        },
     },
     Subcommand {
         name: "sleep",
@@ -278,10 +280,10 @@ fn switch(switch: &AtomicBool, args: &Args, reply: &mut Reply) -> CommandResult 
 fn set_lone_element_bytes(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let bytes = Bytes(0..=u32::MAX.into()).parse(&args[2]).map_err(|_| DebugError::Threshold)?;
     // Kept with the settings, since every CONFIG SET gives the shards their limits anew.
-    let mut config = Config::clone(&runner.post.server.config());
+    let mut config = Config::clone(&runner.context.server.config());
     config.limits.list_lone_element_bytes = bytes as u32;
     runner.db.shards_mut().iter_mut().for_each(|shard| shard.limits = config.shard_limits());
-    runner.post.server.set_config(config);
+    runner.context.server.set_config(config);
     reply.ok();
     Ok(())
 }

@@ -228,10 +228,15 @@ fn describe(function: &Declaration, reply: &mut Reply) {
     function.flags.names().for_each(|name| reply.simple(name));
 }
 
-fn stats(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn stats(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     reply.map(2);
     reply.bulk(b"running_script");
-    match post.server.busy.running().as_deref() {
+    match context.server.busy.running().as_deref() {
         None => reply.null(),
         Some(script) if script.kind == ScriptKind::Eval => return Err(script.kind.busy_error()),
         Some(script) => {
@@ -254,6 +259,11 @@ fn stats(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Comma
     Ok(())
 }
 
-fn kill(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    post.server.busy.kill(ScriptKind::Function).map(|()| reply.ok())
+fn kill(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    context.server.busy.kill(ScriptKind::Function).map(|()| reply.ok())
 }

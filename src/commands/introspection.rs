@@ -4,7 +4,7 @@ use shardis_shard::command::{Arity, Category, FindKeys, Flag, KeyFlag, KeySpec, 
 use shardis_shard::text::glob::{self, Case};
 
 use super::prelude::*;
-use super::{ConnectionHandler, Refusal, Registered, Registry, command_docs};
+use super::{CommandEntry, ConnectionHandler, Refusal, Registry, command_docs};
 
 const fn entry(name: &'static str, arity: Arity, run: ConnectionHandler) -> ConnectionCommand {
     ConnectionCommand::new(name, arity, run)
@@ -35,13 +35,13 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .about(Group::Server, "7.0.0", "Names the commands.")
         .syntax("[FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]")
         .tips(UNORDERED),
-    entry("command|getkeys", AtLeast(3), |_, post, args, reply| {
-        keys(post.server.registry, args, reply, false)
+    entry("command|getkeys", AtLeast(3), |_, context, args, reply| {
+        keys(context.server.registry, args, reply, false)
     })
     .about(Group::Server, "2.8.13", "Picks the keys out of a request.")
     .syntax("command [arg ...]"),
-    entry("command|getkeysandflags", AtLeast(3), |_, post, args, reply| {
-        keys(post.server.registry, args, reply, true)
+    entry("command|getkeysandflags", AtLeast(3), |_, context, args, reply| {
+        keys(context.server.registry, args, reply, true)
     })
     .about(Group::Server, "7.0.0", "Picks the keys out of a request, with how each is used.")
     .syntax("command [arg ...]"),
@@ -81,7 +81,7 @@ pub fn reply_help<'a>(
 }
 
 /// The commands named from the third argument on, or all if none is.
-fn chosen(registry: &Registry, args: &Args) -> Vec<Option<&'static Registered>> {
+fn chosen(registry: &Registry, args: &Args) -> Vec<Option<&'static CommandEntry>> {
     if args.len() > 2 {
         args.from(2).map(|name| registry.find_by_full_name(name)).collect()
     } else {
@@ -89,12 +89,22 @@ fn chosen(registry: &Registry, args: &Args) -> Vec<Option<&'static Registered>> 
     }
 }
 
-fn count(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.count(post.server.registry.callable().len());
+fn count(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    reply.count(context.server.registry.callable().len());
     Ok(())
 }
 
-fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn list(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let passes: Box<dyn Fn(&Spec) -> bool> = match args.len() {
         2 => Box::new(|_| true),
         5 if !args[2].is("filterby") => return Err(ClientError::Syntax.into()),
@@ -109,7 +119,7 @@ fn list(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Com
         }),
         _ => return Err(ClientError::Syntax.into()),
     };
-    let commands = post.server.registry.callable();
+    let commands = context.server.registry.callable();
     let with_subcommands = commands.iter().flat_map(|it| it.subcommands.iter().chain([it]));
     let specs = with_subcommands.map(|command| &command.spec);
     reply.bulks(&specs.filter(|spec| passes(spec)).map(|spec| spec.name).collect::<Vec<_>>());
@@ -150,13 +160,23 @@ fn keys(registry: &Registry, args: &Args, reply: &mut Reply, with_flags: bool) -
     Ok(())
 }
 
-fn docs(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let commands: Vec<_> = chosen(post.server.registry, args).into_iter().flatten().collect();
+fn docs(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let commands: Vec<_> = chosen(context.server.registry, args).into_iter().flatten().collect();
     command_docs::write(&commands, reply)
 }
 
-fn info(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let commands = chosen(post.server.registry, args);
+fn info(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let commands = chosen(context.server.registry, args);
     reply.array(commands.len());
     for command in commands {
         reply.ensure_room(0)?;
@@ -198,7 +218,7 @@ fn legacy_key_range(keys: &[KeySpec]) -> ([isize; 3], bool) {
     (range, movable)
 }
 
-fn reply_info(command: &Registered, reply: &mut Reply) {
+fn reply_info(command: &CommandEntry, reply: &mut Reply) {
     let spec = &command.spec;
     let (key_range, movable) = legacy_key_range(spec.keys);
     reply.array(10);

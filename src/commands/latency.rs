@@ -52,8 +52,13 @@ fn reply_spike(spike: Spike, reply: &mut Reply) {
     reply.count(spike.ms as usize);
 }
 
-fn latest(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let histories = post.server.monitoring.latency.all();
+fn latest(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let histories = context.server.monitoring.latency.all();
     reply.array(histories.len());
     for history in histories {
         reply.array(4);
@@ -64,8 +69,13 @@ fn latest(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Comm
     Ok(())
 }
 
-fn history(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let history = post.server.monitoring.latency.find(&args[2]);
+fn history(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let history = context.server.monitoring.latency.find(&args[2]);
     let spikes = history.map(|history| history.spikes).unwrap_or_default();
     reply.array(spikes.len());
     for spike in spikes {
@@ -75,10 +85,15 @@ fn history(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> 
     Ok(())
 }
 
-fn reset(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn reset(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let is_chosen =
         |name: &[u8]| args.len() == 2 || args.from(2).any(|arg| arg.eq_ignore_ascii_case(name));
-    reply.count(post.server.monitoring.latency.forget(is_chosen));
+    reply.count(context.server.monitoring.latency.forget(is_chosen));
     Ok(())
 }
 
@@ -97,9 +112,14 @@ fn extremes_ms(history: &History) -> (u64, u64) {
     all.fold((u64::MAX, 0), |(low, high), ms| (low.min(ms), high.max(ms)))
 }
 
-fn graph(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn graph(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     const BAR_LEN_MAX: u64 = 56;
-    let history = post.server.monitoring.latency.find(&args[2]).ok_or_else(|| {
+    let history = context.server.monitoring.latency.find(&args[2]).ok_or_else(|| {
         let name = quoted(&args[2], usize::MAX);
         CommandError::worded(&[b"ERR No samples available for event '", name, b"'"])
     })?;
@@ -113,8 +133,13 @@ fn graph(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Co
     Ok(())
 }
 
-fn doctor(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let (histories, config) = (post.server.monitoring.latency.all(), post.server.config());
+fn doctor(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let (histories, config) = (context.server.monitoring.latency.all(), context.server.config());
     let (threshold_ms, slow_micros) =
         (config.monitoring.latency_threshold_ms, config.monitoring.slow_micros);
     let mut text = match (threshold_ms, histories.len()) {
@@ -142,8 +167,13 @@ fn doctor(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Comm
     Ok(())
 }
 
-fn histogram(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let registry = post.server.registry;
+fn histogram(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let registry = context.server.registry;
     let mut is_chosen = vec![args.len() == 2; registry.all.len()];
     for command in args.from(2).filter_map(|name| registry.find_by_full_name(name)) {
         is_chosen[command.number] = true;
@@ -151,7 +181,7 @@ fn histogram(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -
     }
     let chosen = registry.all.iter().copied().filter(|command| is_chosen[command.number]);
     reply.counted(Reply::map, |reply| {
-        command_figures(post.server, chosen, true)
+        command_figures(context.server, chosen, true)
             .filter_map(|figures| Some((figures.command.spec.name, figures.histogram?)))
             .inspect(|(name, histogram)| reply_histogram(name, histogram, reply))
             .count()

@@ -3,8 +3,8 @@
 use super::client::EVERY_NODE;
 use super::prelude::*;
 use crate::allocator;
-use crate::memory::{self, Survey};
-use crate::promise::Patience;
+use crate::deferred::WaitKind;
+use crate::memory::{self, MemoryReport};
 use crate::service::Urgency;
 
 const REPORT_TIPS: &[&str] =
@@ -30,7 +30,7 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] =
         .tips(EVERY_NODE)];
 
 fn stats(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    let survey = Survey::take(runner.post.server, runner.db.shards());
+    let survey = MemoryReport::take(runner.context.server, runner.db.shards());
     let (allocator_ratio, allocator_bytes) = survey.beyond_use(survey.resident_data_bytes);
     let (ratio, bytes) = survey.beyond_use(survey.resident_bytes);
     let per_key = (survey.used_bytes - survey.startup_bytes).checked_div(survey.keys);
@@ -84,12 +84,12 @@ fn stats(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
 fn doctor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     /// Smaller amounts are not worth anyone's attention.
     const NOTABLE_BYTES: usize = 16 << 20;
-    let (server, shards) = (runner.post.server, runner.db.shards());
-    let (survey, settings) = (Survey::take(server, shards), shards[0].memory_settings());
+    let (server, shards) = (runner.context.server, runner.db.shards());
+    let (survey, settings) = (MemoryReport::take(server, shards), shards[0].memory_settings());
     let (used, mib) = (survey.used_bytes, |bytes: usize| bytes >> 20);
     let is_notable = |bytes: usize| bytes > NOTABLE_BYTES.max(used / 4);
     let mut findings = Vec::new();
-    if server.conditions.active().has(crate::conditions::Condition::OutOfMemory) {
+    if server.admission_flags.active().has(crate::admission_flags::AdmissionFlag::OutOfMemory) {
         findings.push(format!(
             "Writes are refused: the server is past maxmemory, and {} has no key to evict. Delete keys, raise maxmemory or change maxmemory-policy.",
             settings.policy.name()
@@ -145,12 +145,17 @@ fn malloc_stats(_: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn purge(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let server = post.server;
-    match session.promise(server, Patience::Bounded) {
-        Some(promise) => server.service.spawn(Urgency::Bulk, move || async move {
+fn purge(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let server = context.server;
+    match session.defer_reply(server, WaitKind::Bounded) {
+        Some(deferred) => server.service.spawn(Urgency::Bulk, move || async move {
             memory::purge_every_thread(server).await;
-            promise.keep(|reply| reply.ok());
+            deferred.send(|reply| reply.ok());
         }),
         None => {
             allocator::purge();

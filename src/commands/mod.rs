@@ -34,14 +34,14 @@ pub use debug::DebugSwitches;
 pub use info::info_for_metrics;
 pub use migrate::close_idle_links;
 pub use naming::Rename;
-pub use registry::{Registered, Registry};
+pub use registry::{CommandEntry, Registry};
 use shardis_shard::command::{Args, Command, CommandResult, DataHandler, Reply};
 
 use crate::clients::Session;
-use crate::ordering::{Post, Runner};
+use crate::ordering::{Runner, ThreadContext};
 
 /// Runs on its connection's thread, once the connection's earlier commands have finished.
-type ConnectionHandler = fn(&mut Session, &mut Post, &Args, &mut Reply) -> CommandResult;
+type ConnectionHandler = fn(&mut Session, &mut ThreadContext, &Args, &mut Reply) -> CommandResult;
 /// Is routed like a data command, and runs wherever its shards meet.
 type ServerHandler = fn(&mut Runner, &Args, &mut Reply) -> CommandResult;
 
@@ -110,5 +110,5 @@ mod prelude {
 
     pub(super) use super::{ConnectionCommand, ServerCommand};
     pub use crate::clients::Session;
-    pub use crate::ordering::{Post, Runner};
+    pub use crate::ordering::{Runner, ThreadContext};
 }

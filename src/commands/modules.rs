@@ -39,21 +39,26 @@ client_errors! {
     }
 }
 
-fn list(_: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn list(_: &mut Session, _: &mut ThreadContext, _: &Args, reply: &mut Reply) -> CommandResult {
     reply.array(0);
     Ok(())
 }
 
-fn load(_: &mut Session, _: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
+fn load(_: &mut Session, _: &mut ThreadContext, _: &Args, _: &mut Reply) -> CommandResult {
     Err(ModuleError::CannotLoad.into())
 }
 
-fn unload(_: &mut Session, _: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
+fn unload(_: &mut Session, _: &mut ThreadContext, _: &Args, _: &mut Reply) -> CommandResult {
     Err(ModuleError::NotLoaded.into())
 }
 
 /// The version is part of each key, so each version has its own picture.
-fn lolwut(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn lolwut(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     const SIDE_MAX: i64 = 200;
     let has_version = args.len() > 2 && args[1].is("version");
     let (version, sizes_at) = if has_version { (args[2].integer()?, 3) } else { (7, 1) };
@@ -64,7 +69,7 @@ fn lolwut(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> C
     let mut picture = String::new();
     for row in 0..rows {
         let keys = (0..columns).map(|column| format!("{version}:{row}:{column}"));
-        picture.extend(keys.map(|key| glyph(&post.server.map, key.as_bytes())).chain(['\n']));
+        picture.extend(keys.map(|key| glyph(&context.server.map, key.as_bytes())).chain(['\n']));
     }
     picture += &format!("Shardis ver. {VERSION}, as Redis ver. {REDIS_VERSION}\n");
     reply.verbatim(picture.as_bytes());

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Registered, Registry, shard_ports};
+use super::{CommandEntry, Registry, shard_ports};
 use crate::config::Config;
 
 /// Both names are in lower case. An empty `to` removes the command.
@@ -19,7 +19,7 @@ impl Registry {
     pub fn names_after<'a>(
         &self,
         renames: &'a [Rename],
-    ) -> Result<BTreeMap<&'a str, &'static Registered>, String> {
+    ) -> Result<BTreeMap<&'a str, &'static CommandEntry>, String> {
         let mut names: BTreeMap<_, _> =
             self.top_level().map(|command| (command.spec.name, command)).collect();
         for Rename { from, to } in renames {

@@ -5,12 +5,12 @@ use shardis_shard::command::{Category, Flag};
 use shardis_shard::keyspace::Reclaim;
 
 use super::prelude::*;
-use crate::ordering::Dispatch;
+use crate::deferred::WaitKind;
+use crate::ordering::TaskStream;
 use crate::persistence::load::rdb::Destination;
-use crate::persistence::save::{self, Manner};
-use crate::persistence::snapshot::{Claim, Purpose};
+use crate::persistence::save::{self, SaveMode};
+use crate::persistence::snapshot::{Purpose, SnapshotPermit};
 use crate::persistence::{aof, load};
-use crate::promise::Patience;
 use crate::service::Urgency;
 
 const FLAGS: &[Flag] = &[Admin, NoScript, NoAsyncLoading];
@@ -50,54 +50,64 @@ client_errors! {
     }
 }
 
-fn running(post: &Post) -> Option<Purpose> {
-    post.server.persistence.status().snapshot.as_ref().map(|running| running.purpose)
+fn running(context: &ThreadContext) -> Option<Purpose> {
+    context.server.persistence.status().snapshot.as_ref().map(|running| running.purpose)
 }
 
-fn save(session: &mut Session, post: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
-    if matches!(running(post), Some(Purpose::Save | Purpose::Stream)) {
+fn save(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    _: &mut Reply,
+) -> CommandResult {
+    if matches!(running(context), Some(Purpose::Save | Purpose::Stream)) {
         return Err(SaveError::AlreadySaving.into());
     }
-    let server = post.server;
-    let promise = session.promise(server, Patience::Bounded).ok_or(SaveError::NotSaved)?;
+    let server = context.server;
+    let deferred = session.defer_reply(server, WaitKind::Bounded).ok_or(SaveError::NotSaved)?;
     server.service.spawn(Urgency::Bulk, move || async move {
-        let claim = Claim::await_turn(server, Purpose::Save).await;
-        let result = save::save(server, &claim, Manner::Awaited, || ()).await;
-        drop(claim);
+        let permit = SnapshotPermit::await_turn(server, Purpose::Save).await;
+        let result = save::save(server, &permit, SaveMode::Awaited, || ()).await;
+        drop(permit);
         match result {
-            Ok(()) => promise.keep(|reply| reply.ok()),
-            Err(_) => promise.fail(SaveError::NotSaved),
+            Ok(()) => deferred.send(|reply| reply.ok()),
+            Err(_) => deferred.fail(SaveError::NotSaved),
         }
     });
     Ok(())
 }
 
-fn bgsave(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    let (server, may_wait) = (post.server, args.len() == 2 && args[1].is("schedule"));
+fn bgsave(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let (server, may_wait) = (context.server, args.len() == 2 && args[1].is("schedule"));
     if args.len() > 1 && !may_wait {
         return Err(ClientError::Syntax.into());
     }
-    match Claim::try_new(server, Purpose::Save) {
+    match SnapshotPermit::try_new(server, Purpose::Save) {
         Err(Purpose::Save | Purpose::Stream) => return Err(SaveError::AlreadySaving.into()),
         Err(Purpose::Rewrite) if !may_wait && !session.is_nested => {
             return Err(SaveError::OtherSnapshot.into());
         }
-        claim @ (Ok(_) | Err(Purpose::Flush))
-            if let Some(promise) = session.promise(server, Patience::Bounded) =>
+        permit @ (Ok(_) | Err(Purpose::Flush))
+            if let Some(deferred) = session.defer_reply(server, WaitKind::Bounded) =>
         {
             server.service.spawn(Urgency::Bulk, move || async move {
-                let claim = match claim {
-                    Ok(claim) => claim,
-                    Err(_) => Claim::await_turn(server, Purpose::Save).await,
+                let permit = match permit {
+                    Ok(permit) => permit,
+                    Err(_) => SnapshotPermit::await_turn(server, Purpose::Save).await,
                 };
                 log::info!("Background saving started");
-                let answer = || promise.keep(|reply| reply.simple("Background saving started"));
-                _ = save::save(server, &claim, Manner::Background, answer).await;
+                let answer = || deferred.send(|reply| reply.simple("Background saving started"));
+                _ = save::save(server, &permit, SaveMode::Background, answer).await;
             });
         }
         _ => {
             server.persistence.status().saves.is_scheduled = true;
-            server.service.nudge();
+            server.service.wake();
             reply.simple("Background saving scheduled");
         }
     }
@@ -106,14 +116,14 @@ fn bgsave(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply
 
 fn bgrewriteaof(
     session: &mut Session,
-    post: &mut Post,
+    context: &mut ThreadContext,
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    if post.server.persistence.status().is_rewriting() {
+    if context.server.persistence.status().is_rewriting() {
         return Err(SaveError::AlreadyRewriting.into());
     }
-    reply.simple(if post.server.start_rewrite() && !session.is_nested {
+    reply.simple(if context.server.start_rewrite() && !session.is_nested {
         "Background append only file rewriting started"
     } else {
         "Background append only file rewriting scheduled"
@@ -121,8 +131,13 @@ fn bgrewriteaof(
     Ok(())
 }
 
-fn lastsave(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.integer(post.server.persistence.status().saved_at.0 / 1000);
+fn lastsave(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    reply.integer(context.server.persistence.status().saved_at.0 / 1000);
     Ok(())
 }
 
@@ -135,7 +150,7 @@ pub fn reload(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandRes
     let [no_save, no_flush, merges] = OPTIONS.map(|known| args.from(2).any(|it| it.is(known)));
     let destination = if merges { Destination::Merged } else { Destination::Primary };
     let (server, failed) =
-        (runner.post.server, |failure: String| log::warn!("DEBUG RELOAD: {failure}"));
+        (runner.context.server, |failure: String| log::warn!("DEBUG RELOAD: {failure}"));
     if !no_save {
         let saved = save::save_here(server, &mut runner.db);
         saved.map_err(|error| failed(error.to_string())).map_err(|()| SaveError::NotSaved)?;
@@ -143,8 +158,8 @@ pub fn reload(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandRes
     if !no_flush {
         runner.forget_everything(Reclaim::Now);
     }
-    let (path, mut dispatch) = (server.config().rdb_path(), Dispatch::here(runner));
-    let loaded = block_on(load::load_rdb_file(&path, destination, &mut dispatch));
+    let (path, mut tasks) = (server.config().rdb_path(), TaskStream::here(runner));
+    let loaded = block_on(load::load_rdb_file(&path, destination, &mut tasks));
     loaded.map_err(failed).ok().flatten().ok_or(SaveError::NotLoaded)?;
     reply.ok();
     Ok(())

@@ -6,7 +6,7 @@ use shardis_shard::text::glob::{self, Case};
 use super::ServerHandler;
 use super::prelude::*;
 use crate::cluster::packet::Publication;
-use crate::pubsub::{self, Hub, Topic, tracking};
+use crate::pubsub::{self, PubSubTable, Topic, tracking};
 
 const QUERY: &[Flag] = &[PubSub, Loading, Stale];
 const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::rest(1, &[KeyFlag::NotKey])];
@@ -110,9 +110,9 @@ fn confirm(topic: Topic, action: &str, name: Option<&[u8]>, count: usize, reply:
 fn subscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
     let client = runner.caller().clone();
     let subscriptions = &mut client.profile().subscriptions;
-    Hub::change(&mut runner.db, |hub| {
+    PubSubTable::change(&mut runner.db, |table| {
         for name in args.from(1) {
-            subscriptions.add(hub, client.seat(), topic, name);
+            subscriptions.add(table, client.address(), topic, name);
             confirm(topic, "subscribe", Some(name), subscriptions.count_with(topic), reply);
         }
     });
@@ -126,11 +126,11 @@ fn unsubscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic
     if args.len() == 1 && all.is_empty() {
         confirm(topic, "unsubscribe", None, subscriptions.count_with(topic), reply);
     }
-    Hub::change(&mut runner.db, |hub| {
+    PubSubTable::change(&mut runner.db, |table| {
         for name in
             all.iter().map(|name| &name[..]).chain((1..args.len()).map(|index| &args[index]))
         {
-            subscriptions.remove(hub, client.seat(), topic, name);
+            subscriptions.remove(table, client.address(), topic, name);
             confirm(topic, "unsubscribe", Some(name), subscriptions.count_with(topic), reply);
         }
     });
@@ -143,14 +143,14 @@ fn stop_listening(runner: &mut Runner, args: &Args, reply: &mut Reply) -> Comman
     }
     reply.clear();
     let client = runner.caller().clone();
-    Hub::change(&mut runner.db, |hub| tracking::set(hub, &client, None));
-    runner.post.server.monitoring.set_monitor(&client, false);
+    PubSubTable::change(&mut runner.db, |table| tracking::set(table, &client, None));
+    runner.context.server.monitoring.set_monitor(&client, false);
     Ok(())
 }
 
 fn publish(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
     reply.count(pubsub::publish(runner, topic, &args[1], &args[2]));
-    let server = runner.post.server;
+    let server = runner.context.server;
     if let Some(cluster) = &server.cluster {
         let (channel, message) = (args[1].into(), args[2].into());
         let is_sharded = topic == Topic::ShardChannel;
@@ -166,7 +166,7 @@ fn channels(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -
     if args.len() > 3 {
         return Err(CommandError::subcommand_syntax(args));
     }
-    let names = Hub::of(&runner.db).topics[topic as usize].keys();
+    let names = PubSubTable::of(&runner.db).topics[topic as usize].keys();
     let matches = |name: &[u8]| {
         args.get(2).is_none_or(|pattern| glob::matches(pattern, name, Case::Sensitive))
     };
@@ -175,7 +175,7 @@ fn channels(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -
 }
 
 fn numsub(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
-    let channels = &Hub::of(&runner.db).topics[topic as usize];
+    let channels = &PubSubTable::of(&runner.db).topics[topic as usize];
     reply.array(2 * (args.len() - 2));
     for name in args.from(2) {
         reply.bulk(name);
@@ -185,6 +185,6 @@ fn numsub(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> 
 }
 
 fn numpat(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.count(Hub::of(&runner.db).topics[Topic::Pattern as usize].len());
+    reply.count(PubSubTable::of(&runner.db).topics[Topic::Pattern as usize].len());
     Ok(())
 }

@@ -15,20 +15,20 @@ const TABLE_LEN: usize = 2048;
 /// The number of a command that is not in the registry's list.
 const INTERNAL: usize = usize::MAX;
 
-pub struct Registered {
+pub struct CommandEntry {
     pub spec: Spec,
     pub handler: Handler,
     /// Its place in [`Registry::all`].
     pub number: usize,
     /// The argument that is most likely a key.
     pub prefetched_arg: usize,
-    pub subcommands: Vec<&'static Registered>,
+    pub subcommands: Vec<&'static CommandEntry>,
     /// What clients call it by. Only `rename-command` makes this differ from its name.
     called: &'static str,
     name_prefix: u64,
 }
 
-impl Registered {
+impl CommandEntry {
     fn new(
         spec: Spec,
         handler: Handler,
@@ -72,7 +72,7 @@ impl Registered {
         self.spec.name.rsplit('|').next().unwrap_or_default()
     }
 
-    pub fn subcommand(&self, name: &[u8]) -> Option<&'static Registered> {
+    pub fn subcommand(&self, name: &[u8]) -> Option<&'static CommandEntry> {
         self.subcommands.iter().copied().find(|subcommand| name.is(subcommand.own_name()))
     }
 
@@ -98,13 +98,13 @@ impl Registered {
     pub fn run_on_connection(
         &self,
         session: &mut Session,
-        post: &mut Post,
+        context: &mut ThreadContext,
         args: &Args,
         reply: &mut Reply,
     ) -> CommandResult {
         match self.handler {
-            Handler::Connection(run) => run(session, post, args, reply),
-            Handler::Help => introspection::help(post.server.registry, args, reply),
+            Handler::Connection(run) => run(session, context, args, reply),
+            Handler::Help => introspection::help(context.server.registry, args, reply),
             Handler::Container | Handler::Data(_) | Handler::Server(_) => {
                 unreachable!("{} cannot run here", self.spec.name)
             }
@@ -114,12 +114,12 @@ impl Registered {
 
 pub struct Registry {
     /// Subcommands too.
-    pub all: Vec<&'static Registered>,
+    pub all: Vec<&'static CommandEntry>,
     /// Commands that only the server's own threads issue.
-    pub check_watches: &'static Registered,
-    pub stop_listening: &'static Registered,
+    pub check_watches: &'static CommandEntry,
+    pub stop_listening: &'static CommandEntry,
     /// Open addressing by [`place_of`].
-    by_name: Box<[Option<&'static Registered>; TABLE_LEN]>,
+    by_name: Box<[Option<&'static CommandEntry>; TABLE_LEN]>,
 }
 
 /// The first eight bytes of a name in lower case, which tell nearly all commands apart.
@@ -163,7 +163,7 @@ impl Registry {
             .collect();
         entries.sort_by_key(|(spec, _)| spec.name);
         let internal = |command: ServerCommand| {
-            Registered::new(
+            CommandEntry::new(
                 command.spec,
                 command.run.map_or(Handler::Container, Handler::Server),
                 INTERNAL,
@@ -196,14 +196,14 @@ impl Registry {
     }
 
     /// A copy in which only `commands` can be found by name.
-    pub(super) fn reaching(&self, commands: impl Iterator<Item = &'static Registered>) -> Self {
+    pub(super) fn reaching(&self, commands: impl Iterator<Item = &'static CommandEntry>) -> Self {
         let mut copy =
             Self { all: self.all.clone(), by_name: Box::new([None; TABLE_LEN]), ..*self };
         commands.for_each(|command| copy.enter(command));
         copy
     }
 
-    fn enter(&mut self, command: &'static Registered) {
+    fn enter(&mut self, command: &'static CommandEntry) {
         let places = (place_of(command.name_prefix)..).map(|place| place % TABLE_LEN);
         let free = places.into_iter().find(|&place| self.by_name[place].is_none());
         self.by_name[free.expect("the table has room")] = Some(command);
@@ -213,27 +213,27 @@ impl Registry {
         &mut self,
         spec: Spec,
         handler: Handler,
-        subcommands: Vec<&'static Registered>,
-    ) -> &'static Registered {
-        let command = Registered::new(spec, handler, self.all.len(), subcommands);
+        subcommands: Vec<&'static CommandEntry>,
+    ) -> &'static CommandEntry {
+        let command = CommandEntry::new(spec, handler, self.all.len(), subcommands);
         self.all.push(command);
         command
     }
 
     /// The commands that are not subcommands.
-    pub fn top_level(&self) -> impl Iterator<Item = &'static Registered> + Clone {
+    pub fn top_level(&self) -> impl Iterator<Item = &'static CommandEntry> + Clone {
         self.all.iter().copied().filter(|command| !command.spec.name.contains('|'))
     }
 
     /// Those of them that `rename-command` has not removed.
-    pub fn callable(&self) -> Vec<&'static Registered> {
+    pub fn callable(&self) -> Vec<&'static CommandEntry> {
         let mut commands: Vec<_> = self.by_name.iter().flatten().copied().collect();
         commands.sort_by_key(|command| command.number);
         commands
     }
 
     #[inline]
-    pub fn find(&self, name: &[u8]) -> Option<&'static Registered> {
+    pub fn find(&self, name: &[u8]) -> Option<&'static CommandEntry> {
         let prefix = prefix_of(name);
         let mut place = place_of(prefix);
         loop {
@@ -250,7 +250,7 @@ impl Registry {
     }
 
     /// Also takes a subcommand's name, such as `client|id`.
-    pub fn find_by_full_name(&self, name: &[u8]) -> Option<&'static Registered> {
+    pub fn find_by_full_name(&self, name: &[u8]) -> Option<&'static CommandEntry> {
         match memchr::memchr(b'|', name) {
             Some(bar) => self.find(&name[..bar])?.subcommand(&name[bar + 1..]),
             None => self.find(name),
@@ -259,7 +259,7 @@ impl Registry {
 
     /// The command or subcommand that `args` name, if they suit its arity.
     #[inline]
-    pub fn resolve(&self, args: &Args) -> Result<&'static Registered, Refusal> {
+    pub fn resolve(&self, args: &Args) -> Result<&'static CommandEntry, Refusal> {
         let mut command = self.find(&args[0]).ok_or(Refusal::UnknownCommand)?;
         if !command.subcommands.is_empty()
             && let Some(name) = args.get(1)

@@ -6,7 +6,7 @@ use shardis_shard::command::{Category, Flag};
 
 use super::prelude::*;
 use crate::config::formats::{Format, Host};
-use crate::promise::Patience;
+use crate::deferred::WaitKind;
 use crate::replication::Primary;
 use crate::replication::downstream::{Request, Stage};
 use crate::replication::failover::{Phase, Plan};
@@ -111,11 +111,16 @@ fn port(arg: &[u8]) -> Option<u16> {
     arg.integer().ok()?.try_into().ok()
 }
 
-fn replicaof(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    if post.server.cluster.is_some() {
+fn replicaof(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    if context.server.cluster.is_some() {
         return Err(ReplicationError::InCluster.into());
     }
-    if post.server.replication.state().failover != Phase::Idle {
+    if context.server.replication.state().failover != Phase::Idle {
         return Err(ReplicationError::FailingOver.into());
     }
     let mut primary = None;
@@ -124,13 +129,17 @@ fn replicaof(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -
         primary =
             Some(Primary { host: Host.parse(&args[1]).map_err(|_| ReplicationError::Host)?, port });
     }
-    let is_news = primary.is_none() | post.server.follow(primary);
+    let is_news = primary.is_none() | context.server.follow(primary);
     reply.simple(if is_news { "OK" } else { "OK Already connected to specified master" });
     Ok(())
 }
 
-fn become_replica(session: &mut Session, post: &Post, request: Request) -> CommandResult {
-    let state = post.server.replication.state();
+fn become_replica(
+    session: &mut Session,
+    context: &ThreadContext,
+    request: Request,
+) -> CommandResult {
+    let state = context.server.replication.state();
     if state.failover != Phase::Idle {
         return Err(ReplicationError::SyncWhileFailingOver.into());
     }
@@ -144,28 +153,43 @@ fn become_replica(session: &mut Session, post: &Post, request: Request) -> Comma
     Ok(())
 }
 
-fn sync(session: &mut Session, post: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
-    become_replica(session, post, Request::Sync)
+fn sync(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    _: &mut Reply,
+) -> CommandResult {
+    become_replica(session, context, Request::Sync)
 }
 
-fn psync(session: &mut Session, post: &mut Post, args: &Args, _: &mut Reply) -> CommandResult {
+fn psync(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    _: &mut Reply,
+) -> CommandResult {
     let (id, next_byte) = (StreamId::parse(&args[1]), args[2].integer()?);
     if args.get(3).is_some_and(|option| option.is("failover")) {
-        if post.server.cluster.is_some() {
+        if context.server.cluster.is_some() {
             return Err(FailoverError::InCluster.into());
         }
-        let state = post.server.replication.state();
+        let state = context.server.replication.state();
         state.upstream.as_ref().ok_or(ReplicationError::HandOverToPrimary)?;
         id.filter(|&id| id == state.history.position.id).ok_or(ReplicationError::HandOverId)?;
         drop(state);
-        post.server.follow(None);
+        context.server.follow(None);
     }
     let offset = u64::try_from(next_byte).ok().and_then(|next_byte| next_byte.checked_sub(1));
     let asked = (args[1] != *b"?").then(|| id.zip(offset).unwrap_or((StreamId::NONE, 0)));
-    become_replica(session, post, Request::Psync(asked))
+    become_replica(session, context, Request::Psync(asked))
 }
 
-fn replconf(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn replconf(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let mut profile = session.client.profile();
     let introduction = profile.introduction.get_or_insert_default();
     for (option, value) in args.pairs(1).ok_or(ClientError::Syntax)? {
@@ -206,8 +230,13 @@ fn zero_or_one(arg: &[u8]) -> CommandResult<bool> {
     }
 }
 
-fn role(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let state = post.server.replication.state();
+fn role(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let state = context.server.replication.state();
     let offset = state.history.position.offset.cast_signed();
     let Some(upstream) = &state.upstream else {
         reply.array(3);
@@ -259,18 +288,23 @@ fn parse_plan(args: &Args) -> CommandResult<Plan> {
     Ok(plan)
 }
 
-fn failover(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    if post.server.cluster.is_some() {
+fn failover(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    if context.server.cluster.is_some() {
         return Err(FailoverError::InCluster.into());
     }
     if args.len() == 2 && args[1].is("abort") {
-        return post
+        return context
             .server
             .abort_failover()
             .then(|| reply.ok())
             .ok_or(FailoverError::NothingToAbort.into());
     }
-    let (plan, mut state) = (parse_plan(args)?, post.server.replication.state());
+    let (plan, mut state) = (parse_plan(args)?, context.server.replication.state());
     let stage_of = |target: &Primary| {
         state.replicas.values().find(|it| it.address() == *target).map(|it| it.stage)
     };
@@ -284,7 +318,7 @@ fn failover(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) ->
         Some(None) => FailoverError::NoSuchReplica,
         Some(Some(stage)) if stage != Stage::Online => FailoverError::NotOnline,
         _ => {
-            post.server.begin_failover(&mut state, plan);
+            context.server.begin_failover(&mut state, plan);
             reply.ok();
             return Ok(());
         }
@@ -292,15 +326,20 @@ fn failover(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) ->
     Err(error.into())
 }
 
-fn wait(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    if post.server.replication.state().upstream.is_some() {
+fn wait(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    if context.server.replication.state().upstream.is_some() {
         return Err(ReplicationError::WaitOnReplica.into());
     }
     wait_for(
         Goal::Received { replicas: args[1].integer()? },
         timeout(&args[2])?,
         session,
-        post,
+        context,
         reply,
     );
     Ok(())
@@ -308,7 +347,7 @@ fn wait(session: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) 
 
 fn waitaof(
     session: &mut Session,
-    post: &mut Post,
+    context: &mut ThreadContext,
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
@@ -316,13 +355,13 @@ fn waitaof(
     let replicas =
         args[2].integer().ok().filter(|&count| count >= 0).ok_or(ClientError::NotPositive)?;
     let timeout = timeout(&args[3])?;
-    if post.server.replication.state().upstream.is_some() {
+    if context.server.replication.state().upstream.is_some() {
         return Err(ReplicationError::WaitAofOnReplica.into());
     }
-    if is_local && !post.server.persistence.aof.is_enabled() {
+    if is_local && !context.server.persistence.aof.is_enabled() {
         return Err(CommandError::Fixed(NO_AOF));
     }
-    wait_for(Goal::Fsynced { is_local, replicas }, timeout, session, post, reply);
+    wait_for(Goal::Fsynced { is_local, replicas }, timeout, session, context, reply);
     Ok(())
 }
 
@@ -338,16 +377,22 @@ fn timeout(arg: &[u8]) -> Result<Duration, ClientError> {
     }
 }
 
-fn wait_for(goal: Goal, timeout: Duration, session: &mut Session, post: &Post, reply: &mut Reply) {
-    match session.promise(post.server, Patience::Blocked) {
-        Some(promise) => post.server.answer_when_met(goal, session, timeout, promise),
-        None => goal.reply(goal.tally(post.server, Mark::latest(post.server)), reply),
+fn wait_for(
+    goal: Goal,
+    timeout: Duration,
+    session: &mut Session,
+    context: &ThreadContext,
+    reply: &mut Reply,
+) {
+    match session.defer_reply(context.server, WaitKind::Blocked) {
+        Some(deferred) => context.server.answer_when_met(goal, session, timeout, deferred),
+        None => goal.reply(goal.acks(context.server, Mark::latest(context.server)), reply),
     }
 }
 
 /// `DEBUG CHANGE-REPL-ID`
 pub fn change_id(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    let History { position, previous, .. } = &mut runner.post.server.replication.state().history;
+    let History { position, previous, .. } = &mut runner.context.server.replication.state().history;
     (position.id, *previous) = (StreamId::random(), None);
     reply.ok();
     Ok(())

@@ -133,12 +133,17 @@ fn evalsha<const READ_ONLY: bool>(
     run(Name::Digest(sha), READ_ONLY, runner, args, reply)
 }
 
-fn load(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    reply.bulk(local::load(post, &args[2])?.hex());
+fn load(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    reply.bulk(local::load(context, &args[2])?.hex());
     Ok(())
 }
 
-fn exists(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn exists(_: &mut Session, _: &mut ThreadContext, args: &Args, reply: &mut Reply) -> CommandResult {
     reply.array(args.len() - 2);
     args.from(2).for_each(|sha| reply.flag(Sha::parse(sha).and_then(cache::find).is_some()));
     Ok(())
@@ -158,11 +163,16 @@ fn flush(_: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn kill(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    post.server.busy.kill(ScriptKind::Eval).map(|()| reply.ok())
+fn kill(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    context.server.busy.kill(ScriptKind::Eval).map(|()| reply.ok())
 }
 
-fn debug(_: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn debug(_: &mut Session, _: &mut ThreadContext, args: &Args, reply: &mut Reply) -> CommandResult {
     match args[2].one_of(&[("no", false), ("yes", true), ("sync", true)]) {
         Some(false) => reply.ok(),
         Some(true) => return Err(EvalError::NoDebugger.into()),

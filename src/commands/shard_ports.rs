@@ -12,7 +12,7 @@ use shardis_shard::dict::Dict;
 use shardis_shard::{Db, ShardId, Slot};
 
 use super::prelude::*;
-use super::{Handler, Registered};
+use super::{CommandEntry, Handler};
 use crate::cluster::packet::{Address, Claim};
 use crate::cluster::record::{Record, Topology};
 use crate::cluster::{Id, SlotSet};
@@ -57,7 +57,7 @@ pub fn topology(server: &Server, client: &Endpoints) -> Option<Topology> {
 }
 
 /// What takes a command's place while shard ports are on.
-pub fn stand_in_for(command: &Registered) -> Option<(Spec, Handler)> {
+pub fn stand_in_for(command: &CommandEntry) -> Option<(Spec, Handler)> {
     let mut spec = command.spec;
     let run = match spec.name {
         "dbsize" => dbsize,
@@ -99,7 +99,7 @@ fn keys(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn scan(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    let (own, map) = (own_shard(runner), &runner.post.server.map);
+    let (own, map) = (own_shard(runner), &runner.context.server.map);
     let cursor = match (scan::parse_cursor(&args[1])?, own) {
         (0, Some(own)) => map.join_cursor(own, 0),
         (cursor, _) => cursor,

@@ -60,7 +60,7 @@ fn unlink(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult 
     let mut options = ScanOptions::parse(defaults.into_iter().chain(args.from(3)), Scanned::Keys)?;
     options.pattern.ok_or(ToolError::NoPattern)?;
     options.count = options.count.min(UNLINK_COUNT_MAX);
-    let server = runner.post.server;
+    let server = runner.context.server;
     let (stop, keys) = walk_keys(&mut runner.db, cursor, server.map.last(), &options);
     let permissions = Permissions::limiting(server, runner.caller());
     let command = server.registry.resolve(args).ok().expect("it is running");
@@ -149,7 +149,7 @@ fn load(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         let stats = &shard.stats;
         let numbers = [
             ("shard", shard.id().index()),
-            ("cpu_percent", runner.post.server.memory.cpu_percent(shard.id()) as usize),
+            ("cpu_percent", runner.context.server.memory.cpu_percent(shard.id()) as usize),
             ("keys", shard.databases().map(|database| database.keys).sum()),
             ("entry_bytes", shard.entry_bytes()),
             ("reads", (stats.keyspace_hits + stats.keyspace_misses) as usize),

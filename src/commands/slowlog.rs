@@ -37,7 +37,12 @@ client_errors! {
     }
 }
 
-fn get(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn get(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let count = match args.get(2).map(Arg::integer) {
         _ if args.len() > 3 => return Err(CommandError::subcommand_syntax(args)),
         None => 10,
@@ -45,7 +50,7 @@ fn get(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Comm
         Some(Ok(count @ 0..)) => count as usize,
         Some(_) => return Err(WatchingError::BadCount.into()),
     };
-    let entries = post.server.monitoring.slowlog.newest(count);
+    let entries = context.server.monitoring.slowlog.newest(count);
     reply.array(entries.len());
     for entry in entries {
         reply.array(6);
@@ -59,13 +64,18 @@ fn get(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> Comm
     Ok(())
 }
 
-fn len(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.count(post.server.monitoring.slowlog.len());
+fn len(_: &mut Session, context: &mut ThreadContext, _: &Args, reply: &mut Reply) -> CommandResult {
+    reply.count(context.server.monitoring.slowlog.len());
     Ok(())
 }
 
-fn reset(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    post.server.monitoring.slowlog.clear();
+fn reset(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    context.server.monitoring.slowlog.clear();
     reply.ok();
     Ok(())
 }
@@ -76,7 +86,7 @@ fn monitor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     }
     // As in Redis, a monitor that asks again gets no answer.
     if !runner.caller().profile().is_monitor {
-        runner.post.server.monitoring.set_monitor(runner.caller(), true);
+        runner.context.server.monitoring.set_monitor(runner.caller(), true);
         reply.ok();
     }
     Ok(())

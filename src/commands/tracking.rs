@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::client::OWN_CONNECTION;
 use super::prelude::*;
 use crate::clients::{ClientId, Clients};
-use crate::pubsub::Hub;
+use crate::pubsub::PubSubTable;
 use crate::pubsub::tracking::{self, Mode, Redirect, Tracking};
 
 pub const SERVER_COMMANDS: &[ServerCommand] = &[ServerCommand::new("client|tracking", AtLeast(3), set_tracking)
@@ -152,16 +152,21 @@ impl<'a> Options<'a> {
 
 fn set_tracking(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let client = runner.caller().clone();
-    let options = Options::parse(args, &runner.post.server.clients)?;
+    let options = Options::parse(args, &runner.context.server.clients)?;
     let turns_on = args[2].one_of(&[("on", true), ("off", false)]).ok_or(ClientError::Syntax)?;
     let new =
         turns_on.then(|| options.into_tracking(client.profile().tracking.as_ref())).transpose()?;
-    Hub::change(&mut runner.db, |hub| tracking::set(hub, &client, new));
+    PubSubTable::change(&mut runner.db, |table| tracking::set(table, &client, new));
     reply.ok();
     Ok(())
 }
 
-fn caching(session: &mut Session, _: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
+fn caching(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let mode = session
         .client
         .profile()
@@ -185,12 +190,22 @@ pub fn redirect_number(tracking: Option<&Tracking>) -> i64 {
     })
 }
 
-fn getredir(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn getredir(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     reply.integer(redirect_number(session.client.profile().tracking.as_ref()));
     Ok(())
 }
 
-fn trackinginfo(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn trackinginfo(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     let profile = session.client.profile();
     let tracking = profile.tracking.as_ref();
     let mode = tracking.map(|tracking| tracking.mode);

@@ -56,7 +56,12 @@ client_errors! {
     }
 }
 
-fn multi(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn multi(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     if session.transaction.is_some() {
         return Err(TransactionError::Nested.into());
     }
@@ -65,25 +70,40 @@ fn multi(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> Co
     Ok(())
 }
 
-fn exec(session: &mut Session, post: &mut Post, _: &Args, _: &mut Reply) -> CommandResult {
+fn exec(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    _: &mut Reply,
+) -> CommandResult {
     let transaction = session.transaction.as_mut().ok_or(TransactionError::ExecWithoutMulti)?;
     if transaction.phase == Phase::Spoiled {
         session.end_transaction();
         return Err(TransactionError::Spoiled.into());
     }
-    transaction.refusals = acl::refusals_at_exec(post, &session.client, transaction);
+    transaction.refusals = acl::refusals_at_exec(context, &session.client, transaction);
     transaction.phase = Phase::Executing;
     session.client.activity.transaction_micros.store(0, Relaxed);
     Ok(())
 }
 
-fn discard(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn discard(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     session.end_transaction().ok_or(TransactionError::DiscardWithoutMulti)?;
     reply.ok();
     Ok(())
 }
 
-fn unwatch(session: &mut Session, _: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
+fn unwatch(
+    session: &mut Session,
+    _: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
     session.client.profile().watch = None;
     reply.ok();
     Ok(())

@@ -79,18 +79,18 @@ impl Setting {
 }
 
 /// Why CONFIG SET changes nothing.
-pub struct Objection {
+pub struct SettingError {
     pub setting: &'static str,
     pub problem: String,
 }
 
-impl Objection {
+impl SettingError {
     pub fn new(setting: &'static str, problem: impl Into<String>) -> Self {
         Self { setting, problem: problem.into() }
     }
 }
 
-type Prepare = fn(&Server, old: &Config, new: &mut Config) -> Result<(), Objection>;
+type Prepare = fn(&Server, old: &Config, new: &mut Config) -> Result<(), SettingError>;
 
 /// The settings of one subject, and what it does when CONFIG is used.
 pub struct Subject {

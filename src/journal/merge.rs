@@ -103,12 +103,12 @@ impl Merger {
 
 /// The journal as one reader takes it: requests that a client could have sent.
 #[derive(Default)]
-pub struct Transcript {
+pub struct CommandStream {
     pub bytes: Vec<u8>,
     selected: Option<DbIndex>,
 }
 
-impl Transcript {
+impl CommandStream {
     /// Writes those of a unit's commands that `wants` chooses, as a transaction if they are several.
     #[inline]
     pub fn push(&mut self, unit: &[(&Label, &[u8])], wants: impl Fn(Kind) -> bool) {
@@ -139,7 +139,7 @@ mod tests {
     use shardis_shard::ShardId;
 
     use super::*;
-    use crate::clock::{Moment, Stamp};
+    use crate::clock::{OrderKey, Stamp};
     use crate::journal::{Place, Unit};
 
     #[test]
@@ -159,7 +159,7 @@ mod tests {
                         let (unit, mut names) = (Some(Unit(request as u32)), Vec::new());
                         for _ in 0..rng.usize(1..4) {
                             request += 1;
-                            let place = Place::new(Moment { stamp, job: 0, request }, alone);
+                            let place = Place::new(OrderKey { stamp, job: 0, request }, alone);
                             let label =
                                 Label { place, unit, kind: Kind::Write, db: DbIndex::default() };
                             names.push(rng.u64(..).to_le_bytes().to_vec());

@@ -16,14 +16,14 @@ mod segment;
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
-use std::sync::{Mutex, MutexGuard};
 
 pub use commit::{CommitPoint, Commits};
-pub use merge::{Merger, Transcript};
+pub use merge::{CommandStream, Merger};
 pub use segment::{Kind, Label, Place, Segment, Targets, Unit};
 use shardis_shard::ShardId;
 
-use crate::conditions::Condition;
+use crate::admission_flags::AdmissionFlag;
+use crate::lock::{Mutex, MutexGuard};
 use crate::server::Server;
 
 /// With this much submitted and not yet merged, writes wait.
@@ -73,11 +73,11 @@ impl Journal {
     }
 
     fn submitted(&self, thread: usize) -> MutexGuard<'_, Segment> {
-        self.submitted[thread].0.lock().expect("a panic ends the process")
+        self.submitted[thread].0.lock()
     }
 
     fn cuts(&self) -> MutexGuard<'_, VecDeque<readers::AtCut>> {
-        self.cuts.lock().expect("a panic ends the process")
+        self.cuts.lock()
     }
 
     /// A reader has to be expected before the cut that starts it takes its ticket, because only
@@ -131,20 +131,20 @@ impl Server {
         let (journal, is_for_file) = (&self.journal, draft.is_for_file());
         // Before the submission, which is what makes a merge look at the backlog again.
         if journal.backlog_bytes.fetch_add(draft.weight(), SeqCst) > BACKLOG_BYTES_HIGH {
-            self.set_condition(Condition::JournalBacklog, true);
+            self.set_condition(AdmissionFlag::JournalBacklog, true);
         }
         journal.submitted(thread.index()).append(draft);
         if is_for_file {
             journal.commits.note_writes(shards);
         }
         if !journal.has_news.load(SeqCst) && !journal.has_news.swap(true, SeqCst) {
-            self.service.nudge();
+            self.service.wake();
         }
     }
 
     fn note_journal_merged(&self, weight: usize) {
         if self.journal.backlog_bytes.fetch_sub(weight, SeqCst) - weight < BACKLOG_BYTES_HIGH / 2 {
-            self.set_condition(Condition::JournalBacklog, false);
+            self.set_condition(AdmissionFlag::JournalBacklog, false);
         }
     }
 }

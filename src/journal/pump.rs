@@ -25,7 +25,7 @@ pub async fn run(server: &'static Server) {
         until(|| (server.persistence.aof.has_room() && has_work()).then_some(())).await;
         let weight = server.try_merge_journal(|| ());
         server.count_buffers();
-        server.service.nudge();
+        server.service.wake();
         if is_wanted() {
             pause = if weight > 0 { PAUSE_MIN } else { (pause * 2).min(PAUSE) };
             glommio::timer::sleep(pause).await;
@@ -52,7 +52,7 @@ impl Server {
     pub fn journal_caught_up(&self) -> impl Future<Output = ()> {
         let (journal, now_ns) = (&self.journal, clock::monotonic_ns() + 1);
         journal.wanted_ns.fetch_max(now_ns, SeqCst);
-        self.service.nudge();
+        self.service.wake();
         until(move || journal.has_merged(now_ns).then_some(()))
     }
 }

@@ -2,9 +2,9 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::{Kind, Label, Merger, Transcript};
+use super::{CommandStream, Kind, Label, Merger};
+use crate::admission_flags::AdmissionFlag;
 use crate::clock;
-use crate::conditions::Condition;
 use crate::ordering::Runner;
 use crate::server::Server;
 
@@ -17,15 +17,15 @@ pub type AtCut = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
 struct Readers {
-    file: Option<Transcript>,
-    stream: Option<Transcript>,
+    file: Option<CommandStream>,
+    stream: Option<CommandStream>,
 }
 
 impl Readers {
     /// Only a cut starts or stops a reader. One may start at any cut, so each begins a transcript.
     fn review(&mut self, server: &Server) {
-        self.file = server.persistence.aof.is_fed().then(Transcript::default);
-        self.stream = server.replication.is_fed().then(Transcript::default);
+        self.file = server.persistence.aof.is_fed().then(CommandStream::default);
+        self.stream = server.replication.is_fed().then(CommandStream::default);
     }
 
     fn deliver(&mut self, server: &Server) {
@@ -69,7 +69,7 @@ impl Merging {
         server.note_journal_merged(weight);
         journal.merged_ns.fetch_max(watermark_ns, SeqCst);
         let is_lagging = !merger.is_empty() && clock::monotonic_ns() > watermark_ns + LAG_NS_MAX;
-        server.set_condition(Condition::JournalLagging, is_lagging);
+        server.set_condition(AdmissionFlag::JournalLagging, is_lagging);
         weight
     }
 }
@@ -79,7 +79,7 @@ impl Server {
     pub(super) fn try_merge_journal(&self, then: impl FnOnce()) -> usize {
         let is_contended = &self.journal.commits.is_contended;
         is_contended.store(true, SeqCst);
-        let Ok(mut merging) = self.journal.merging.try_lock() else { return 0 };
+        let Some(mut merging) = self.journal.merging.try_lock() else { return 0 };
         is_contended.store(false, SeqCst);
         let weight = merging.merge(self);
         then();
@@ -95,7 +95,7 @@ impl Runner<'_> {
     /// Cuts the journal here, with every shard at hand. Shards journal from now on only if some
     /// reader will want it, so that is to be settled first.
     pub fn cut_journal(&mut self, at_cut: impl FnOnce() + Send + 'static) {
-        let server = self.post.server;
+        let server = self.context.server;
         let is_journalling =
             server.persistence.aof.is_enabled() || server.replication.needs_journal();
         self.db.shards_mut().iter_mut().for_each(|shard| shard.is_journalling = is_journalling);
@@ -105,10 +105,10 @@ impl Runner<'_> {
 
     /// For a command that holds every shard: gives the readers all that has run so far.
     pub fn merge_journal_here(&mut self) {
-        let server = self.post.server;
-        self.post.submit_journal(server.map.all().iter());
-        server.journal.merging.lock().expect("a panic ends the process").merge(server);
+        let server = self.context.server;
+        self.context.submit_journal(server.map.all().iter());
+        server.journal.merging.lock().merge(server);
         server.wake_commit_waiters();
-        server.service.nudge();
+        server.service.wake();
     }
 }

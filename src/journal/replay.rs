@@ -12,8 +12,8 @@ use shardis_shard::{DbIndex, ShardId};
 
 use super::Unit;
 use crate::clients::{Client, ConnectionKey, Session};
-use crate::commands::{Registered, Registry};
-use crate::ordering::{Call, Dispatch, Reach, Runner};
+use crate::commands::{CommandEntry, Registry};
+use crate::ordering::{Call, Reach, Runner, TaskStream};
 use crate::persistence::aof::reader::{self, Entry};
 use crate::stats::Counter;
 
@@ -36,7 +36,7 @@ pub struct Fault {
 
 /// A command that is still in the input.
 struct Parsed {
-    command: &'static Registered,
+    command: &'static CommandEntry,
     db: DbIndex,
     bytes: Range<usize>,
     spans: Range<usize>,
@@ -96,13 +96,13 @@ impl Replay {
 
     /// Sends off the whole commands and transactions that `input` starts with, and returns their
     /// length. The next call's input starts after them. A fault lies after them too.
-    pub fn feed(&mut self, input: &[u8], dispatch: &mut Dispatch) -> (usize, Option<Fault>) {
-        let (mut consumed, databases) = (0, dispatch.server.config().databases);
+    pub fn feed(&mut self, input: &[u8], tasks: &mut TaskStream) -> (usize, Option<Fault>) {
+        let (mut consumed, databases) = (0, tasks.server.config().databases);
         let fault = loop {
             match self.parse_next(&input[consumed..], databases) {
                 Ok(true) if self.is_in_transaction => {}
                 Ok(true) => {
-                    self.route_unit(&input[consumed..], dispatch);
+                    self.route_unit(&input[consumed..], tasks);
                     consumed += std::mem::take(&mut self.parsed_len);
                     self.db = self.parsed_db;
                 }
@@ -110,7 +110,7 @@ impl Replay {
                 Err(fault) => break Some(fault),
             }
         };
-        self.send(dispatch);
+        self.send(tasks);
         (consumed, fault)
     }
 
@@ -153,10 +153,10 @@ impl Replay {
     }
 
     #[inline]
-    fn route_unit(&mut self, input: &[u8], dispatch: &mut Dispatch) {
+    fn route_unit(&mut self, input: &[u8], tasks: &mut TaskStream) {
         let (commands, spans) = (std::mem::take(&mut self.unit), std::mem::take(&mut self.spans));
         let args_of = |it: &Parsed| Args::new(&input[it.bytes.clone()], &spans[it.spans.clone()]);
-        let map = &dispatch.server.map;
+        let map = &tasks.server.map;
         let owner_of = |it: &Parsed| match Reach::of(&it.command.spec, &args_of(it), map) {
             Reach::One(owner) => Some(owner),
             Reach::Any => Some(ShardId::default()),
@@ -166,7 +166,7 @@ impl Replay {
         let is_joint = !self.joint.steps.is_empty()
             || (only_owner.is_none() && commands.iter().any(|it| owner_of(it).is_none()));
         if is_joint && self.joint.steps.is_empty() {
-            self.send(dispatch);
+            self.send(tasks);
         }
         let unit = Unit(self.batch_len);
         for parsed in &commands {
@@ -188,20 +188,20 @@ impl Replay {
         self.unit.clear();
         self.spans.clear();
         if self.batch_len >= BATCH_COMMANDS_MAX {
-            self.send(dispatch);
+            self.send(tasks);
         }
     }
 
-    fn send(&mut self, dispatch: &mut Dispatch) {
+    fn send(&mut self, tasks: &mut TaskStream) {
         let (client, on_error) = (&self.session.client, self.on_error);
         let work = |batch: &mut Batch| {
             let (batch, client) = (batch.take(), client.clone());
             move |runner: &mut Runner| batch.run(runner, &client, on_error)
         };
         let filled = self.per_shard.iter_mut().enumerate().filter(|(_, it)| !it.steps.is_empty());
-        dispatch.on_shards(filled.map(|(shard, batch)| (ShardId::new(shard), work(batch))));
+        tasks.on_shards(filled.map(|(shard, batch)| (ShardId::new(shard), work(batch))));
         if !self.joint.steps.is_empty() {
-            dispatch.on_all_shards(work(&mut self.joint));
+            tasks.on_all_shards(work(&mut self.joint));
         }
         self.batch_len = 0;
     }
@@ -225,7 +225,7 @@ impl Batch {
         on_error: OnError,
     ) -> Result<(), String> {
         let mut reply = Vec::new();
-        runner.post.counters.add(Counter::Commands, self.steps.len());
+        runner.context.counters.add(Counter::Commands, self.steps.len());
         for (index, step) in self.steps.iter().enumerate() {
             if index.is_multiple_of(PREFETCH_BURST)
                 && let [shard] = runner.db.shards()
@@ -234,9 +234,10 @@ impl Batch {
                 shard.prefetch(burst.map(|step| step.call.lookup()));
             }
             let args = Args::new(&self.bytes[step.base..], &self.spans[step.spans.clone()]);
-            (runner.moment.request, runner.share.unit) = (step.order.into(), Some(step.unit));
+            (runner.order_key.request, runner.journal_scope.unit) =
+                (step.order.into(), Some(step.unit));
             reply.clear();
-            runner.run(&step.call, runner.post.thread, client, &args, (&mut reply).into());
+            runner.run(&step.call, runner.context.thread, client, &args, (&mut reply).into());
             if let [b'-', error @ ..] = &reply[..] {
                 let failure =
                     format!("{} failed: {}", describe(&args), error.trim_ascii().escape_ascii());

@@ -3,7 +3,7 @@
 use shardis_shard::command::{Arg, Args, Protocol, Reply, Spec};
 use shardis_shard::{DbIndex, ShardId};
 
-use crate::clock::Moment;
+use crate::clock::OrderKey;
 
 /// A job's place in the journal. Jobs on different shards may share a stamp by chance, and the
 /// lane keeps one from falling between the parts of another.
@@ -23,10 +23,10 @@ pub struct Place {
 impl Place {
     /// `alone` is the shard of a job that has no ticket.
     #[inline]
-    pub fn new(moment: Moment, alone: Option<ShardId>) -> Self {
+    pub fn new(order_key: OrderKey, alone: Option<ShardId>) -> Self {
         let lane = alone.map_or(0, |shard| shard.index() as u16 + 1);
-        let job = JobPlace { stamp_ns: moment.stamp.monotonic_ns, job: moment.job, lane };
-        Self { job, request: moment.request.try_into().unwrap_or(u32::MAX) }
+        let job = JobPlace { stamp_ns: order_key.stamp.monotonic_ns, job: order_key.job, lane };
+        Self { job, request: order_key.request.try_into().unwrap_or(u32::MAX) }
     }
 }
 

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use shardis_shard::command::{Category, Group, Route};
 
 use super::{check_page, origin_note};
-use crate::commands::{Handler, Registered, Registry};
+use crate::commands::{CommandEntry, Handler, Registry};
 
 const PREFACE: &str = "\
 # Commands
@@ -51,7 +51,7 @@ fn title(group: Group) -> &'static str {
     }
 }
 
-fn shards(command: &Registered) -> &'static str {
+fn shards(command: &CommandEntry) -> &'static str {
     match command.spec.route {
         _ if !command.needs_shards() => "none",
         Route::Keys if command.spec.keys.is_empty() => "one",
@@ -65,7 +65,7 @@ fn shards(command: &Registered) -> &'static str {
     }
 }
 
-fn row(command: &Registered) -> String {
+fn row(command: &CommandEntry) -> String {
     let spec = &command.spec;
     let usage = format!("{} {}", spec.name.to_uppercase().replace('|', " "), spec.syntax);
     let categories = Category::ALL.iter().filter(|&&category| spec.is_in(category));

@@ -13,8 +13,8 @@ use shardis_shard::keyspace::{MemorySettings, Offer};
 use shardis_shard::{Db, ShardId};
 
 use super::{Memory, used_bytes};
+use crate::admission_flags::{AdmissionFlag, RaisedFlags};
 use crate::clock;
-use crate::conditions::{Active, Condition};
 use crate::ordering::{Notice, Runner};
 use crate::stats::Counter;
 
@@ -40,9 +40,12 @@ enum Pressure {
     Exhausted,
 }
 
-impl From<Active> for Pressure {
-    fn from(conditions: Active) -> Self {
-        match (conditions.has(Condition::OutOfMemory), conditions.has(Condition::Evicting)) {
+impl From<RaisedFlags> for Pressure {
+    fn from(admission_flags: RaisedFlags) -> Self {
+        match (
+            admission_flags.has(AdmissionFlag::OutOfMemory),
+            admission_flags.has(AdmissionFlag::Evicting),
+        ) {
             (true, _) => Self::Exhausted,
             (_, true) => Self::Lagging,
             _ => Self::Bearable,
@@ -67,15 +70,15 @@ pub fn has_limit(db: &Db) -> bool {
 /// Evicts what is due from the shards at hand, and sets the conditions. No command may be under
 /// way. Without a limit it only ends the conditions.
 pub fn enforce_limit(runner: &mut Runner) {
-    let memory = &runner.post.server.memory;
+    let memory = &runner.context.server.memory;
     let settings = *runner.db.shards()[0].memory_settings();
     for shard in runner.db.shards() {
-        let is_summoned = &memory.bulletins[shard.id().index()].is_summoned;
-        if is_summoned.load(Relaxed) {
-            is_summoned.store(false, SeqCst);
+        let is_asked_to_evict = &memory.per_shard[shard.id().index()].is_asked_to_evict;
+        if is_asked_to_evict.load(Relaxed) {
+            is_asked_to_evict.store(false, SeqCst);
         }
     }
-    runner.share.unit = None;
+    runner.journal_scope.unit = None;
     let mut started_ns = None;
     let excess = loop {
         memory.publish_offers(&mut runner.db, &settings);
@@ -92,49 +95,49 @@ pub fn enforce_limit(runner: &mut Runner) {
             Some((place, own)) if has_time && own >= coldness * COLD_ENOUGH => {
                 runner.db.make_room(place, excess);
                 runner.serve_waiters();
-                runner.post.send_pushes();
+                runner.context.send_pushes();
             }
             _ => {
-                if !memory.bulletins[coldest.index()].summon() {
-                    runner.post.notify(coldest, Notice::Retry);
+                if !memory.per_shard[coldest.index()].ask_to_evict() {
+                    runner.context.notify(coldest, Notice::Retry);
                 }
                 break excess;
             }
         }
     };
-    let pressure = Pressure::from(runner.post.server.conditions.active());
+    let pressure = Pressure::from(runner.context.server.admission_flags.active());
     if memory.pressure(excess, pressure, &settings) != pressure {
         change_pressure(runner, &settings);
     }
-    memory.reclaimer.note_frees(settings.limit_bytes / memory.bulletins.len() / LAG_PARTS);
+    memory.reclaimer.note_frees(settings.limit_bytes / memory.per_shard.len() / LAG_PARTS);
 }
 
 /// One thread at a time decides, from exact figures. It looks again after each change, since a
 /// thread that freed memory meanwhile may have seen the old conditions and found nothing to do.
 #[cold]
 fn change_pressure(runner: &mut Runner, settings: &MemorySettings) {
-    let server = runner.post.server;
+    let server = runner.context.server;
     let memory = &server.memory;
-    let mut exceeded_at_ns = memory.exceeded_at_ns.lock().expect("a panic ends the process");
+    let mut exceeded_at_ns = memory.exceeded_at_ns.lock();
     loop {
         memory.used_bytes_exactly(runner.db.shards());
-        let old = Pressure::from(server.conditions.active());
+        let old = Pressure::from(server.admission_flags.active());
         let new = memory.pressure(memory.excess_bytes(runner, settings), old, settings);
         if new == old {
             return;
         }
         // In this order no write slips between one condition and the next.
         let mut changes = [
-            (Condition::OutOfMemory, new == Pressure::Exhausted),
-            (Condition::Evicting, new == Pressure::Lagging),
+            (AdmissionFlag::OutOfMemory, new == Pressure::Exhausted),
+            (AdmissionFlag::Evicting, new == Pressure::Lagging),
         ];
         changes.sort_by_key(|&(_, holds)| !holds);
-        changes.into_iter().for_each(|(condition, holds)| server.set_condition(condition, holds));
+        changes.into_iter().for_each(|(flag, holds)| server.set_condition(flag, holds));
         let now_ns = clock::monotonic_ns();
         if new == Pressure::Bearable {
             let since_ns = exceeded_at_ns.take().unwrap_or(now_ns);
             let ms = now_ns / 1_000_000 - since_ns / 1_000_000;
-            runner.post.counters.add(Counter::EvictionExceededMs, ms as usize);
+            runner.context.counters.add(Counter::EvictionExceededMs, ms as usize);
         } else {
             exceeded_at_ns.get_or_insert(now_ns);
             // The excess may be news to the shard that has to deal with it.
@@ -143,10 +146,10 @@ fn change_pressure(runner: &mut Runner, settings: &MemorySettings) {
     }
 }
 
-impl super::Bulletin {
+impl super::ShardMemory {
     /// Returns whether it had been summoned already.
-    fn summon(&self) -> bool {
-        self.is_summoned.load(SeqCst) || self.is_summoned.swap(true, SeqCst)
+    fn ask_to_evict(&self) -> bool {
+        self.is_asked_to_evict.load(SeqCst) || self.is_asked_to_evict.swap(true, SeqCst)
     }
 }
 
@@ -154,13 +157,13 @@ impl Memory {
     /// Zero while keys may not be removed: the data then follows a file or a primary.
     fn excess_bytes(
         &self,
-        Runner { db, post, .. }: &mut Runner,
+        Runner { db, context, .. }: &mut Runner,
         settings: &MemorySettings,
     ) -> usize {
         let limit = settings.limit_bytes;
-        let used = used_bytes(db.shards(), limit / GRAIN_PARTS / self.bulletins.len());
+        let used = used_bytes(db.shards(), limit / GRAIN_PARTS / self.per_shard.len());
         // An eviction's own invalidations and events can take more than it frees.
-        let pushed = post.server.mailboxes.push_backlog.load(Relaxed);
+        let pushed = context.server.mailboxes.push_backlog.load(Relaxed);
         let counted = used.saturating_sub(self.not_counted_bytes.load(Relaxed) + pushed);
         // A table that doubled from here on would not fill before the limit is reached.
         let is_crowded = limit != 0 && counted > limit - limit / 4;
@@ -188,7 +191,7 @@ impl Memory {
     fn publish_offers(&self, db: &mut Db, settings: &MemorySettings) {
         let now = db.now();
         for shard in db.shards_mut() {
-            let (published, new) = (&self.bulletins[shard.id().index()].offer, shard.offer(now));
+            let (published, new) = (&self.per_shard[shard.id().index()].offer, shard.offer(now));
             let old = Offer::from_bits(published.load(Relaxed));
             let is_news = match (old, new) {
                 _ if old == new => false,
@@ -205,19 +208,19 @@ impl Memory {
     }
 
     fn coldness(&self, shard: ShardId, db: &Db, settings: &MemorySettings) -> f64 {
-        let offer = Offer::from_bits(self.bulletins[shard.index()].offer.load(SeqCst));
+        let offer = Offer::from_bits(self.per_shard[shard.index()].offer.load(SeqCst));
         offer.coldness(settings.policy, db.now())
     }
 
     /// The shard that should deal with the excess, if there is any and one can.
     fn coldest(&self, db: &Db, settings: &MemorySettings, excess: usize) -> Option<(ShardId, f64)> {
-        let shards = (0..if excess > 0 { self.bulletins.len() } else { 0 }).map(ShardId::new);
+        let shards = (0..if excess > 0 { self.per_shard.len() } else { 0 }).map(ShardId::new);
         let all = shards.map(|shard| (shard, self.coldness(shard, db, settings)));
         all.max_by(|a, b| a.1.total_cmp(&b.1)).filter(|&(_, coldness)| coldness > 0.0)
     }
 
     fn pressure(&self, excess: usize, present: Pressure, settings: &MemorySettings) -> Pressure {
-        let offers = self.bulletins.iter().map(|it| Offer::from_bits(it.offer.load(SeqCst)));
+        let offers = self.per_shard.iter().map(|it| Offer::from_bits(it.offer.load(SeqCst)));
         // Starting and ending the wait wakes every thread, so it goes on until it has paid off.
         let parts = if present == Pressure::Lagging { 4 * LAG_PARTS } else { LAG_PARTS };
         match excess {
@@ -230,7 +233,7 @@ impl Memory {
 
     /// For how long usage has been well past the limit.
     pub fn exceeded_ms(&self) -> u64 {
-        let exceeded_at_ns = *self.exceeded_at_ns.lock().expect("a panic ends the process");
+        let exceeded_at_ns = *self.exceeded_at_ns.lock();
         exceeded_at_ns.map_or(0, |since_ns| (clock::monotonic_ns() - since_ns) / 1_000_000)
     }
 }

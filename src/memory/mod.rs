@@ -10,9 +10,9 @@ mod reclaimer;
 mod survey;
 
 use std::cell::Cell;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Mutex, OnceLock};
 
 pub use cgroup::warn_if_limit_is_too_high;
 pub use limit::{enforce_limit, has_limit};
@@ -20,19 +20,20 @@ use reclaimer::Reclaimer;
 pub use reclaimer::{purge_every_thread, tidy_up};
 use shardis_shard::keyspace::Footprint;
 use shardis_shard::{Shard, ShardId, dict};
-pub use survey::Survey;
+pub use survey::MemoryReport;
 
+use crate::lock::Mutex;
 use crate::server::Server;
 use crate::{allocator, clock, os};
 
 /// What one shard tells the others.
 #[derive(Default)]
 #[repr(align(128))]
-struct Bulletin {
+struct ShardMemory {
     /// Its [`shardis_shard::keyspace::Offer`].
     offer: AtomicU64,
     /// Its thread has been woken to make room.
-    is_summoned: AtomicBool,
+    is_asked_to_evict: AtomicBool,
     /// Resident in its heap's pages, but in no entry.
     heap_waste_bytes: AtomicUsize,
     cpu_percent: AtomicU64,
@@ -42,7 +43,7 @@ pub struct Memory {
     /// Bytes in the buffers of the journal, of snapshots and of replicas, which their owners add
     /// and subtract. Evicting for these would only make them grow.
     pub not_counted_bytes: AtomicUsize,
-    bulletins: Box<[Bulletin]>,
+    per_shard: Box<[ShardMemory]>,
     /// When usage last went well past the limit, if it still is. Held while that changes.
     exceeded_at_ns: Mutex<Option<u64>>,
     peak_bytes: AtomicUsize,
@@ -54,7 +55,7 @@ impl Memory {
     pub fn new(shards: usize) -> Self {
         Self {
             not_counted_bytes: AtomicUsize::new(0),
-            bulletins: (0..shards).map(|_| Bulletin::default()).collect(),
+            per_shard: (0..shards).map(|_| ShardMemory::default()).collect(),
             exceeded_at_ns: Mutex::new(None),
             peak_bytes: AtomicUsize::new(0),
             startup_bytes: OnceLock::new(),
@@ -64,12 +65,12 @@ impl Memory {
 
     /// The share of a core that the shard's thread took in the last second.
     pub fn cpu_percent(&self, shard: ShardId) -> u64 {
-        self.bulletins[shard.index()].cpu_percent.load(Relaxed)
+        self.per_shard[shard.index()].cpu_percent.load(Relaxed)
     }
 
     /// Brings every thread's usage up to date, and that of the shards at hand.
     fn used_bytes_exactly(&self, shards: &[Box<Shard>]) -> usize {
-        allocator::pool_all(self.bulletins.len());
+        allocator::pool_all(self.per_shard.len());
         let used = used_bytes(shards, 0);
         self.peak_bytes.fetch_max(used, Relaxed);
         used
@@ -96,13 +97,13 @@ pub fn tick(server: &Server, shard: &mut Box<Shard>) {
     if used_bytes > memory.peak_bytes.load(Relaxed) {
         memory.peak_bytes.fetch_max(used_bytes, Relaxed);
     }
-    let bulletin = &memory.bulletins[shard.id().index()];
-    bulletin.heap_waste_bytes.store(shard.entry_page_bytes() - shard.entry_bytes(), Relaxed);
+    let shard_memory = &memory.per_shard[shard.id().index()];
+    shard_memory.heap_waste_bytes.store(shard.entry_page_bytes() - shard.entry_bytes(), Relaxed);
     shard.plan_defrag(Footprint { used_bytes, wasted_bytes: memory.reclaimer.wasted_bytes() });
-    measure_cpu(bulletin);
+    measure_cpu(shard_memory);
 }
 
-fn measure_cpu(bulletin: &Bulletin) {
+fn measure_cpu(shard_memory: &ShardMemory) {
     const PERIOD_NS: u64 = 1_000_000_000;
     thread_local! {
         /// The clock and the thread's processor time when the period began.
@@ -111,7 +112,9 @@ fn measure_cpu(bulletin: &Bulletin) {
     let (now_ns, (began_ns, began_cpu_ns)) = (clock::monotonic_ns(), BEGAN_NS.get());
     if now_ns - began_ns >= PERIOD_NS {
         let cpu_ns = os::thread_cpu_ns();
-        bulletin.cpu_percent.store((cpu_ns - began_cpu_ns) * 100 / (now_ns - began_ns), Relaxed);
+        shard_memory
+            .cpu_percent
+            .store((cpu_ns - began_cpu_ns) * 100 / (now_ns - began_ns), Relaxed);
         BEGAN_NS.set((now_ns, cpu_ns));
     }
 }

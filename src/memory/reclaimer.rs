@@ -90,7 +90,7 @@ async fn keep_service_tidy(server: &Server) {
 /// For a task of the service executor. Only a page's own thread can give it up.
 pub async fn purge_every_thread(server: &'static Server) {
     for shard in server.map.all().iter() {
-        let (give, purged) = server.service.handover();
+        let (give, purged) = server.service.oneshot();
         let purge = move |runner: &mut Runner| {
             runner.db.shards_mut().iter_mut().for_each(|shard| shard.release_empty_pages());
             allocator::purge();
@@ -130,7 +130,7 @@ fn run(server: &Server) {
 /// The resident bytes that hold no program code, and how many of them the global allocator wastes.
 fn measure(server: &Server) -> (usize, usize) {
     let resident = os::proc_bytes("/proc/self/status", "RssAnon").unwrap_or(0);
-    let in_heaps = server.memory.bulletins.iter().map(|it| it.heap_waste_bytes.load(Relaxed));
+    let in_heaps = server.memory.per_shard.iter().map(|it| it.heap_waste_bytes.load(Relaxed));
     let explained = super::used_bytes(&[], 0) + in_heaps.sum::<usize>();
     (resident, resident.saturating_sub(explained))
 }

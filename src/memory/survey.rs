@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shardis_shard::{DbIndex, Shard};
 
-use crate::clients::Standing;
+use crate::clients::PeerKind;
 use crate::os;
 use crate::scripting::{Dialect, cache, functions};
 use crate::server::Server;
@@ -15,7 +15,7 @@ pub struct DatabaseOverhead {
     pub deadline_bytes: usize,
 }
 
-pub struct Survey {
+pub struct MemoryReport {
     pub used_bytes: usize,
     pub peak_bytes: usize,
     pub startup_bytes: usize,
@@ -40,7 +40,7 @@ pub struct Survey {
     pub databases: Vec<DatabaseOverhead>,
 }
 
-impl Survey {
+impl MemoryReport {
     /// With every shard at hand.
     pub fn take(server: &Server, shards: &[Box<Shard>]) -> Self {
         let memory = &server.memory;
@@ -64,10 +64,10 @@ impl Survey {
             (state.buffer_bytes(), state.replica_buffer_bytes(&config))
         };
         let bus_bytes = server.cluster.as_ref().map_or(0, |cluster| {
-            cluster.state().wires.queues.values().map(|queue| queue.bytes).sum()
+            cluster.state().bus_queues.queues.values().map(|queue| queue.bytes).sum()
         });
         let clients = server.clients.list().into_iter();
-        let not_replicas = clients.filter(|it| it.profile().standing != Standing::Replica);
+        let not_replicas = clients.filter(|it| it.profile().peer_kind != PeerKind::Replica);
         let aof_bytes = server.persistence.aof.state().queued_bytes;
         Self {
             used_bytes,

@@ -6,11 +6,11 @@
 use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard};
 
-use crate::clients::{Client, Profile, Standing};
+use crate::clients::{Client, PeerKind, Profile};
 use crate::clock;
-use crate::ordering::{Notice, Post};
+use crate::lock::{Mutex, MutexGuard};
+use crate::ordering::{Notice, ThreadContext};
 use crate::pubsub::Topic;
 use crate::stats::Counter;
 
@@ -80,7 +80,7 @@ impl ClientMemory {
     }
 
     fn recent_peaks(&self) -> (MutexGuard<'_, VecDeque<(u64, Peak)>>, u64) {
-        let mut peaks = self.peaks.lock().expect("a panic ends the process");
+        let mut peaks = self.peaks.lock();
         let second = clock::monotonic_ns() / 1_000_000_000;
         peaks.retain(|&(seen, _)| seen + PEAK_SECONDS > second);
         (peaks, second)
@@ -97,14 +97,14 @@ impl ClientMemory {
     }
 }
 
-impl Post {
+impl ThreadContext {
     /// Closes a client on any thread, without the replies that it is owed.
     pub fn kill(&mut self, client: &Client) {
         self.server.clients.forget(client);
-        let seat = client.seat();
-        self.notify(seat.thread, Notice::Look(seat.key));
+        let address = client.address();
+        self.notify(address.thread, Notice::Look(address.key));
         // A link between servers is not on that thread.
-        self.server.service.nudge();
+        self.server.service.wake();
     }
 
     /// Closes the clients that hold the most, on whatever thread, until the rest fit.
@@ -112,7 +112,7 @@ impl Post {
     pub fn evict_clients(&mut self, bytes_max: usize) {
         let server = self.server;
         // A thread that finds another at it would only pick the same victims.
-        let Ok(mut next_ns) = server.monitoring.client_memory.next_eviction_ns.try_lock() else {
+        let Some(mut next_ns) = server.monitoring.client_memory.next_eviction_ns.try_lock() else {
             return;
         };
         if clock::monotonic_ns() < *next_ns {
@@ -122,7 +122,7 @@ impl Post {
             .clients
             .list()
             .into_iter()
-            .filter(|client| client.profile().standing == Standing::Ordinary);
+            .filter(|client| client.profile().peer_kind == PeerKind::Ordinary);
         let mut sized: Vec<_> = clients.map(|client| (client.memory_bytes(), client)).collect();
         let mut total: usize = sized.iter().map(|(bytes, _)| bytes).sum();
         sized.retain(|(_, client)| !client.activity.no_evict.load(Relaxed));

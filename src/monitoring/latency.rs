@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use crate::clock;
+use crate::lock::{Mutex, MutexGuard};
 
 const SPIKES_MAX: usize = 160;
 
@@ -79,7 +79,7 @@ pub struct Events {
 
 impl Events {
     fn histories(&self) -> MutexGuard<'_, BTreeMap<&'static [u8], History>> {
-        self.histories.lock().expect("a panic ends the process")
+        self.histories.lock()
     }
 
     pub(super) fn set_threshold(&self, threshold_ms: u64) {

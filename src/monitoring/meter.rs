@@ -5,12 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard};
 
 use hdrhistogram::Histogram;
 
-use super::sampler::Sampler;
-use crate::commands::{Registered, Registry};
+use crate::commands::{CommandEntry, Registry};
+use crate::lock::{Mutex, MutexGuard};
+use crate::monitoring::sampler::Sampler;
 use crate::server::Server;
 
 const SIGNIFICANT_DIGITS: u8 = 2;
@@ -32,12 +32,12 @@ pub struct Sample {
 /// What every call touches.
 #[derive(Default)]
 #[repr(align(32))]
-pub struct Tally {
+pub struct CallCounter {
     calls: AtomicU64,
     sampler: Sampler,
 }
 
-impl Tally {
+impl CallCounter {
     #[inline]
     pub fn count_call(&self) {
         self.calls.store(self.calls.load(Relaxed) + 1, Relaxed);
@@ -64,7 +64,7 @@ struct Records {
 /// Its own thread writes to it, and takes the lock only for a timed call or an error.
 pub struct Meter {
     /// One for each command's number, and a last for the server's own commands.
-    tallies: Box<[Tally]>,
+    counters: Box<[CallCounter]>,
     tick: AtomicU32,
     records: Mutex<Records>,
 }
@@ -72,12 +72,12 @@ pub struct Meter {
 impl Default for Meter {
     fn default() -> Self {
         let all = &Registry::get().all;
-        let tallies = all
+        let counters = all
             .iter()
-            .map(|command| Tally { calls: 0.into(), sampler: Sampler::new(&command.spec) });
+            .map(|command| CallCounter { calls: 0.into(), sampler: Sampler::new(&command.spec) });
         let commands = all.iter().map(|_| Record::default()).collect();
         Self {
-            tallies: tallies.chain([Tally::default()]).collect(),
+            counters: counters.chain([CallCounter::default()]).collect(),
             tick: 0.into(),
             records: Mutex::new(Records { commands, errors: BTreeMap::new() }),
         }
@@ -97,37 +97,37 @@ fn add_to(histogram: &mut Histogram<u64>, ns: u64, calls: u64) {
 
 impl Meter {
     fn records(&self) -> MutexGuard<'_, Records> {
-        self.records.lock().expect("a panic ends the process")
+        self.records.lock()
     }
 
     #[inline]
-    pub fn tally(&self, command: &Registered) -> &Tally {
-        &self.tallies[command.number.min(self.tallies.len() - 1)]
+    pub fn counter(&self, command: &CommandEntry) -> &CallCounter {
+        &self.counters[command.number.min(self.counters.len() - 1)]
     }
 
     /// Whether the command's next call is a sample.
     #[inline]
-    pub fn draw(&self, tally: &Tally) -> bool {
-        tally.sampler.draw(&self.tick)
+    pub fn draw(&self, counter: &CallCounter) -> bool {
+        counter.sampler.draw(&self.tick)
     }
 
     pub fn tick(&self) {
         self.tick.store(self.tick.load(Relaxed).wrapping_add(1), Relaxed);
     }
 
-    pub(super) fn record(&self, command: &Registered, sample: Sample, keeps_histogram: bool) {
-        let (tally, mut records) = (self.tally(command), self.records());
+    pub(super) fn record(&self, command: &CommandEntry, sample: Sample, keeps_histogram: bool) {
+        let (counter, mut records) = (self.counter(command), self.records());
         let Some(record) = records.commands.get_mut(command.number) else { return };
         let mut calls = 1;
         // An outlier is more likely a stall than the way that the skipped calls went.
         if sample.ns >= NOT_LIGHT_NS {
-            tally.sampler.restart();
+            counter.sampler.restart();
         } else if sample.is_drawn {
-            calls = tally.calls.load(Relaxed) - record.covered_calls;
+            calls = counter.calls.load(Relaxed) - record.covered_calls;
             record.last_drawn_ns = sample.ns;
         }
         // A reset may have come between the count and now.
-        record.covered_calls = tally.calls.load(Relaxed).min(record.covered_calls + calls);
+        record.covered_calls = counter.calls.load(Relaxed).min(record.covered_calls + calls);
         record.total_ns += sample.ns * calls;
         if keeps_histogram {
             add_to(record.histogram.get_or_insert_with(new_histogram), sample.ns, calls);
@@ -135,12 +135,12 @@ impl Meter {
     }
 
     /// Counts a call that ran and failed.
-    pub fn count_failure(&self, command: &Registered) {
+    pub fn count_failure(&self, command: &CommandEntry) {
         self.records().commands.get_mut(command.number).into_iter().for_each(|it| it.failed += 1);
     }
 
     /// Counts a call that was refused before it ran.
-    pub fn count_rejection(&self, command: &Registered) {
+    pub fn count_rejection(&self, command: &CommandEntry) {
         self.records().commands.get_mut(command.number).into_iter().for_each(|it| it.rejected += 1);
     }
 
@@ -159,8 +159,8 @@ impl Meter {
     pub fn reset(&self) {
         let mut records = self.records();
         records.errors.clear();
-        for (record, tally) in records.commands.iter_mut().zip(&self.tallies) {
-            let calls = tally.calls.load(Relaxed);
+        for (record, counter) in records.commands.iter_mut().zip(&self.counters) {
+            let calls = counter.calls.load(Relaxed);
             let last_drawn_ns = record.last_drawn_ns;
             *record = Record {
                 calls_at_reset: calls,
@@ -174,14 +174,14 @@ impl Meter {
     /// The calls of all commands since the last reset.
     pub fn calls(&self) -> u64 {
         let records = self.records();
-        let pairs = records.commands.iter().zip(&self.tallies);
-        pairs.map(|(record, tally)| tally.calls.load(Relaxed) - record.calls_at_reset).sum()
+        let pairs = records.commands.iter().zip(&self.counters);
+        pairs.map(|(record, counter)| counter.calls.load(Relaxed) - record.calls_at_reset).sum()
     }
 
     fn add_figures(&self, figures: &mut CommandFigures, with_histogram: bool) {
         let records = self.records();
         let record = &records.commands[figures.command.number];
-        let calls = self.tally(figures.command).calls.load(Relaxed);
+        let calls = self.counter(figures.command).calls.load(Relaxed);
         let uncovered = calls - record.covered_calls;
         figures.calls += calls - record.calls_at_reset;
         figures.total_ns += record.total_ns + uncovered * record.last_drawn_ns;
@@ -199,7 +199,7 @@ impl Meter {
 
 /// One command's figures since the last reset.
 pub struct CommandFigures {
-    pub command: &'static Registered,
+    pub command: &'static CommandEntry,
     pub calls: u64,
     pub total_ns: u64,
     pub failed: u64,
@@ -211,7 +211,7 @@ pub struct CommandFigures {
 /// The figures of those `commands` that have been called.
 pub fn command_figures(
     server: &Server,
-    commands: impl IntoIterator<Item = &'static Registered>,
+    commands: impl IntoIterator<Item = &'static CommandEntry>,
     with_histograms: bool,
 ) -> impl Iterator<Item = CommandFigures> {
     let with_histograms =

@@ -15,14 +15,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 pub use client_memory::{ClientMemory, Peak};
-pub use meter::{CommandFigures, Meter, Sample, Tally, command_figures, error_counts};
+pub use meter::{CallCounter, CommandFigures, Meter, Sample, command_figures, error_counts};
+pub use monitors::MonitorEvent;
 use monitors::Monitors;
-pub use monitors::Sighting;
 use shardis_shard::command::{Args, Flag};
 
-use crate::commands::{Refusal, Registered};
+use crate::commands::{CommandEntry, Refusal};
 use crate::config::Config;
-use crate::ordering::Post;
+use crate::ordering::ThreadContext;
 use crate::stats::Counter;
 
 /// A call that is not timed is too small to take this long. With a lower threshold, all are timed.
@@ -85,10 +85,10 @@ impl Monitoring {
     }
 }
 
-impl Post {
+impl ThreadContext {
     /// Records the time of a call that has been counted. Returns whether it belongs in the slow log.
     #[must_use]
-    pub fn record_time(&self, command: &Registered, sample: Sample) -> bool {
+    pub fn record_time(&self, command: &CommandEntry, sample: Sample) -> bool {
         let monitoring = &self.server.monitoring;
         let (thresholds, duration) = (&monitoring.thresholds, Duration::from_nanos(sample.ns));
         self.counters.meter.record(command, sample, thresholds.keeps_histograms.load(Relaxed));
@@ -101,7 +101,7 @@ impl Post {
 
     /// Counts an error that a command gave when it ran.
     #[cold]
-    pub fn count_failure(&self, command: &Registered, wording: &[u8]) {
+    pub fn count_failure(&self, command: &CommandEntry, wording: &[u8]) {
         self.counters.meter.count_failure(command);
         self.count_error(wording);
     }
@@ -124,7 +124,7 @@ impl Post {
 
 /// A request's arguments, with a placeholder for each secret.
 fn shown_arguments<'a>(
-    command: &Registered,
+    command: &CommandEntry,
     args: &Args<'a>,
 ) -> impl ExactSizeIterator<Item = &'a [u8]> {
     const REDACTED: &[u8] = b"(redacted)";

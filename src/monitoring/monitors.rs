@@ -3,17 +3,18 @@
 //! A line is a push at its command's moment, so lines arrive in the order in which commands took
 //! effect. While anyone watches, no command is split among shards, so each is seen once and whole.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, RwLock};
 
 use shardis_shard::DbIndex;
 use shardis_shard::command::{Args, Flag};
 
-use super::{Monitoring, shown_arguments};
 use crate::clients::Client;
-use crate::clock::Moment;
-use crate::commands::Registered;
-use crate::ordering::Post;
+use crate::clock::OrderKey;
+use crate::commands::CommandEntry;
+use crate::lock::RwLock;
+use crate::monitoring::{Monitoring, shown_arguments};
+use crate::ordering::ThreadContext;
 use crate::pubsub::{Audience, Content, Push};
 
 #[derive(Default)]
@@ -32,7 +33,7 @@ impl Monitoring {
     /// Makes a client a monitor, or stops it being one. Every shard must be at hand.
     pub fn set_monitor(&self, client: &Arc<Client>, watches: bool) {
         client.profile().is_monitor = watches;
-        let mut clients = self.monitors.clients.write().expect("a panic ends the process");
+        let mut clients = self.monitors.clients.write();
         clients.retain(|other| other.id != client.id);
         clients.extend(watches.then(|| client.clone()));
         self.monitors.is_watched.store(!clients.is_empty(), Relaxed);
@@ -41,18 +42,18 @@ impl Monitoring {
 }
 
 /// A command, as monitors are told of it.
-pub struct Sighting<'a> {
-    pub moment: Moment,
+pub struct MonitorEvent<'a> {
+    pub order_key: OrderKey,
     pub db: DbIndex,
     /// `None` for a script.
     pub client: Option<&'a Client>,
-    pub command: &'a Registered,
+    pub command: &'a CommandEntry,
     pub args: &'a Args<'a>,
 }
 
-impl Sighting<'_> {
+impl MonitorEvent<'_> {
     fn line(&self) -> Vec<u8> {
-        let micros = self.moment.stamp.unix_micros();
+        let micros = self.order_key.stamp.unix_micros();
         let source = match self.client.map(|client| &client.endpoints) {
             None => "lua".into(),
             Some(ends) if ends.is_unix => {
@@ -87,20 +88,23 @@ fn escape(byte: u8, line: &mut Vec<u8>) {
     line.extend([b'\\', letter]);
 }
 
-impl Post {
+impl ThreadContext {
     /// Administrative commands are not shown. Scripts are, though flagged: ahead of their calls.
-    pub fn show_to_monitors(&mut self, sighting: &Sighting) {
-        let spec = &sighting.command.spec;
+    pub fn show_to_monitors(&mut self, event: &MonitorEvent) {
+        let spec = &event.command.spec;
         let is_skipped = spec.has(Flag::SkipMonitor) && !spec.has(Flag::RunsScript);
-        if is_skipped || spec.has(Flag::Admin) || sighting.command.is_internal() {
+        if is_skipped || spec.has(Flag::Admin) || event.command.is_internal() {
             return;
         }
-        let (line, server) = (Arc::new(sighting.line()), self.server);
-        let clients = server.monitoring.monitors.clients.read().expect("a panic ends the process");
+        let (line, server) = (Arc::new(event.line()), self.server);
+        let clients = server.monitoring.monitors.clients.read();
         for client in clients.iter().filter(|client| !client.is_killed()) {
             let (audience, content) =
                 (Audience::Client(client.clone()), Content::MonitorLine(line.clone()));
-            self.push(client.seat().thread, Push { moment: sighting.moment, audience, content });
+            self.push(
+                client.address().thread,
+                Push { order_key: event.order_key, audience, content },
+            );
         }
     }
 }

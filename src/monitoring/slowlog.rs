@@ -1,15 +1,16 @@
 //! The latest calls that passed `slowlog-log-slower-than`.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::Duration;
 
 use shardis_shard::command::Args;
 
-use super::{Sample, shown_arguments};
 use crate::clients::Client;
 use crate::clock;
-use crate::commands::Registered;
+use crate::commands::CommandEntry;
+use crate::lock::{Mutex, MutexGuard};
+use crate::monitoring::{Sample, shown_arguments};
 
 const ARGS_MAX: usize = 32;
 const ARG_BYTES_MAX: usize = 128;
@@ -44,7 +45,7 @@ fn shortened(arg: &[u8]) -> Vec<u8> {
 
 impl Slowlog {
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().expect("a panic ends the process")
+        self.0.lock()
     }
 
     pub(super) fn limit(&self, len_max: usize) {
@@ -53,7 +54,7 @@ impl Slowlog {
         state.newest_first.truncate(len_max);
     }
 
-    pub fn add(&self, command: &Registered, args: &Args, client: &Client, sample: Sample) {
+    pub fn add(&self, command: &CommandEntry, args: &Args, client: &Client, sample: Sample) {
         let duration = Duration::from_nanos(sample.ns);
         let kept = if args.len() > ARGS_MAX { ARGS_MAX - 1 } else { args.len() };
         let mut shown: Vec<_> = shown_arguments(command, args).take(kept).map(shortened).collect();

@@ -34,7 +34,7 @@ pub struct Endpoints {
 }
 
 /// A connection on its way to a thread: a new one, or one that is moving.
-pub struct Arrival {
+pub struct MovingConnection {
     pub socket: Socket,
     pub session: Session,
     pub input: Vec<u8>,
@@ -48,7 +48,7 @@ pub fn admit(
     config: &Config,
     socket: Socket,
     role: Role,
-) -> Option<(Arrival, ShardId)> {
+) -> Option<(MovingConnection, ShardId)> {
     let endpoints = prepare(&socket, config, role)
         .inspect_err(|error| log::debug!("Dropped a new connection: {error}"))
         .ok()?;
@@ -66,7 +66,7 @@ pub fn admit(
     };
     let (client, thread) = server.clients.add(endpoints);
     let session = Session::new(client, default_user.is_open());
-    Some((Arrival { socket, session, input: Vec::new(), output: Vec::new(), tls }, thread))
+    Some((MovingConnection { socket, session, input: Vec::new(), output: Vec::new(), tls }, thread))
 }
 
 fn refuse<T>(socket: &Socket, role: Role, refusal: &str) -> Option<T> {

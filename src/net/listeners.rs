@@ -11,7 +11,7 @@ use std::net::{Shutdown, SocketAddr};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::Duration;
 
 use shardis_shard::ShardId;
@@ -19,6 +19,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::config::Config;
 use crate::config::formats::BindAddress;
+use crate::lock::{Mutex, MutexGuard};
 
 /// What a listener's connections are for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -124,7 +125,7 @@ impl Listeners {
     }
 
     fn open(&self) -> MutexGuard<'_, Plan> {
-        self.0.lock().expect("a panic ends the process")
+        self.0.lock()
     }
 
     pub fn would_change(old: &Config, new: &Config) -> bool {

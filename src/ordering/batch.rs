@@ -10,11 +10,11 @@ use shardis_shard::keyspace::{Lookup, PREFETCH_BURST, Waiter};
 use shardis_shard::memory::{CACHE_LINE_BYTES, SharedBytes, prefetch};
 use shardis_shard::{Shard, ShardId};
 
-use super::errand::Errand;
-use super::runner::{Call, Outlet, Runner};
+use super::runner::{Call, ReplySink, Runner};
+use super::task::ShardTask;
 use crate::clients::{Client, ConnectionKey};
-use crate::clock::Moment;
-use crate::commands::Registered;
+use crate::clock::OrderKey;
+use crate::commands::CommandEntry;
 use crate::journal::{CommitPoint, Unit};
 
 /// Prefetching more keys than this at once would only push the first out of the cache.
@@ -72,7 +72,7 @@ pub struct Batch {
     /// Its place in the origin's outbox.
     pub(super) id: usize,
     /// It has no origin to go back to, and no requests: only this, until it has run.
-    errand: Option<Option<Errand>>,
+    task: Option<Option<ShardTask>>,
     /// Those whose runs have requests here. Each one's requests are together.
     pub(super) clients: Vec<(ConnectionKey, Arc<Client>)>,
     /// Blocked clients to take off their queues.
@@ -93,7 +93,7 @@ pub struct Batch {
     /// The length of the replies, with their attachments, before the connection now being served.
     run_start: usize,
     /// Each job that ran some of it, with the first request that it ran.
-    jobs: Vec<(usize, Moment)>,
+    jobs: Vec<(usize, OrderKey)>,
 }
 
 /// Starts loading the first lines of a buffer, after which the processor follows by itself.
@@ -123,12 +123,12 @@ impl Batch {
         }
     }
 
-    pub(super) fn of_errand(errand: Errand) -> Box<Self> {
-        Box::new(Self { errand: Some(Some(errand)), may_write: true, ..Self::default() })
+    pub(super) fn of_task(task: ShardTask) -> Box<Self> {
+        Box::new(Self { task: Some(Some(task)), may_write: true, ..Self::default() })
     }
 
-    pub(super) fn is_errand(&self) -> bool {
-        self.errand.is_some()
+    pub(super) fn is_task(&self) -> bool {
+        self.task.is_some()
     }
 
     pub(super) fn may_write(&self) -> bool {
@@ -217,7 +217,7 @@ impl Batch {
     }
 
     /// The requests that have not run yet.
-    pub(super) fn pending(&self) -> impl Iterator<Item = (&'static Registered, Args<'_>)> {
+    pub(super) fn pending(&self) -> impl Iterator<Item = (&'static CommandEntry, Args<'_>)> {
         self.requests[self.reply_ends.len()..]
             .iter()
             .map(|request| (request.call.command, self.arguments.of(request)))
@@ -268,10 +268,10 @@ impl Batch {
     }
 
     /// When a request ran.
-    pub(super) fn moment(&self, index: usize) -> Moment {
+    pub(super) fn order_key(&self, index: usize) -> OrderKey {
         let (_, job) =
             self.jobs.iter().rfind(|(first, _)| *first <= index).expect("the request has run");
-        Moment { request: self.requests[index].order.into(), ..*job }
+        OrderKey { request: self.requests[index].order.into(), ..*job }
     }
 
     /// Empties the batch, and returns about how many bytes it still holds.
@@ -296,10 +296,10 @@ impl Batch {
 
     /// The first step of each job that runs some of the batch.
     pub(super) fn begin(&mut self, runner: &mut Runner) {
-        self.jobs.push((self.reply_ends.len(), runner.moment));
+        self.jobs.push((self.reply_ends.len(), runner.order_key));
         self.withdrawals.drain(..).for_each(|waiter| _ = runner.withdraw(&waiter, None));
-        if let Some(errand) = self.errand.as_mut().and_then(Option::take) {
-            errand(runner);
+        if let Some(task) = self.task.as_mut().and_then(Option::take) {
+            task(runner);
         }
     }
 
@@ -313,14 +313,15 @@ impl Batch {
         }
         let args = self.arguments.of(request);
         let client = &self.clients[request.client as usize].1;
-        runner.moment.request = request.order.into();
-        (runner.share.unit, runner.share.is_copy) = (Some(request.unit), request.is_copy);
-        let outlet = Outlet {
+        runner.order_key.request = request.order.into();
+        (runner.journal_scope.unit, runner.journal_scope.is_copy) =
+            (Some(request.unit), request.is_copy);
+        let sink = ReplySink {
             bytes: &mut self.replies,
             attachments: Some(&mut self.attachments),
             run_bytes: replied_bytes - self.run_start,
         };
-        if let Some(waiter) = runner.run(&request.call, self.origin, client, &args, outlet) {
+        if let Some(waiter) = runner.run(&request.call, self.origin, client, &args, sink) {
             self.parked.push(waiter);
         }
         if runner.stopwatch.share_ns > 0 {
@@ -341,7 +342,7 @@ impl Batch {
     /// Runs the batch on one shard. Unless `is_ticketed`, it stops before a request that would
     /// wake a joint waiter. Returns whether it finished.
     pub(super) fn run_alone(&mut self, runner: &mut Runner, is_ticketed: bool) -> bool {
-        runner.share.alone.take_if(|_| is_ticketed);
+        runner.journal_scope.alone.take_if(|_| is_ticketed);
         self.begin(runner);
         for index in 0..self.requests.len() {
             let shard = &runner.db.shards()[0];
@@ -367,8 +368,8 @@ impl Batch {
     }
 
     /// Answers every request with an error, in place of running it.
-    pub(super) fn refuse(&mut self, wording: &[u8], moment: Moment) {
-        self.jobs.push((0, moment));
+    pub(super) fn refuse(&mut self, wording: &[u8], order_key: OrderKey) {
+        self.jobs.push((0, order_key));
         for request in &self.requests {
             Reply::new(&mut self.replies, request.call.protocol, usize::MAX).error(wording);
             self.reply_ends.push(self.replies.len());

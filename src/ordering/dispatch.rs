@@ -9,7 +9,7 @@ use shardis_shard::ShardId;
 use shardis_shard::keyspace::Expiry;
 
 use super::Runner;
-use super::errand::Errand;
+use super::task::ShardTask;
 use crate::server::Server;
 use crate::service::until;
 
@@ -17,71 +17,71 @@ use crate::service::until;
 const ROUNDS_MAX: usize = 4;
 
 #[derive(Default)]
-struct Tally {
+struct Shared {
     in_flight: AtomicUsize,
     failure: OnceLock<String>,
 }
 
-/// A [`Dispatch`]'s failure, for others to see or to bring about.
+/// A [`TaskStream`]'s failure, for others to see or to bring about.
 #[derive(Clone, Default)]
-pub struct Fuse(Arc<Tally>);
+pub struct FailureFlag(Arc<Shared>);
 
-impl Fuse {
-    pub fn is_blown(&self) -> bool {
+impl FailureFlag {
+    pub fn is_raised(&self) -> bool {
         self.0.failure.get().is_some()
     }
 
     /// No errand starts after this.
-    pub fn blow(&self, cause: &str) {
+    pub fn raise(&self, cause: &str) {
         _ = self.0.failure.set(cause.into());
     }
 }
 
-pub struct Dispatch<'a, 'r> {
+pub struct TaskStream<'a, 'r> {
     pub server: &'static Server,
     /// The caller holds every shard already, so errands run at once.
     here: Option<&'a mut Runner<'r>>,
-    tally: Arc<Tally>,
+    shared: Arc<Shared>,
 }
 
-impl<'a, 'r> Dispatch<'a, 'r> {
+impl<'a, 'r> TaskStream<'a, 'r> {
     /// For a task of the service executor.
     pub fn new(server: &'static Server) -> Self {
-        Self { server, here: None, tally: Arc::default() }
+        Self { server, here: None, shared: Arc::default() }
     }
 
     /// Its futures are always ready.
     pub fn here(runner: &'a mut Runner<'r>) -> Self {
-        Self { server: runner.post.server, here: Some(runner), tally: Arc::default() }
+        Self { server: runner.context.server, here: Some(runner), shared: Arc::default() }
     }
 
     pub fn is_here(&self) -> bool {
         self.here.is_some()
     }
 
-    pub fn fuse(&self) -> Fuse {
-        Fuse(self.tally.clone())
+    pub fn failure(&self) -> FailureFlag {
+        FailureFlag(self.shared.clone())
     }
 
     /// Once one errand has failed, no later one runs.
-    fn errand(
+    fn task(
         &self,
         work: impl FnOnce(&mut Runner) -> Result<(), String> + Send + 'static,
-    ) -> Errand {
-        let (server, tally) = (self.server, self.tally.clone());
-        tally.in_flight.fetch_add(1, SeqCst);
+    ) -> ShardTask {
+        let (server, shared) = (self.server, self.shared.clone());
+        shared.in_flight.fetch_add(1, SeqCst);
         Box::new(move |runner| {
             let expiry = runner.db.shards()[0].expiry;
             runner.db.shards_mut().iter_mut().for_each(|shard| shard.expiry = Expiry::Ignore);
-            if tally.failure.get().is_none() {
-                _ = work(runner).map_err(|failure| tally.failure.set(failure));
+            if shared.failure.get().is_none() {
+                _ = work(runner).map_err(|failure| shared.failure.set(failure));
             }
             runner.db.shards_mut().iter_mut().for_each(|shard| shard.expiry = expiry);
             // Whoever waits for this errand may next wait for its part of the journal.
-            runner.post.submit_journal(runner.db.shards().iter().map(|shard| shard.id()));
-            let left = tally.in_flight.fetch_sub(1, SeqCst) - 1;
+            runner.context.submit_journal(runner.db.shards().iter().map(|shard| shard.id()));
+            let left = shared.in_flight.fetch_sub(1, SeqCst) - 1;
             if left == 0 || left == ROUNDS_MAX * server.map.shard_count() / 2 {
-                server.service.nudge();
+                server.service.wake();
             }
         })
     }
@@ -91,11 +91,11 @@ impl<'a, 'r> Dispatch<'a, 'r> {
     where
         W: FnOnce(&mut Runner) -> Result<(), String> + Send + 'static,
     {
-        let errands: Vec<_> = parts.map(|(shard, work)| (shard, self.errand(work))).collect();
+        let tasks: Vec<_> = parts.map(|(shard, work)| (shard, self.task(work))).collect();
         match &mut self.here {
-            Some(runner) => errands.into_iter().for_each(|(_, errand)| errand(runner)),
-            None if errands.is_empty() => {}
-            None => self.server.on_shards(errands),
+            Some(runner) => tasks.into_iter().for_each(|(_, task)| task(runner)),
+            None if tasks.is_empty() => {}
+            None => self.server.on_shards(tasks),
         }
     }
 
@@ -103,17 +103,17 @@ impl<'a, 'r> Dispatch<'a, 'r> {
         &mut self,
         work: impl FnOnce(&mut Runner) -> Result<(), String> + Send + 'static,
     ) {
-        let errand = self.errand(work);
+        let task = self.task(work);
         match &mut self.here {
-            Some(runner) => errand(runner),
-            None => self.server.on_all_shards(errand),
+            Some(runner) => task(runner),
+            None => self.server.on_all_shards(task),
         }
     }
 
     /// Waits until there is room for more errands.
     pub async fn pace(&self) -> Result<(), String> {
         let room = ROUNDS_MAX * self.server.map.shard_count();
-        self.drain_to(if self.tally.in_flight.load(SeqCst) > room { room / 2 } else { room }).await
+        self.drain_to(if self.shared.in_flight.load(SeqCst) > room { room / 2 } else { room }).await
     }
 
     /// Waits until every errand has run.
@@ -122,7 +122,7 @@ impl<'a, 'r> Dispatch<'a, 'r> {
     }
 
     async fn drain_to(&self, count: usize) -> Result<(), String> {
-        until(|| (self.tally.in_flight.load(SeqCst) <= count).then_some(())).await;
-        self.tally.failure.get().cloned().map_or(Ok(()), Err)
+        until(|| (self.shared.in_flight.load(SeqCst) <= count).then_some(())).await;
+        self.shared.failure.get().cloned().map_or(Ok(()), Err)
     }
 }

@@ -13,20 +13,20 @@ use super::joint::Joint;
 use super::runner::{Pump, Runner};
 use super::sequencer::{Part, PartWork, TicketWork};
 use super::split_writes::SplitWrite;
-use super::{Inbox, Message, Notice, Post};
-use crate::clock::{Moment, Stamp};
+use super::{Inbox, Message, Notice, ThreadContext};
+use crate::clock::{OrderKey, Stamp};
 use crate::journal::CommitPoint;
 use crate::stats::Counter;
 
-enum Settled {
+enum Queued {
     Part(Part),
     /// Single-shard work, with the time at which it passed the gate.
-    Gated(Box<Batch>, Stamp),
+    Single(Box<Batch>, Stamp),
 }
 
 pub struct Job {
     shard: Box<Shard>,
-    moment: Moment,
+    order_key: OrderKey,
     work: PartWork,
     is_ticketed: bool,
     split_write: Option<Arc<SplitWrite>>,
@@ -42,10 +42,10 @@ pub struct Executor {
     /// Parts that are not known to be published, in ticket order.
     parts: VecDeque<Part>,
     /// Work whose order is settled.
-    queue: VecDeque<Settled>,
-    gate_time: Stamp,
+    queue: VecDeque<Queued>,
+    queued_at: Stamp,
     /// Single-shard work comes after this, even if its gate was earlier.
-    last_job: Moment,
+    last_job: OrderKey,
     /// A ticket is out to serve the shard's deferred waiters.
     recalling: bool,
 }
@@ -58,8 +58,8 @@ impl Executor {
             arrived: Vec::new(),
             parts: VecDeque::new(),
             queue: VecDeque::new(),
-            gate_time: Stamp::default(),
-            last_job: Moment::default(),
+            queued_at: Stamp::default(),
+            last_job: OrderKey::default(),
             recalling: false,
         }
     }
@@ -115,47 +115,47 @@ impl Executor {
 
     /// Reads the clock, and queues every ticket taken so far ahead of the single-shard work that
     /// had arrived. What the new `notices` set free must wait for the next gate.
-    pub fn pass_gate(&mut self, post: &Post, notices: &mut Vec<Notice>) -> Stamp {
-        let host = &*post.server.host;
-        let gated = self.arrived.len();
+    pub fn queue_arrivals(&mut self, context: &ThreadContext, notices: &mut Vec<Notice>) -> Stamp {
+        let host = &*context.server.host;
+        let singles = self.arrived.len();
         let time = host.now();
         host.interleave();
-        let latest = post.server.sequencer.await_taken(host);
+        let latest = context.server.sequencer.await_taken(host);
         host.interleave();
         self.collect_mail(notices);
         while let Some(part) = self.parts.pop_front_if(|part| part.ticket <= latest) {
-            self.queue.push_back(Settled::Part(part));
+            self.queue.push_back(Queued::Part(part));
         }
-        self.queue.extend(self.arrived.drain(..gated).map(|batch| Settled::Gated(batch, time)));
-        self.gate_time = time;
+        self.queue.extend(self.arrived.drain(..singles).map(|batch| Queued::Single(batch, time)));
+        self.queued_at = time;
         time
     }
 
     /// The next job, if the shard is at home. What running it returns goes to [`Executor::take_back`].
     #[inline]
-    pub fn next_job(&mut self, post: &Post) -> Option<Job> {
+    pub fn next_job(&mut self, context: &ThreadContext) -> Option<Job> {
         let shard = self.shard.take_if(|_| !self.queue.is_empty())?;
-        let (moment, work, is_ticketed, split_write) = match self.queue.pop_front()? {
-            Settled::Part(part) => (part.moment, part.work, true, part.split_write),
-            Settled::Gated(batch, time) => {
+        let (order_key, work, is_ticketed, split_write) = match self.queue.pop_front()? {
+            Queued::Part(part) => (part.order_key, part.work, true, part.split_write),
+            Queued::Single(batch, time) => {
                 (self.last_job.next_job(time), PartWork::Alone(batch), false, None)
             }
         };
         self.recalling &= !matches!(work, PartWork::Lend(_));
-        self.last_job = moment;
-        post.report_progress(moment.stamp);
-        Some(Job { shard, moment, work, is_ticketed, split_write })
+        self.last_job = order_key;
+        context.report_progress(order_key.stamp);
+        Some(Job { shard, order_key, work, is_ticketed, split_write })
     }
 
     /// Refuses the single-shard work that is waiting. A ticket cannot be refused: its other parts
     /// may have run.
-    pub fn refuse_waiting(&mut self, wording: &[u8], post: &mut Post) {
+    pub fn refuse_waiting(&mut self, wording: &[u8], context: &mut ThreadContext) {
         for settled in std::mem::take(&mut self.queue) {
             match settled {
-                Settled::Gated(mut batch, time) if batch.can_be_refused() => {
-                    batch.pending().for_each(|(_, args)| post.count_refusal(&args, wording));
+                Queued::Single(mut batch, time) if batch.can_be_refused() => {
+                    batch.pending().for_each(|(_, args)| context.count_refusal(&args, wording));
                     batch.refuse(wording, time.into());
-                    post.answer(batch, CommitPoint::default());
+                    context.answer(batch, CommitPoint::default());
                 }
                 other => self.queue.push_back(other),
             }
@@ -169,52 +169,57 @@ impl Executor {
     /// Once there is no next job: unless the shard is lent, the moment at which the caller may run
     /// on it whatever it had in hand *before* the last gate.
     #[inline]
-    pub fn open(&mut self, post: &mut Post) -> Option<Moment> {
+    pub fn open(&mut self, context: &mut ThreadContext) -> Option<OrderKey> {
         if self.shard.as_ref()?.has_deferred_waiters()
             && !std::mem::replace(&mut self.recalling, true)
         {
-            reissue(None, post);
+            reissue(None, context);
         }
-        self.last_job = self.last_job.next_job(self.gate_time);
-        post.report_progress(self.gate_time);
+        self.last_job = self.last_job.next_job(self.queued_at);
+        context.report_progress(self.queued_at);
         Some(self.last_job)
     }
 }
 
 impl Job {
     /// Returns the shard, unless it has been lent.
-    pub fn run(self, post: &mut Post, reply_bytes_max: usize, pump: Pump) -> Option<Box<Shard>> {
-        let Self { mut shard, moment, work, is_ticketed, split_write } = self;
+    pub fn run(
+        self,
+        context: &mut ThreadContext,
+        reply_bytes_max: usize,
+        pump: Pump,
+    ) -> Option<Box<Shard>> {
+        let Self { mut shard, order_key, work, is_ticketed, split_write } = self;
         let mut batch = match work {
             PartWork::Alone(batch) => batch,
-            PartWork::Lend(meeting) => {
-                post.counters.add(Counter::Loans, 1);
-                return meeting.arrive(shard, moment, post, reply_bytes_max, pump);
+            PartWork::Lend(rendezvous) => {
+                context.counters.add(Counter::Loans, 1);
+                return rendezvous.arrive(shard, order_key, context, reply_bytes_max, pump);
             }
         };
         let mut runner =
-            Runner::new(std::slice::from_mut(&mut shard), moment, post, reply_bytes_max)
+            Runner::new(std::slice::from_mut(&mut shard), order_key, context, reply_bytes_max)
                 .with_pump(pump);
         // A ticket's requests were checked against the joint waiters when it was taken.
         let finished = batch.run_alone(&mut runner, is_ticketed);
         runner.keep_within_memory();
-        post.send_effects();
+        context.send_effects();
         if split_write.is_some_and(|write| write.finish_part()) {
-            post.server.wake_commit_waiters();
+            context.server.wake_commit_waiters();
         }
         if finished {
-            post.answer(batch, post.server.journal.commits.point_of(post.thread))
+            context.answer(batch, context.server.journal.commits.point_of(context.thread))
         } else {
-            reissue(Some(batch), post)
+            reissue(Some(batch), context)
         }
         Some(shard)
     }
 }
 
 /// Takes a ticket over this shard and those of the joint waiters, for the rest of a batch.
-fn reissue(batch: Option<Box<Batch>>, post: &mut Post) {
+fn reissue(batch: Option<Box<Batch>>, context: &mut ThreadContext) {
     let joint =
-        Joint { shards: ShardSet::from_iter([post.thread]), batches: Vec::from_iter(batch) };
+        Joint { shards: ShardSet::from_iter([context.thread]), batches: Vec::from_iter(batch) };
     let mut work = TicketWork { joint: vec![joint], wakes_waiter: true, ..TicketWork::default() };
-    post.server.sequencer.issue(&mut work, post);
+    context.server.sequencer.issue(&mut work, context);
 }

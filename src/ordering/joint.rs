@@ -4,14 +4,13 @@
 //! arrive runs the work and sends the shards home. Tickets have one order everywhere, so the
 //! earliest unfinished meeting always completes.
 
-use std::sync::Mutex;
-
 use shardis_shard::{Shard, ShardSet};
 
-use super::batch::Batch;
-use super::runner::{Pump, Runner};
-use super::{Message, Post};
-use crate::clock::Moment;
+use crate::clock::OrderKey;
+use crate::lock::Mutex;
+use crate::ordering::batch::Batch;
+use crate::ordering::runner::{Pump, Runner};
+use crate::ordering::{Message, ThreadContext};
 
 #[derive(Default)]
 #[expect(clippy::vec_box, reason = "batches travel in their boxes")]
@@ -22,9 +21,9 @@ pub struct Joint {
 }
 
 #[expect(clippy::vec_box, reason = "shards travel in their boxes")]
-pub struct Meeting(Mutex<(Joint, Vec<Box<Shard>>)>);
+pub struct Rendezvous(Mutex<(Joint, Vec<Box<Shard>>)>);
 
-impl Meeting {
+impl Rendezvous {
     pub fn new(joint: Joint) -> Self {
         let lent = Vec::with_capacity(joint.shards.len());
         Self(Mutex::new((joint, lent)))
@@ -34,14 +33,14 @@ impl Meeting {
     pub fn arrive(
         &self,
         shard: Box<Shard>,
-        moment: Moment,
-        post: &mut Post,
+        order_key: OrderKey,
+        context: &mut ThreadContext,
         reply_bytes_max: usize,
         pump: Pump,
     ) -> Option<Box<Shard>> {
-        post.server.host.interleave();
+        context.server.host.interleave();
         let (Joint { mut batches, .. }, mut shards) = {
-            let mut state = self.0.lock().expect("a panic ends the process");
+            let mut state = self.0.lock();
             state.1.push(shard);
             if state.1.len() < state.0.shards.len() {
                 return None;
@@ -51,29 +50,29 @@ impl Meeting {
         shards.sort_unstable_by_key(|shard| shard.id());
         run_in_order(
             &mut batches,
-            &mut Runner::new(&mut shards, moment, post, reply_bytes_max).with_pump(pump),
+            &mut Runner::new(&mut shards, order_key, context, reply_bytes_max).with_pump(pump),
         );
         // Once a shard is home it reports progress, which vouches for these.
-        let (ids, commits) = (shards.iter().map(|it| it.id()), &post.server.journal.commits);
-        post.submit_journal(ids.clone());
-        post.send_effects();
+        let (ids, commits) = (shards.iter().map(|it| it.id()), &context.server.journal.commits);
+        context.submit_journal(ids.clone());
+        context.send_effects();
         let commit_point = ids.map(|id| commits.point_of(id)).max().unwrap_or_default();
         let mut own = None;
         for shard in shards {
-            if shard.id() == post.thread {
+            if shard.id() == context.thread {
                 own = Some(shard);
             } else {
-                post.send(shard.id(), Message::Homecoming(shard));
+                context.send(shard.id(), Message::Homecoming(shard));
             }
         }
-        batches.into_iter().for_each(|batch| post.answer(batch, commit_point));
+        batches.into_iter().for_each(|batch| context.answer(batch, commit_point));
         own
     }
 }
 
 /// Interleaves the batches' requests in the order in which their thread read them.
 fn run_in_order(batches: &mut [Box<Batch>], runner: &mut Runner) {
-    runner.share.alone = None;
+    runner.journal_scope.alone = None;
     runner.db.recall_deferred_waiters();
     runner.serve_waiters();
     batches.iter_mut().for_each(|batch| batch.begin(runner));

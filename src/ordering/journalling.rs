@@ -9,7 +9,7 @@ use crate::journal::{Kind, Label, Place, Targets, Unit};
 
 /// How the request now running belongs in the journal.
 #[derive(Clone, Copy)]
-pub struct Share {
+pub struct JournalScope {
     /// The shard of a job that has no ticket.
     pub alone: Option<ShardId>,
     /// The command or transaction that the request is part of, if it is not one by itself.
@@ -20,7 +20,7 @@ pub struct Share {
     pub targets: Targets,
 }
 
-impl Share {
+impl JournalScope {
     #[inline]
     pub(super) fn of_job_on(shard: ShardId) -> Self {
         Self { alone: Some(shard), unit: None, is_copy: false, targets: Targets::ALL }
@@ -36,16 +36,17 @@ impl Runner<'_> {
     #[inline]
     fn label(&self, kind: Kind, db: DbIndex) -> Label {
         // Background work has no number, and each of its removals stands alone.
-        let unit = self.share.unit.or_else(|| self.moment.request.try_into().ok().map(Unit));
-        Label { place: Place::new(self.moment, self.share.alone), unit, kind, db }
+        let unit =
+            self.journal_scope.unit.or_else(|| self.order_key.request.try_into().ok().map(Unit));
+        Label { place: Place::new(self.order_key, self.journal_scope.alone), unit, kind, db }
     }
 
     /// `request` is the command that has just run, if any has.
     #[inline]
     pub(super) fn journal_effects(&mut self, request: Option<(&Spec, &Args)>) {
-        let (label, draft) = (self.label(Kind::Write, self.db.index()), &mut self.post.draft);
+        let (label, draft) = (self.label(Kind::Write, self.db.index()), &mut self.context.draft);
         if self.db.take_journal(|db, command| draft.push_encoded(Label { db, ..label }, command))
-            && let Some((spec, args)) = request.filter(|_| !self.share.is_copy)
+            && let Some((spec, args)) = request.filter(|_| !self.journal_scope.is_copy)
         {
             draft.push_request(Label { kind: kind_of(spec), ..label }, spec, args);
         }
@@ -55,8 +56,8 @@ impl Runner<'_> {
     /// has expired, since later commands depend on that.
     #[cold]
     pub(super) fn journal_selectively(&mut self, spec: &Spec, args: &Args) {
-        let (label, draft) = (self.label(Kind::Write, self.db.index()), &mut self.post.draft);
-        let chosen = kind_of(spec).limited_to(self.share.targets);
+        let (label, draft) = (self.label(Kind::Write, self.db.index()), &mut self.context.draft);
+        let chosen = kind_of(spec).limited_to(self.journal_scope.targets);
         let is_as_sent = self.db.sort_out_journal(|db, is_unasked, command| {
             if let Some(kind) = if is_unasked { Some(Kind::Write) } else { chosen } {
                 draft.push_encoded(Label { db, kind, ..label }, command);
@@ -70,7 +71,7 @@ impl Runner<'_> {
     /// Journals what has been recorded so far as commands that each stand alone.
     pub(super) fn journal_separately(&mut self) {
         let label = Label { unit: None, ..self.label(Kind::Write, self.db.index()) };
-        let draft = &mut self.post.draft;
+        let draft = &mut self.context.draft;
         if self.db.take_journal(|db, command| draft.push_encoded(Label { db, ..label }, command)) {
             self.db.journal_as_sent();
         }
@@ -84,10 +85,10 @@ impl Runner<'_> {
         reply_bytes_max: usize,
     ) -> Vec<(WaiterId, Vec<u8>)> {
         let is_unit_over = is_whole
-            || self.share.alone.is_some()
+            || self.journal_scope.alone.is_some()
             || self.db.shards().len() == self.db.map().shard_count();
         let (label, mut served) = (self.label(Kind::Write, self.db.index()), Vec::new());
-        let (host, draft) = (&self.post.server.host, &mut self.post.draft);
+        let (host, draft) = (&self.context.server.host, &mut self.context.draft);
         let clock = || host.now().unix;
         self.db.serve_waiters(clock, reply_bytes_max, |view, id, reply| {
             let unit = if is_unit_over { Some(Unit::of_waiter(served.len())) } else { label.unit };
@@ -103,6 +104,6 @@ impl Runner<'_> {
     /// See [`Runner::cut_journal`].
     pub fn mark_journal_cut(&mut self) {
         let label = Label { unit: None, ..self.label(Kind::Cut, self.db.index()) };
-        self.post.draft.push_encoded(label, b"");
+        self.context.draft.push_encoded(label, b"");
     }
 }

@@ -15,11 +15,11 @@ use shardis_shard::{Shard, ShardId, ShardSet};
 
 use super::batch::Batch;
 use super::sequencer::Part;
-use super::watermark::Progress;
-use crate::clients::{Client, ConnectionKey, Seat};
-use crate::clock::Moment;
+use super::watermark::ShardProgress;
+use crate::clients::{Client, ConnectionAddress, ConnectionKey};
+use crate::clock::OrderKey;
 use crate::journal::{CommitPoint, Segment};
-use crate::net::Arrival;
+use crate::net::MovingConnection;
 use crate::os;
 use crate::pubsub::Push;
 use crate::server::Server;
@@ -39,13 +39,13 @@ pub enum Notice {
     /// A batch that the receiver sent, with its replies.
     Answered(Box<Batch>),
     /// A blocked client is off its queues: served with this reply, or else withdrawn as asked.
-    Unblocked(ConnectionKey, Option<Vec<u8>>, Moment),
+    Unblocked(ConnectionKey, Option<Vec<u8>>, OrderKey),
     Pushes(Vec<Push>),
-    Arrival(Box<Arrival>),
+    MovingConnection(Box<MovingConnection>),
     /// The connection in this place may have been killed.
     Look(ConnectionKey),
     /// The reply that this client was promised.
-    Kept(Arc<Client>, Vec<u8>),
+    Deferred(Arc<Client>, Vec<u8>),
     /// Something that the thread may be waiting for has happened.
     Retry,
 }
@@ -57,7 +57,7 @@ struct Mailbox {
     sender: Sender<Message>,
     sleeping: AtomicBool,
     bell: File,
-    progress: Progress,
+    progress: ShardProgress,
 }
 
 pub struct Mailboxes {
@@ -75,7 +75,7 @@ impl Mailboxes {
                     sender,
                     sleeping: AtomicBool::new(false),
                     bell: os::event_fd()?,
-                    progress: Progress::default(),
+                    progress: ShardProgress::default(),
                 },
                 inbox,
             ))
@@ -113,7 +113,7 @@ impl Mailboxes {
         self.all[thread.index()].sender.is_empty()
     }
 
-    pub(super) fn progress(&self, thread: ShardId) -> &Progress {
+    pub(super) fn progress(&self, thread: ShardId) -> &ShardProgress {
         &self.all[thread.index()].progress
     }
 
@@ -131,7 +131,7 @@ impl Mailboxes {
 }
 
 /// One thread's outgoing mail, and whom it still has to wake.
-pub struct Post {
+pub struct ThreadContext {
     pub server: &'static Server,
     pub thread: ShardId,
     pub counters: &'static Counters,
@@ -146,7 +146,7 @@ pub struct Post {
     pushes: Vec<Vec<Push>>,
 }
 
-impl Post {
+impl ThreadContext {
     pub fn new(server: &'static Server, thread: ShardId) -> Self {
         Self {
             server,
@@ -180,18 +180,23 @@ impl Post {
     }
 
     pub(super) fn answer(&mut self, mut batch: Box<Batch>, commit_point: CommitPoint) {
-        if !batch.is_errand() {
+        if !batch.is_task() {
             batch.commit_point = commit_point;
             self.notify(batch.origin, Notice::Answered(batch));
         }
     }
 
-    /// Keeps the end of a client's wait for [`Post::send_effects`].
-    pub(super) fn unblock(&mut self, seat: Seat, reply: Option<Vec<u8>>, moment: Moment) {
-        self.unblocked.push((seat.thread, Notice::Unblocked(seat.key, reply, moment)));
+    /// Keeps the end of a client's wait for [`ThreadContext::send_effects`].
+    pub(super) fn unblock(
+        &mut self,
+        address: ConnectionAddress,
+        reply: Option<Vec<u8>>,
+        order_key: OrderKey,
+    ) {
+        self.unblocked.push((address.thread, Notice::Unblocked(address.key, reply, order_key)));
     }
 
-    /// Keeps a push for [`Post::send_effects`].
+    /// Keeps a push for [`ThreadContext::send_effects`].
     pub fn push(&mut self, to: ShardId, push: Push) {
         if self.pushes.len() <= to.index() {
             self.pushes.resize_with(to.index() + 1, Vec::new);

@@ -21,7 +21,6 @@
 
 mod batch;
 mod dispatch;
-mod errand;
 mod executor;
 mod joint;
 mod journalling;
@@ -35,22 +34,22 @@ mod sequencer;
 #[cfg(test)]
 mod simulation;
 mod split_writes;
+mod task;
 mod timing;
 mod watermark;
 
-use std::sync::{Mutex, MutexGuard, TryLockError};
-
-pub use dispatch::{Dispatch, Fuse};
-pub use errand::Errand;
+pub use dispatch::{FailureFlag, TaskStream};
 pub use executor::Executor;
-pub use mailbox::{Inbox, Mailboxes, Message, Notice, Post};
+pub use mailbox::{Inbox, Mailboxes, Message, Notice, ThreadContext};
 pub use outbox::Outbox;
 pub use reach::Reach;
 pub use run::{Replies, Run};
-pub use runner::{Call, Outlet, Runner};
+pub use runner::{Call, ReplySink, Runner};
 pub use sequencer::Sequencer;
+pub use task::ShardTask;
 
 use crate::clock::{self, Stamp};
+use crate::lock::{Mutex, MutexGuard};
 
 /// The machine under the protocol: its clock and its scheduler.
 pub trait Host: Send + Sync + 'static {
@@ -69,9 +68,9 @@ impl dyn Host {
         self.interleave();
         loop {
             match mutex.try_lock() {
-                Ok(guard) => return guard,
-                Err(TryLockError::WouldBlock) if self.step_aside() => {}
-                Err(_) => return mutex.lock().expect("a panic ends the process"),
+                Some(guard) => return guard,
+                None if self.step_aside() => {}
+                None => return mutex.lock(),
             }
         }
     }

@@ -16,8 +16,8 @@ use super::run::{Piece, Replies, Run, Shape, Split};
 use super::runner::Call;
 use super::scan::Scan;
 use super::sequencer::{JointWaiter, TicketWork};
-use super::{Message, Post, Reach};
-use crate::clients::{Client, ConnectionKey, Seat};
+use super::{Message, Reach, ThreadContext};
+use crate::clients::{Client, ConnectionAddress, ConnectionKey};
 use crate::journal::Unit;
 use crate::spares::Spares;
 
@@ -370,7 +370,7 @@ impl Outbox {
         if !call.is_inner && Waiter::would_be_joint(spec, shards, &self.map) {
             let mut slots = Vec::new();
             spec.each_key(args, |index, _| slots.push(Slot::of(&args[index])));
-            let id = Seat { thread: self.thread, key: call.connection }.into();
+            let id = ConnectionAddress { thread: self.thread, key: call.connection }.into();
             self.work.new_waiters.push((id, JointWaiter { shards, slots }));
             run.declared_waiter = true;
         }
@@ -387,7 +387,7 @@ impl Outbox {
 
     /// Sends this turn's batches.
     #[inline]
-    pub fn dispatch(&mut self, post: &mut Post) {
+    pub fn dispatch(&mut self, context: &mut ThreadContext) {
         if self.opened.is_empty() && self.open_joint.is_empty() {
             return;
         }
@@ -399,7 +399,7 @@ impl Outbox {
             if ticketed.contains(shard) {
                 self.work.separable.push((shard, batch));
             } else {
-                post.send(shard, Message::Work(batch));
+                context.send(shard, Message::Work(batch));
             }
         }
         let joint = self
@@ -408,7 +408,7 @@ impl Outbox {
             .map(|(batch_id, shards)| Joint { shards, batches: vec![take(batch_id)] });
         self.work.joint.extend(joint);
         if !self.work.is_empty() {
-            post.server.sequencer.issue(&mut self.work, post);
+            context.server.sequencer.issue(&mut self.work, context);
         }
         self.next_order = 0;
     }
@@ -444,7 +444,7 @@ impl Outbox {
     pub fn finish(&mut self, mut run: Box<Run>, connection: ConnectionKey) -> Outcome {
         let batch_at =
             |batch_id: usize| self.tracked[batch_id].batch.as_ref().expect("the batch is back");
-        let id = Seat { thread: self.thread, key: connection }.into();
+        let id = ConnectionAddress { thread: self.thread, key: connection }.into();
         let last = run.pieces.last().filter(|_| run.sealed);
         let waiter = last.and_then(|last| {
             batch_at(last.batch_id as usize).parked.iter().find(|waiter| waiter.id == id)

@@ -8,13 +8,13 @@ use shardis_shard::command::{Attachments, Merge, OwnedArgs, Protocol, Reply, err
 use shardis_shard::text::parse_integer;
 use slab::Slab;
 
-use super::Post;
+use super::ThreadContext;
 use super::batch::Batch;
 use super::outbox::Tracked;
 use super::runner::Call;
 use super::scan::Scan;
 use crate::clients::Client;
-use crate::clock::Moment;
+use crate::clock::OrderKey;
 use crate::monitoring::Sample;
 
 /// Where one reply will be: a batch's place in the outbox, and a request's place in the batch.
@@ -127,8 +127,8 @@ impl<'a> Replies<'a> {
     }
 
     /// When the next command ran, if there is one.
-    pub fn next_moment(&self) -> Option<Moment> {
-        self.pieces.get(self.next).map(|piece| self.batch(piece).moment(piece.index as usize))
+    pub fn next_order_key(&self) -> Option<OrderKey> {
+        self.pieces.get(self.next).map(|piece| self.batch(piece).order_key(piece.index as usize))
     }
 
     #[inline]
@@ -164,18 +164,20 @@ impl<'a> Replies<'a> {
 
     /// Counts and times each command that was split, as one call that took as long as its shares.
     #[inline]
-    pub fn account_for_splits(&self, post: &Post, client: &Client) {
+    pub fn account_for_splits(&self, context: &ThreadContext, client: &Client) {
         for split in self.splits {
             let pieces = &self.pieces[split.pieces.clone()];
             let ran = |piece: &Piece| self.batch(piece).ran(piece.index as usize);
             let (call, ..) = ran(&pieces[0]);
             let mut replies = pieces.iter().map(|it| self.batch(it).reply(it.index as usize));
             let ns = pieces.iter().map(|piece| ran(piece).2).sum();
-            account(post, client, call, replies.find_map(error_wording), ns, || self.rejoin(split));
+            account(context, client, call, replies.find_map(error_wording), ns, || {
+                self.rejoin(split)
+            });
         }
         if let Some(scan) = self.scan {
             let (error, args) = (scan.error().and_then(error_wording), scan.args.args());
-            account(post, client, &scan.call, error, scan.spent_ns, || args.iter().collect());
+            account(context, client, &scan.call, error, scan.spent_ns, || args.iter().collect());
         }
     }
 
@@ -206,18 +208,18 @@ impl<'a> Replies<'a> {
 }
 
 fn account(
-    post: &Post,
+    context: &ThreadContext,
     client: &Client,
     call: &Call,
     error: Option<&[u8]>,
     ns: u64,
     args: impl FnOnce() -> OwnedArgs,
 ) {
-    post.counters.meter.tally(call.command).count_call();
-    error.inspect(|wording| post.count_failure(call.command, wording));
+    context.counters.meter.counter(call.command).count_call();
+    error.inspect(|wording| context.count_failure(call.command, wording));
     let sample = Sample { ns, is_drawn: call.is_drawn };
-    if ns > 0 && post.record_time(call.command, sample) {
-        post.server.monitoring.slowlog.add(call.command, &args().args(), client, sample);
+    if ns > 0 && context.record_time(call.command, sample) {
+        context.server.monitoring.slowlog.add(call.command, &args().args(), client, sample);
     }
 }
 

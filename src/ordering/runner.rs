@@ -9,13 +9,13 @@ use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::{Change, Lookup, Waiter};
 use shardis_shard::{Db, DbIndex, Shard, ShardId, ShardSet, Slot};
 
-use super::journalling::Share;
+use super::journalling::JournalScope;
 use super::timing::{Origin, Stopwatch};
-use super::{Post, Reach};
-use crate::clients::{Client, ClientId, ConnectionKey, Seat, Session};
-use crate::clock::Moment;
-use crate::cluster::Stance;
-use crate::commands::{Handler, Registered};
+use super::{Reach, ThreadContext};
+use crate::clients::{Client, ClientId, ConnectionAddress, ConnectionKey, Session};
+use crate::clock::OrderKey;
+use crate::cluster::ClusterFlags;
+use crate::commands::{CommandEntry, Handler};
 use crate::journal::Targets;
 use crate::memory;
 use crate::monitoring::latency;
@@ -25,7 +25,7 @@ use crate::stats::Counter;
 /// A request without its arguments.
 #[derive(Clone, Copy)]
 pub struct Call {
-    pub command: &'static Registered,
+    pub command: &'static CommandEntry,
     pub connection: ConnectionKey,
     pub db: DbIndex,
     pub protocol: Protocol,
@@ -38,7 +38,7 @@ pub struct Call {
     pub follows_caching: bool,
     /// In cluster mode, the slot that must still be served here when it runs.
     pub slot: Option<Slot>,
-    pub stance: Stance,
+    pub cluster_flags: ClusterFlags,
     pub touches: bool,
     /// It is one shard's part of a command that was split.
     pub is_share: bool,
@@ -49,7 +49,7 @@ pub struct Call {
 impl Call {
     #[inline]
     pub fn new(
-        command: &'static Registered,
+        command: &'static CommandEntry,
         args: &Args,
         connection: ConnectionKey,
         session: &Session,
@@ -58,13 +58,13 @@ impl Call {
     }
 
     #[inline]
-    pub fn hash_of(command: &Registered, args: &Args) -> KeyHash {
+    pub fn hash_of(command: &CommandEntry, args: &Args) -> KeyHash {
         KeyHash::of(&args[command.prefetched_arg])
     }
 
     #[inline]
     pub fn with_hash(
-        command: &'static Registered,
+        command: &'static CommandEntry,
         hash: KeyHash,
         connection: ConnectionKey,
         session: &Session,
@@ -79,7 +79,7 @@ impl Call {
             may_track: session.is_listening,
             follows_caching: session.follows_caching,
             slot: None,
-            stance: session.stance,
+            cluster_flags: session.cluster_flags,
             touches: !session.no_touch,
             is_share: false,
             is_drawn: false,
@@ -99,7 +99,7 @@ impl Call {
 }
 
 /// Where a command's reply goes.
-pub struct Outlet<'a> {
+pub struct ReplySink<'a> {
     pub bytes: &'a mut Vec<u8>,
     /// Without these, long strings are copied into the bytes.
     pub attachments: Option<&'a mut Attachments>,
@@ -107,7 +107,7 @@ pub struct Outlet<'a> {
     pub run_bytes: usize,
 }
 
-impl<'a> From<&'a mut Vec<u8>> for Outlet<'a> {
+impl<'a> From<&'a mut Vec<u8>> for ReplySink<'a> {
     fn from(bytes: &'a mut Vec<u8>) -> Self {
         Self { bytes, attachments: None, run_bytes: 0 }
     }
@@ -118,10 +118,10 @@ pub type Pump<'a> = &'a mut dyn FnMut();
 
 pub struct Runner<'a> {
     pub db: Db<'a>,
-    pub post: &'a mut Post,
+    pub context: &'a mut ThreadContext,
     /// The place of the command now running in the order of things.
-    pub moment: Moment,
-    pub share: Share,
+    pub order_key: OrderKey,
+    pub journal_scope: JournalScope,
     pub(super) stopwatch: Stopwatch,
     /// What the latest call of the script now running failed with.
     pub(super) nested_error: Option<Box<[u8]>>,
@@ -137,23 +137,24 @@ impl<'a> Runner<'a> {
     #[inline]
     pub fn new(
         shards: &'a mut [Box<Shard>],
-        moment: Moment,
-        post: &'a mut Post,
+        order_key: OrderKey,
+        context: &'a mut ThreadContext,
         reply_bytes_max: usize,
     ) -> Self {
-        let conditions = post.server.conditions.active();
+        let admission_flags = context.server.admission_flags.active();
         for shard in shards.iter_mut() {
-            (shard.expiry, shard.may_evict) = (conditions.expiry(), conditions.allows_eviction());
+            (shard.expiry, shard.may_evict) =
+                (admission_flags.expiry(), admission_flags.allows_eviction());
         }
-        let share = Share::of_job_on(post.thread);
-        let db = Db::new(shards, moment.stamp.unix);
+        let journal_scope = JournalScope::of_job_on(context.thread);
+        let db = Db::new(shards, order_key.stamp.unix);
         Self {
             db,
-            stopwatch: Stopwatch::new(post),
+            stopwatch: Stopwatch::new(context),
             nested_error: None,
-            post,
-            moment,
-            share,
+            context,
+            order_key,
+            journal_scope,
             reply_bytes_max,
             pump: None,
             caller: None,
@@ -189,7 +190,7 @@ impl<'a> Runner<'a> {
     }
 
     /// Whether the shards at hand are enough for this command.
-    pub fn covers(&self, command: &Registered, args: &Args) -> bool {
+    pub fn covers(&self, command: &CommandEntry, args: &Args) -> bool {
         let (map, shards) = (self.db.map(), self.db.shards());
         shards.len() == map.shard_count() || {
             let at_hand: ShardSet = shards.iter().map(|shard| shard.id()).collect();
@@ -206,7 +207,7 @@ impl<'a> Runner<'a> {
         origin: ShardId,
         client: &Arc<Client>,
         args: &Args,
-        Outlet { bytes: out, attachments, run_bytes }: Outlet,
+        ReplySink { bytes: out, attachments, run_bytes }: ReplySink,
     ) -> Option<Arc<Waiter>> {
         let meets_transaction = call.is_inner | self.transaction.is_some();
         if (meets_transaction | call.slot.is_some())
@@ -215,7 +216,7 @@ impl<'a> Runner<'a> {
         {
             return None;
         }
-        let lap = self.start_lap(call, client, args, out, Origin::Client);
+        let timing = self.begin_call(call, client, args, out, Origin::Client);
         let len_max = out.len() + self.reply_bytes_max.saturating_sub(run_bytes);
         let mut reply = Reply::new(out, call.protocol, len_max).with_attachments(attachments);
         self.db.select(call.db);
@@ -229,8 +230,8 @@ impl<'a> Runner<'a> {
             self.settle(call, client, args);
         }
         match &waiter {
-            None => self.end_lap(lap, call, client, args, out, Origin::Client),
-            Some(waiter) => self.suspend_lap(lap, call, client, args, waiter),
+            None => self.end_call(timing, call, client, args, out, Origin::Client),
+            Some(waiter) => self.suspend_call(timing, call, client, args, waiter),
         }
         waiter
     }
@@ -251,7 +252,7 @@ impl<'a> Runner<'a> {
                     return None;
                 }
                 reply.clear();
-                let id = Seat { thread: origin, key: call.connection }.into();
+                let id = ConnectionAddress { thread: origin, key: call.connection }.into();
                 Some(self.db.park(id, (&call.command.spec, run), args, call.protocol, *wait))
             }
             (result, _) => {
@@ -264,24 +265,24 @@ impl<'a> Runner<'a> {
     /// Runs a command for the script now running.
     pub fn run_nested(
         &mut self,
-        command: &'static Registered,
+        command: &'static CommandEntry,
         args: &Args,
         protocol: Protocol,
         out: &mut Vec<u8>,
     ) {
         let (outer, client) = self.caller.take().expect("a script is running");
         let call = Call { command, protocol, is_inner: true, ..outer };
-        let lap = self.start_lap(&call, &client, args, out, Origin::Script);
+        let timing = self.begin_call(&call, &client, args, out, Origin::Script);
         let len_max = out.len() + self.reply_bytes_max;
         let mut reply = Reply::new(out, protocol, len_max);
         let result = self.call_handler(&call, &client, args, &mut reply);
         self.finish_reply(&call, &mut reply, result);
-        self.post.counters.add(Counter::Commands, 1);
-        if self.share.targets != Targets::ALL {
+        self.context.counters.add(Counter::Commands, 1);
+        if self.journal_scope.targets != Targets::ALL {
             self.journal_selectively(&command.spec, args);
         }
         self.settle(&call, &client, args);
-        self.end_lap(lap, &call, &client, args, out, Origin::Script);
+        self.end_call(timing, &call, &client, args, out, Origin::Script);
         self.caller = Some((outer, client));
     }
 
@@ -326,7 +327,7 @@ impl<'a> Runner<'a> {
             is_nested: true,
             ..Session::new(client.clone(), true)
         };
-        let result = call.command.run_on_connection(&mut session, self.post, args, reply);
+        let result = call.command.run_on_connection(&mut session, self.context, args, reply);
         self.db.select(session.db);
         result
     }
@@ -381,8 +382,8 @@ impl<'a> Runner<'a> {
                     notifications::notify(self, db, &key, event);
                 }
                 Change::Flush => tracking::invalidate_all(self),
-                Change::SaveDue if self.share.is_copy => {}
-                Change::SaveDue => self.post.server.save_soon_if_configured(),
+                Change::SaveDue if self.journal_scope.is_copy => {}
+                Change::SaveDue => self.context.server.save_soon_if_configured(),
             }
         }
     }
@@ -399,7 +400,7 @@ impl<'a> Runner<'a> {
         if self.db.has_effects() {
             self.journal_effects(None);
             for (id, reply) in self.serve_and_journal_waiters(is_whole, self.reply_bytes_max) {
-                self.post.unblock(id.into(), Some(reply), self.moment);
+                self.context.unblock(id.into(), Some(reply), self.order_key);
             }
             self.act_on_changes(None);
         }
@@ -409,22 +410,22 @@ impl<'a> Runner<'a> {
     #[inline]
     pub fn keep_within_memory(&mut self) {
         if memory::has_limit(&self.db) {
-            self.moment.request = u64::MAX;
+            self.order_key.request = u64::MAX;
             self.enforce_memory_limit();
         }
     }
 
     pub fn enforce_memory_limit(&mut self) {
-        let server = self.post.server;
+        let server = self.context.server;
         server.monitoring.latency.time(&latency::EVICTION, || memory::enforce_limit(self));
     }
 
     /// Takes a blocked client off its queues, with this reply or else as if it had timed out.
     /// Returns false if it has been served already.
     pub fn withdraw(&mut self, waiter: &Arc<Waiter>, reply: Option<Vec<u8>>) -> bool {
-        let (was_waiting, seat) = (self.db.unpark(waiter), Seat::from(waiter.id));
+        let (was_waiting, address) = (self.db.unpark(waiter), ConnectionAddress::from(waiter.id));
         if was_waiting {
-            self.post.unblock(seat, reply, self.moment);
+            self.context.unblock(address, reply, self.order_key);
         }
         was_waiting
     }

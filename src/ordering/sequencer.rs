@@ -7,17 +7,18 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
 
 use shardis_shard::keyspace::WaiterId;
 use shardis_shard::{ShardId, ShardSet, Slot};
 
-use super::batch::Batch;
-use super::joint::{Joint, Meeting};
-use super::split_writes::{SplitWrite, SplitWrites};
-use super::{Host, Message, Post};
-use crate::clock::{self, Moment, Stamp};
+use crate::clock::{self, OrderKey, Stamp};
+use crate::lock::Mutex;
+use crate::ordering::batch::Batch;
+use crate::ordering::joint::{Joint, Rendezvous};
+use crate::ordering::split_writes::{SplitWrite, SplitWrites};
+use crate::ordering::{Host, Message, ThreadContext};
 use crate::stats::Counter;
 
 /// The most tickets whose parts can be on their way at once.
@@ -29,14 +30,14 @@ pub struct Ticket(u64);
 /// One shard's share of a ticket.
 pub struct Part {
     pub(super) ticket: Ticket,
-    pub(super) moment: Moment,
+    pub(super) order_key: OrderKey,
     pub(super) work: PartWork,
     pub(super) split_write: Option<Arc<SplitWrite>>,
 }
 
 pub(super) enum PartWork {
     Alone(Box<Batch>),
-    Lend(Arc<Meeting>),
+    Lend(Arc<Rendezvous>),
 }
 
 /// A command that may block across shards, from before its ticket until its client is answered.
@@ -60,7 +61,7 @@ impl TicketWork {
         self.separable.is_empty() && self.joint.is_empty()
     }
 
-    fn writes_to(&self, slots: &Tally<Slot>) -> bool {
+    fn writes_to(&self, slots: &Multiset<Slot>) -> bool {
         let joint = self.joint.iter().flat_map(|joint| &joint.batches);
         let batches = self.separable.iter().map(|(_, batch)| batch).chain(joint);
         let mut writes = batches
@@ -83,7 +84,7 @@ impl TicketWork {
     }
 
     /// Makes it all one joint job, over `more_shards` too.
-    fn fuse(&mut self, more_shards: ShardSet) {
+    fn make_joint(&mut self, more_shards: ShardSet) {
         let mut fused = Joint { shards: more_shards, batches: Vec::new() };
         for (shard, batch) in self.separable.drain(..) {
             fused.shards.insert(shard);
@@ -98,15 +99,15 @@ impl TicketWork {
 }
 
 /// A multiset.
-struct Tally<T>(HashMap<T, usize>);
+struct Multiset<T>(HashMap<T, usize>);
 
-impl<T> Default for Tally<T> {
+impl<T> Default for Multiset<T> {
     fn default() -> Self {
         Self(HashMap::new())
     }
 }
 
-impl<T: Hash + Eq> Tally<T> {
+impl<T: Hash + Eq> Multiset<T> {
     fn add(&mut self, item: T) {
         *self.0.entry(item).or_default() += 1;
     }
@@ -123,8 +124,8 @@ impl<T: Hash + Eq> Tally<T> {
 #[derive(Default)]
 struct Section {
     waiters: HashMap<WaiterId, JointWaiter>,
-    waited_slots: Tally<Slot>,
-    waited_shards: Tally<ShardId>,
+    waited_slots: Multiset<Slot>,
+    waited_shards: Multiset<ShardId>,
     split_writes: SplitWrites,
     /// The clock's reading for the latest ticket, and how many tickets have had that reading.
     reading_ns: u64,
@@ -179,8 +180,8 @@ impl Sequencer {
     }
 
     /// Sends `work` under the next ticket, leaving it empty. Its receivers are woken later.
-    pub(super) fn issue(&self, work: &mut TicketWork, post: &mut Post) {
-        let host = &*post.server.host;
+    pub(super) fn issue(&self, work: &mut TicketWork, context: &mut ThreadContext) {
+        let host = &*context.server.host;
         let mut section = host.lock(&self.section);
         let entered_ns = clock::monotonic_ns();
         for (id, waiter) in work.new_waiters.drain(..) {
@@ -192,32 +193,37 @@ impl Sequencer {
             && (work.wakes_waiter || work.writes_to(&section.waited_slots))
         {
             // All the waiters' shards, because serving one may write to the key of another.
-            work.fuse(section.waited_shards.0.keys().copied().collect());
+            work.make_joint(section.waited_shards.0.keys().copied().collect());
         }
         let ticket = Ticket(self.taken.load(SeqCst) + 1);
         let lane = self.lane(ticket.0);
         let sending = host.lock(&lane.sending);
         self.taken.store(ticket.0, SeqCst);
         host.interleave();
-        let mut moment = Moment::from(section.stamp(host.now()));
-        let has_journal = post.server.journal.expects_readers();
+        let mut order_key = OrderKey::from(section.stamp(host.now()));
+        let has_journal = context.server.journal.expects_readers();
         let split_write = has_journal.then(|| work.split_write()).flatten();
         if let Some(write) = &split_write {
-            section.split_writes.push(moment.stamp.monotonic_ns, write.clone());
+            section.split_writes.push(order_key.stamp.monotonic_ns, write.clone());
         }
         drop(section);
-        post.counters.add(Counter::TicketSectionNs, (clock::monotonic_ns() - entered_ns) as usize);
+        context
+            .counters
+            .add(Counter::TicketSectionNs, (clock::monotonic_ns() - entered_ns) as usize);
 
         for (shard, batch) in work.separable.drain(..) {
             let (work, split_write) = (PartWork::Alone(batch), split_write.clone());
-            post.send(shard, Message::Part(Part { ticket, moment, work, split_write }));
+            context.send(shard, Message::Part(Part { ticket, order_key, work, split_write }));
         }
         for joint in work.joint.drain(..) {
-            moment.job += 1;
-            let (shards, meeting) = (joint.shards, Arc::new(Meeting::new(joint)));
+            order_key.job += 1;
+            let (shards, rendezvous) = (joint.shards, Arc::new(Rendezvous::new(joint)));
             for shard in shards.iter() {
-                let work = PartWork::Lend(meeting.clone());
-                post.send(shard, Message::Part(Part { ticket, moment, work, split_write: None }));
+                let work = PartWork::Lend(rendezvous.clone());
+                context.send(
+                    shard,
+                    Message::Part(Part { ticket, order_key, work, split_write: None }),
+                );
             }
         }
         host.interleave();
@@ -225,7 +231,7 @@ impl Sequencer {
         drop(sending);
         // If an earlier ticket is still being sent, the next gate publishes both.
         _ = self.published.compare_exchange(ticket.0 - 1, ticket.0, SeqCst, SeqCst);
-        post.counters.add(Counter::Tickets, 1);
+        context.counters.add(Counter::Tickets, 1);
     }
 
     /// The latest ticket taken. By the time this returns, it has been published.

@@ -8,9 +8,9 @@
 use shardis_shard::command::{Args, Flag, Reply};
 use shardis_shard::keyspace::Waiter;
 
-use super::{Call, Post, Runner};
+use super::{Call, Runner, ThreadContext};
 use crate::clients::Client;
-use crate::monitoring::{Sample, Sighting, Tally};
+use crate::monitoring::{CallCounter, MonitorEvent, Sample};
 use crate::{allocator, clock};
 
 /// A call that writes or frees more than this may have been slow.
@@ -29,11 +29,11 @@ pub(super) struct Stopwatch {
 
 impl Stopwatch {
     #[inline]
-    pub fn new(post: &Post) -> Self {
+    pub fn new(context: &ThreadContext) -> Self {
         Self {
             last_reading_ns: clock::monotonic_ns(),
             is_current: true,
-            timed_request_bytes: post.server.monitoring.timed_request_bytes(),
+            timed_request_bytes: context.server.monitoring.timed_request_bytes(),
             share_ns: 0,
         }
     }
@@ -46,8 +46,8 @@ pub(super) enum Origin {
 }
 
 /// A call in progress.
-pub(super) struct Lap {
-    tally: &'static Tally,
+pub(super) struct CallTiming {
+    counter: &'static CallCounter,
     is_drawn: bool,
     start_ns: Option<u64>,
     bytes_before: usize,
@@ -68,40 +68,40 @@ impl Runner<'_> {
             Some(nested)
                 if call.command.spec.has(Flag::RunsScript) && wording.starts_with(&nested) =>
             {
-                self.post.counters.meter.count_failure(call.command)
+                self.context.counters.meter.count_failure(call.command)
             }
-            _ => self.post.count_failure(call.command, wording),
+            _ => self.context.count_failure(call.command, wording),
         }
         self.nested_error = self.db.is_scripted.then(|| wording.into());
     }
 
     /// Counts the error that a script's call gets in place of running.
     pub fn count_nested_refusal(&mut self, args: &Args, wording: &[u8]) {
-        self.post.count_refusal(args, wording);
+        self.context.count_refusal(args, wording);
         self.nested_error = Some(wording.into());
     }
 
     #[inline]
-    pub(super) fn start_lap(
+    pub(super) fn begin_call(
         &mut self,
         call: &Call,
         client: &Client,
         args: &Args,
         out: &[u8],
         origin: Origin,
-    ) -> Lap {
-        let meter = &self.post.counters.meter;
-        let tally = meter.tally(call.command);
-        let is_drawn = if call.is_share { call.is_drawn } else { meter.draw(tally) };
+    ) -> CallTiming {
+        let meter = &self.context.counters.meter;
+        let counter = meter.counter(call.command);
+        let is_drawn = if call.is_share { call.is_drawn } else { meter.draw(counter) };
         let is_timed = is_drawn || args.byte_len() >= self.stopwatch.timed_request_bytes;
         let start_ns = is_timed.then(|| self.start_timing(call, client, args, origin));
         self.stopwatch.is_current = false;
-        Lap { tally, is_drawn, start_ns, bytes_before: bytes_moved(out) }
+        CallTiming { counter, is_drawn, start_ns, bytes_before: bytes_moved(out) }
     }
 
     #[cold]
     fn start_timing(&mut self, call: &Call, client: &Client, args: &Args, origin: Origin) -> u64 {
-        if call.command.spec.has(Flag::RunsScript) && self.post.server.monitoring.is_watched() {
+        if call.command.spec.has(Flag::RunsScript) && self.context.server.monitoring.is_watched() {
             self.show_to_monitors(call, client, args, origin);
         } else if self.stopwatch.is_current && origin == Origin::Client {
             return self.stopwatch.last_reading_ns;
@@ -115,14 +115,15 @@ impl Runner<'_> {
             Origin::Client => (Some(client), call.db),
             Origin::Script => (None, self.db.index()),
         };
-        let sighting = Sighting { moment: self.moment, db, client, command: call.command, args };
-        self.post.show_to_monitors(&sighting);
+        let event =
+            MonitorEvent { order_key: self.order_key, db, client, command: call.command, args };
+        self.context.show_to_monitors(&event);
     }
 
     #[inline]
-    pub(super) fn end_lap(
+    pub(super) fn end_call(
         &mut self,
-        lap: Lap,
+        timing: CallTiming,
         call: &Call,
         client: &Client,
         args: &Args,
@@ -130,29 +131,29 @@ impl Runner<'_> {
         origin: Origin,
     ) {
         if !call.is_share {
-            lap.tally.count_call();
+            timing.counter.count_call();
         }
         // A script's own code runs between its calls, and the script is always timed.
         let was_large = origin == Origin::Client
-            && bytes_moved(out).wrapping_sub(lap.bytes_before) > LARGE_BYTES;
-        if lap.start_ns.is_some() || was_large {
-            self.stop_timing(lap.start_ns, lap.is_drawn, call, client, args, origin);
+            && bytes_moved(out).wrapping_sub(timing.bytes_before) > LARGE_BYTES;
+        if timing.start_ns.is_some() || was_large {
+            self.stop_timing(timing.start_ns, timing.is_drawn, call, client, args, origin);
         }
     }
 
     /// A call that blocks is shown now. Its connection's thread accounts for it when it ends.
     #[cold]
-    pub(super) fn suspend_lap(
+    pub(super) fn suspend_call(
         &mut self,
-        lap: Lap,
+        timing: CallTiming,
         call: &Call,
         client: &Client,
         args: &Args,
         waiter: &Waiter,
     ) {
-        let Some(start_ns) = lap.start_ns else { return };
-        waiter.attempt.get_or_init(|| (clock::monotonic_ns() - start_ns, lap.is_drawn));
-        if self.post.server.monitoring.is_watched() {
+        let Some(start_ns) = timing.start_ns else { return };
+        waiter.attempt.get_or_init(|| (clock::monotonic_ns() - start_ns, timing.is_drawn));
+        if self.context.server.monitoring.is_watched() {
             self.show_to_monitors(call, client, args, Origin::Client);
         }
     }
@@ -169,10 +170,10 @@ impl Runner<'_> {
     ) {
         let previous_ns = self.stopwatch.last_reading_ns;
         // The call may have changed the settings or the monitors.
-        self.stopwatch = Stopwatch::new(self.post);
+        self.stopwatch = Stopwatch::new(self.context);
         let ns = self.stopwatch.last_reading_ns - start_ns.unwrap_or(previous_ns);
         let is_unshown = !call.is_share && !call.command.spec.has(Flag::RunsScript);
-        if is_unshown && self.post.server.monitoring.is_watched() {
+        if is_unshown && self.context.server.monitoring.is_watched() {
             self.show_to_monitors(call, client, args, origin);
             self.stopwatch.is_current = false;
         }
@@ -182,8 +183,8 @@ impl Runner<'_> {
         let sample = Sample { ns, is_drawn };
         if call.is_share {
             self.stopwatch.share_ns = ns;
-        } else if self.post.record_time(call.command, sample) {
-            self.post.server.monitoring.slowlog.add(call.command, args, client, sample);
+        } else if self.context.record_time(call.command, sample) {
+            self.context.server.monitoring.slowlog.add(call.command, args, client, sample);
             self.stopwatch.is_current = false;
         }
     }

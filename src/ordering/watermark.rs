@@ -6,27 +6,27 @@
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use super::Post;
+use super::ThreadContext;
 use crate::clock::Stamp;
 use crate::server::Server;
 
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Progress {
+pub struct ShardProgress {
     /// All the shard's work stamped before this has run, and its pushes have been sent.
     reached_ns: AtomicU64,
     /// The shard is at home with nothing to do, and its thread is not reading its inbox.
     is_idle: AtomicBool,
 }
 
-impl Progress {
+impl ShardProgress {
     pub fn reached_ns(&self) -> u64 {
         self.reached_ns.load(Acquire)
     }
 }
 
-impl Post {
-    pub fn progress(&self) -> &'static Progress {
+impl ThreadContext {
+    pub fn progress(&self) -> &'static ShardProgress {
         self.server.mailboxes.progress(self.thread)
     }
 

@@ -10,13 +10,13 @@ pub mod schedule;
 pub mod snapshot;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use shardis_shard::{ShardId, UnixMs};
 use snapshot::Purpose;
 
 use crate::clock::{self, Stamp};
+use crate::lock::{Mutex, MutexGuard};
 
 /// How a kind of snapshot has fared.
 #[derive(Default)]
@@ -56,7 +56,7 @@ pub struct Status {
     pub saved_at: UnixMs,
     /// The shards' count of changes at that file's cut.
     pub saved_changes: u64,
-    pub loading: Option<load::Progress>,
+    pub loading: Option<load::LoadProgress>,
     pub last_load: load::Counts,
 }
 
@@ -96,7 +96,7 @@ impl Persistence {
     }
 
     pub fn status(&self) -> MutexGuard<'_, Status> {
-        self.status.lock().expect("a panic ends the process")
+        self.status.lock()
     }
 
     pub fn publish_changes(&self, shard: ShardId, changes: u64) {

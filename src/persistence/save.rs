@@ -7,19 +7,19 @@ use std::sync::Arc;
 use shardis_shard::Db;
 use shardis_shard::rdb::{self, Encoder, Format, Options};
 
-use super::snapshot::framing::{self, Census, Facts, Seal};
-use super::snapshot::{Claim, Snapshot};
+use super::snapshot::framing::{self, DataSummary, Facts, RdbTrailer};
+use super::snapshot::{Snapshot, SnapshotPermit};
+use crate::admission_flags::AdmissionFlag;
 use crate::clock;
-use crate::conditions::Condition;
 use crate::config::Config;
-use crate::files::{Draft, TEMPORARY_MARK};
+use crate::files::{TEMPORARY_MARK, TempFile};
 use crate::replication::history::Position;
 use crate::server::Server;
 use crate::service::blocking;
 
 /// Only a failure that no client is told of stops writes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Manner {
+pub enum SaveMode {
     Background,
     Awaited,
 }
@@ -37,30 +37,30 @@ impl Config {
 /// Calls `on_cut` once later writes can no longer be in the file.
 pub async fn save(
     server: &'static Server,
-    claim: &Arc<Claim>,
-    manner: Manner,
+    permit: &Arc<SnapshotPermit>,
+    mode: SaveMode,
     on_cut: impl FnOnce(),
 ) -> io::Result<()> {
-    let snapshot = begin(server, claim).await;
+    let snapshot = begin(server, permit).await;
     on_cut();
-    finish(server, snapshot, manner).await
+    finish(server, snapshot, mode).await
 }
 
-pub async fn begin(server: &'static Server, claim: &Arc<Claim>) -> Snapshot {
+pub async fn begin(server: &'static Server, permit: &Arc<SnapshotPermit>) -> Snapshot {
     server.persistence.status().is_flush_unsaved = false;
     server.persistence.status().saves.begin();
-    let mut snapshot = Snapshot::begin(claim, Format::Rdb, || || ()).await;
+    let mut snapshot = Snapshot::begin(permit, Format::Rdb, || || ()).await;
     snapshot.set_facts(snapshot.position.map(Position::facts).unwrap_or_default());
     snapshot
 }
 
-pub async fn finish(server: &'static Server, snapshot: Snapshot, manner: Manner) -> io::Result<()> {
-    let (config, Census { changes, keys, .. }) = (server.config(), &snapshot.census);
+pub async fn finish(server: &'static Server, snapshot: Snapshot, mode: SaveMode) -> io::Result<()> {
+    let (config, DataSummary { changes, keys, .. }) = (server.config(), &snapshot.summary);
     let (path, changes, keys) = (config.rdb_path(), *changes, *keys);
     let write = async {
         let flushes = config.persistence.flushes_rdb_as_it_goes;
-        let draft = snapshot.write_to(config.temporary_path("temp", "rdb"), flushes).await?;
-        blocking(move || draft.keep_as(&path)).await
+        let temp_file = snapshot.write_to(config.temporary_path("temp", "rdb"), flushes).await?;
+        blocking(move || temp_file.keep_as(&path)).await
     };
     let result = write.await;
     match &result {
@@ -70,7 +70,7 @@ pub async fn finish(server: &'static Server, snapshot: Snapshot, manner: Manner)
         }
         Err(error) => {
             log::warn!("The snapshot was not saved: {error}");
-            if manner == Manner::Background && error.kind() != io::ErrorKind::Interrupted {
+            if mode == SaveMode::Background && error.kind() != io::ErrorKind::Interrupted {
                 server.persistence.status().saves.end(false);
                 server.judge_failed_save(&server.config());
             }
@@ -84,31 +84,34 @@ impl Server {
         let mut status = self.persistence.status();
         status.saves.end(true);
         (status.saved_at, status.saved_changes) = (clock::now().unix, changes);
-        self.set_condition(Condition::SaveFailed, false);
+        self.set_condition(AdmissionFlag::SaveFailed, false);
     }
 
     /// Stops or allows writes, as the settings have it, if the last background save failed.
     pub fn judge_failed_save(&self, config: &Config) {
         let (settings, status) = (&config.persistence, self.persistence.status());
         let is_strict = settings.stops_writes_on_failure && !settings.save_points.is_empty();
-        self.set_condition(Condition::SaveFailed, is_strict && status.saves.failures_in_a_row > 0);
+        self.set_condition(
+            AdmissionFlag::SaveFailed,
+            is_strict && status.saves.failures_in_a_row > 0,
+        );
     }
 }
 
 /// Saves in one go, with every shard at hand, for DEBUG RELOAD.
 pub fn save_here(server: &Server, db: &mut Db) -> io::Result<()> {
     const BUFFER_BYTES: usize = 1 << 20;
-    let (config, census, now) = (server.config(), Census::take(db, Format::Rdb), db.now());
+    let (config, summary, now) = (server.config(), DataSummary::take(db, Format::Rdb), db.now());
     let compresses = config.persistence.compresses;
     let memory = *db.shards()[0].memory_settings();
     let mut encoder = Encoder::new(Options { format: Format::Rdb, compresses, memory });
-    let mut seal = Seal::new(config.persistence.has_checksum);
-    let mut draft = Draft::create(config.temporary_path("temp-reload", "rdb"), false)?;
-    draft.append(&rdb::header(census.version_max))?;
-    let mut buffer = [framing::encode_facts(now.0 / 1000, Facts::new()), census.preamble].concat();
+    let mut trailer = RdbTrailer::new(config.persistence.has_checksum);
+    let mut temp_file = TempFile::create(config.temporary_path("temp-reload", "rdb"), false)?;
+    temp_file.append(&rdb::header(summary.version_max))?;
+    let mut buffer = [framing::encode_facts(now.0 / 1000, Facts::new()), summary.preamble].concat();
     let mut flush = |buffer: &mut Vec<u8>| {
-        seal.follow(buffer);
-        draft.append(&std::mem::take(buffer))
+        trailer.follow(buffer);
+        temp_file.append(&std::mem::take(buffer))
     };
     for index in Vec::from_iter((0..).map_while(|number| db.database(number).ok())) {
         db.in_database(index, |db| {
@@ -122,9 +125,9 @@ pub fn save_here(server: &Server, db: &mut Db) -> io::Result<()> {
         })?;
     }
     flush(&mut buffer)?;
-    seal.close(&mut draft, encoder.version())?;
-    draft.keep_as(&config.rdb_path())?;
+    trailer.close(&mut temp_file, encoder.version())?;
+    temp_file.keep_as(&config.rdb_path())?;
     server.persistence.status().saves.begin();
-    server.note_saved(census.changes);
+    server.note_saved(summary.changes);
     Ok(())
 }

@@ -3,11 +3,11 @@
 
 use std::time::Duration;
 
-use super::save::{self, Manner};
-use super::snapshot::{Claim, Purpose};
+use super::save::{self, SaveMode};
+use super::snapshot::{Purpose, SnapshotPermit};
 use super::{Attempts, aof};
+use crate::admission_flags::AdmissionFlag;
 use crate::clock;
-use crate::conditions::Condition;
 use crate::server::Server;
 use crate::service::{until, within};
 
@@ -16,22 +16,22 @@ const RETRY: Duration = Duration::from_secs(5);
 
 pub async fn run(server: &'static Server) {
     loop {
-        let claim = || {
+        let permit = || {
             let purpose = due(server)?;
-            Some((purpose, Claim::try_new(server, purpose).ok()?))
+            Some((purpose, SnapshotPermit::try_new(server, purpose).ok()?))
         };
         server.count_buffers();
-        match within(PERIOD, until(claim)).await {
-            Some((Purpose::Rewrite, claim)) => _ = aof::rewrite(server, &claim).await,
-            Some((_, claim)) => _ = save::save(server, &claim, Manner::Background, || ()).await,
+        match within(PERIOD, until(permit)).await {
+            Some((Purpose::Rewrite, permit)) => _ = aof::rewrite(server, &permit).await,
+            Some((_, permit)) => _ = save::save(server, &permit, SaveMode::Background, || ()).await,
             None => {}
         }
     }
 }
 
 fn due(server: &Server) -> Option<Purpose> {
-    let conditions = server.conditions.active();
-    if conditions.is_loading() || conditions.has(Condition::Stopping) {
+    let admission_flags = server.admission_flags.active();
+    if admission_flags.is_loading() || admission_flags.has(AdmissionFlag::Stopping) {
         return None;
     }
     let settings = &server.config().persistence;
@@ -53,7 +53,7 @@ fn due(server: &Server) -> Option<Purpose> {
     let is_at_point =
         settings.save_points.iter().any(|it| changes >= it.changes && seconds >= it.seconds);
     // Writes are refused after a failure, so no further change would bring a save point about.
-    let wants_save = is_at_point || conditions.has(Condition::SaveFailed);
+    let wants_save = is_at_point || admission_flags.has(AdmissionFlag::SaveFailed);
     (status.saves.is_scheduled || (wants_save && may_retry(&status.saves, RETRY)))
         .then_some(Purpose::Save)
 }
@@ -66,7 +66,7 @@ impl Server {
     pub fn save_soon_if_configured(&self) {
         if !self.config().persistence.save_points.is_empty() {
             self.persistence.status().is_flush_unsaved = true;
-            self.service.nudge();
+            self.service.wake();
         }
     }
 }

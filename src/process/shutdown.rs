@@ -7,12 +7,12 @@ use std::time::Duration;
 use shardis_shard::client_errors;
 use shardis_shard::command::Arg;
 
+use crate::admission_flags::AdmissionFlag;
 use crate::clock;
-use crate::conditions::Condition;
+use crate::deferred::DeferredReply;
 use crate::persistence::aof::Phase;
-use crate::persistence::save::{self, Manner};
-use crate::persistence::snapshot::{Claim, Purpose};
-use crate::promise::Promise;
+use crate::persistence::save::{self, SaveMode};
+use crate::persistence::snapshot::{Purpose, SnapshotPermit};
 use crate::server::Server;
 use crate::service::{Urgency, until, within};
 
@@ -75,13 +75,18 @@ impl Shutdown {
 }
 
 impl Server {
-    /// Ends the process, or else answers `promise` with an error and goes on serving.
-    pub fn begin_shutdown(&'static self, reason: &str, options: Options, promise: Option<Promise>) {
+    /// Ends the process, or else answers `deferred` with an error and goes on serving.
+    pub fn begin_shutdown(
+        &'static self,
+        reason: &str,
+        options: Options,
+        deferred: Option<DeferredReply>,
+    ) {
         let aborts = self.shutdown.aborts.load(SeqCst);
         log::warn!("{reason}; shutting down");
         if options.now {
             // One that is waiting for replicas gives way.
-            self.set_condition(Condition::Draining, false);
+            self.set_condition(AdmissionFlag::Draining, false);
         }
         self.service.spawn(Urgency::Prompt, move || async move {
             // Meanwhile SCRIPT KILL and SHUTDOWN NOSAVE must still be served.
@@ -103,25 +108,25 @@ impl Server {
                 }
                 Err(failure) => log::warn!("{failure}, so the server stays up. SHUTDOWN FORCE or NOSAVE ends it all the same"),
             }
-            self.set_condition(Condition::Draining, false);
-            self.set_condition(Condition::Stopping, false);
+            self.set_condition(AdmissionFlag::Draining, false);
+            self.set_condition(AdmissionFlag::Stopping, false);
             self.shutdown.is_under_way.store(false, SeqCst);
-            self.service.nudge();
-            promise.into_iter().for_each(|promise| promise.fail(ShutdownError::Failed));
+            self.service.wake();
+            deferred.into_iter().for_each(|deferred| deferred.fail(ShutdownError::Failed));
         });
     }
 
     /// Only a shutdown that is waiting for replicas can be aborted.
     pub fn abort_shutdown(&self) -> bool {
-        let is_waiting = self.conditions.active().has(Condition::Draining);
+        let is_waiting = self.admission_flags.active().has(AdmissionFlag::Draining);
         self.shutdown.aborts.fetch_add(is_waiting.into(), SeqCst);
-        self.set_condition(Condition::Draining, false);
+        self.set_condition(AdmissionFlag::Draining, false);
         is_waiting
     }
 
     /// How much longer a shutdown will wait for replicas, if one is waiting.
     pub fn time_to_shutdown(&self) -> Option<Duration> {
-        self.conditions.active().has(Condition::Draining).then(|| {
+        self.admission_flags.active().has(AdmissionFlag::Draining).then(|| {
             let limit = Duration::from_secs(self.config().replication.shutdown_wait_seconds);
             limit.saturating_sub(clock::since(self.shutdown.drain_started_ns.load(SeqCst)))
         })
@@ -136,8 +141,8 @@ impl Server {
         }
         log::info!("Waiting for replicas before shutting down.");
         self.shutdown.drain_started_ns.store(clock::monotonic_ns(), SeqCst);
-        self.set_condition(Condition::Draining, true);
-        let is_wanted = || self.conditions.active().has(Condition::Draining);
+        self.set_condition(AdmissionFlag::Draining, true);
+        let is_wanted = || self.admission_flags.active().has(AdmissionFlag::Draining);
         let drained = self.drain_to_replicas(|state, offset| {
             let mut acking = state.online_replicas().filter(|replica| replica.sends_acks);
             (acking.all(|replica| replica.acked_offset >= offset) || !is_wanted()).then_some(())
@@ -164,12 +169,12 @@ impl Server {
     }
 
     async fn secure_data(&'static self, options: Options) -> Result<(), String> {
-        if self.conditions.active().is_loading() {
+        if self.admission_flags.active().is_loading() {
             // Half of the data must not replace the whole.
             return Ok(());
         }
         // From here on no reply is sent, so a write that comes too late is not acknowledged.
-        self.set_condition(Condition::Stopping, true);
+        self.set_condition(AdmissionFlag::Stopping, true);
         let phase = self.persistence.aof.state().phase;
         if phase == Phase::AwaitingBase && !options.force {
             return Err("The first append-only file is still being written".into());
@@ -178,7 +183,7 @@ impl Server {
         let is_stuck = (saves || phase == Phase::On) && !self.await_running_commands().await;
         // This removes the temporary file of any snapshot that is running.
         let patience = if saves && !is_stuck { Duration::MAX } else { HASTY_WAIT };
-        let claim = within(patience, Claim::seize(self, Purpose::Save)).await;
+        let permit = within(patience, SnapshotPermit::seize(self, Purpose::Save)).await;
         let mut outcome = Ok(());
         if phase == Phase::On {
             within(if is_stuck { HASTY_WAIT } else { Duration::MAX }, self.journal_caught_up())
@@ -190,10 +195,10 @@ impl Server {
         if saves && is_stuck {
             return Err("A script is holding the data".into());
         }
-        match claim.filter(|_| saves) {
-            Some(claim) => {
+        match permit.filter(|_| saves) {
+            Some(permit) => {
                 log::info!("Saving the final RDB snapshot before exiting.");
-                let saved = save::save(self, &claim, Manner::Awaited, || ()).await;
+                let saved = save::save(self, &permit, SaveMode::Awaited, || ()).await;
                 outcome.and(saved.map_err(|error| format!("Error trying to save the DB: {error}")))
             }
             None if options.no_save => {

@@ -7,8 +7,8 @@ use shardis_shard::ShardId;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
+use crate::admission_flags::AdmissionFlag;
 use crate::cluster::Cluster;
-use crate::conditions::Condition;
 use crate::config::Config;
 use crate::monitoring::metrics;
 use crate::net::{self, Listeners};
@@ -42,7 +42,7 @@ pub fn serve(mut config: Config) -> Result<Infallible, String> {
     fit_clients_to_open_files(&mut config)?;
     crate::acl::load_users(&mut config)?;
     crate::config::settings::tls::load(&mut config)
-        .map_err(|objection| format!("`{}`: {}.", objection.setting, objection.problem))?;
+        .map_err(|error| format!("`{}`: {}.", error.setting, error.problem))?;
 
     let failed = |what: &'static str| move |error: io::Error| format!("cannot {what}: {error}");
     let mut signals =
@@ -56,7 +56,7 @@ pub fn serve(mut config: Config) -> Result<Infallible, String> {
         "Shardis {VERSION}, compatible with Redis {REDIS_VERSION}, starting {} shard(s)",
         inboxes.len()
     );
-    server.set_condition(Condition::Starting, true);
+    server.set_condition(AdmissionFlag::Starting, true);
     start_shard_threads(server, inboxes).inspect_err(|_| server.listeners.close())?;
     crate::memory::start(server).inspect_err(|_| server.listeners.close())?;
     server.service.start().inspect_err(|_| server.listeners.close())?;

@@ -1,17 +1,17 @@
 //! What clients hear without asking: messages, keyspace notifications and cache invalidations.
 //!
-//! Who listens to what is one [`Hub`], which every shard refers to and which changes only while
+//! Who listens to what is one [`PubSubTable`], which every shard refers to and which changes only while
 //! all shards are together. So any shard can publish, with an exact count and without a lock, and
 //! a publish is ordered like a write. What it sends is a [`Push`] to each listener's thread, which
 //! delivers pushes and replies in the order of their moments.
 
-mod hub;
 pub mod notifications;
 mod push;
 mod subscriptions;
+mod table;
 pub mod tracking;
 
-pub use hub::{Hub, ShardExtension};
 pub use notifications::EventFilter;
 pub use push::{Audience, Content, Push};
 pub use subscriptions::{Subscriptions, Topic, publish};
+pub use table::{PubSubTable, ShardExtension};

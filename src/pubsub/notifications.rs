@@ -3,7 +3,7 @@
 use shardis_shard::DbIndex;
 use shardis_shard::keyspace::{Event, EventClass};
 
-use super::{Hub, Topic, publish};
+use super::{PubSubTable, Topic, publish};
 use crate::ordering::Runner;
 
 /// The letters of `notify-keyspace-events`, in the order in which Redis writes them.
@@ -61,7 +61,7 @@ impl EventFilter {
 }
 
 pub fn notify(runner: &mut Runner, db: DbIndex, key: &[u8], event: Event) {
-    let filter = Hub::of(&runner.db).events;
+    let filter = PubSubTable::of(&runner.db).events;
     if !filter.selects(event.class()) {
         return;
     }

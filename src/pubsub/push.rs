@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::Topic;
 use crate::clients::{Client, ClientId, ConnectionKey};
-use crate::clock::Moment;
+use crate::clock::OrderKey;
 
 pub struct Push {
-    pub moment: Moment,
+    pub order_key: OrderKey,
     pub audience: Audience,
     pub content: Content,
 }

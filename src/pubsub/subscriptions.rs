@@ -7,8 +7,8 @@ use shardis_shard::ShardId;
 use shardis_shard::command::{Protocol, Reply};
 use shardis_shard::text::glob::{self, Case};
 
-use super::{Audience, Content, Hub, Push};
-use crate::clients::{ConnectionKey, Seat};
+use super::{Audience, Content, PubSubTable, Push};
+use crate::clients::{ConnectionAddress, ConnectionKey};
 use crate::ordering::Runner;
 
 /// The three kinds of name that a client can subscribe to.
@@ -38,17 +38,17 @@ impl Subscribers {
         self.0.iter().map(|(_, keys)| keys.len()).sum()
     }
 
-    fn add(&mut self, seat: Seat) {
-        match self.0.iter_mut().find(|(thread, _)| *thread == seat.thread) {
-            Some((_, keys)) => Arc::make_mut(keys).push(seat.key),
-            None => self.0.push((seat.thread, Arc::new(vec![seat.key]))),
+    fn add(&mut self, address: ConnectionAddress) {
+        match self.0.iter_mut().find(|(thread, _)| *thread == address.thread) {
+            Some((_, keys)) => Arc::make_mut(keys).push(address.key),
+            None => self.0.push((address.thread, Arc::new(vec![address.key]))),
         }
     }
 
-    fn remove(&mut self, seat: Seat) {
+    fn remove(&mut self, address: ConnectionAddress) {
         self.0.retain_mut(|(thread, keys)| {
-            if *thread == seat.thread {
-                Arc::make_mut(keys).retain(|&key| key != seat.key);
+            if *thread == address.thread {
+                Arc::make_mut(keys).retain(|&key| key != address.key);
             }
             !keys.is_empty()
         });
@@ -80,19 +80,31 @@ impl Subscriptions {
         }
     }
 
-    pub fn add(&mut self, hub: &mut Hub, seat: Seat, topic: Topic, name: &[u8]) {
+    pub fn add(
+        &mut self,
+        table: &mut PubSubTable,
+        address: ConnectionAddress,
+        topic: Topic,
+        name: &[u8],
+    ) {
         let name = Arc::<[u8]>::from(name);
         if self.0[topic as usize].insert(name.clone()) {
-            hub.topics[topic as usize].entry(name).or_default().add(seat);
+            table.topics[topic as usize].entry(name).or_default().add(address);
         }
     }
 
-    pub fn remove(&mut self, hub: &mut Hub, seat: Seat, topic: Topic, name: &[u8]) {
-        let channels = &mut hub.topics[topic as usize];
+    pub fn remove(
+        &mut self,
+        table: &mut PubSubTable,
+        address: ConnectionAddress,
+        topic: Topic,
+        name: &[u8],
+    ) {
+        let channels = &mut table.topics[topic as usize];
         if self.0[topic as usize].remove(name)
             && let Some(subscribers) = channels.get_mut(name)
         {
-            subscribers.remove(seat);
+            subscribers.remove(address);
             if subscribers.0.is_empty() {
                 channels.remove(name);
             }
@@ -102,7 +114,8 @@ impl Subscriptions {
 
 /// Sends a message to a channel or a shard channel. Returns how many subscriptions it matched.
 pub fn publish(runner: &mut Runner, topic: Topic, channel: &[u8], payload: &[u8]) -> usize {
-    let (hub, moment, post) = (Hub::of(&runner.db), runner.moment, &mut *runner.post);
+    let (table, order_key, context) =
+        (PubSubTable::of(&runner.db), runner.order_key, &mut *runner.context);
     let mut body = None;
     let mut send = |subscribers: &Subscribers, topic, pattern: Option<&Arc<[u8]>>| {
         let body = body.get_or_insert_with(|| {
@@ -113,18 +126,18 @@ pub fn publish(runner: &mut Runner, topic: Topic, channel: &[u8], payload: &[u8]
         });
         for (thread, keys) in &subscribers.0 {
             let content = Content::Message { topic, pattern: pattern.cloned(), body: body.clone() };
-            post.push(
+            context.push(
                 *thread,
-                Push { moment, audience: Audience::Subscribers(keys.clone()), content },
+                Push { order_key, audience: Audience::Subscribers(keys.clone()), content },
             );
         }
         subscribers.count()
     };
-    let mut count = hub.topics[topic as usize]
+    let mut count = table.topics[topic as usize]
         .get(channel)
         .map_or(0, |subscribers| send(subscribers, topic, None));
     if topic == Topic::Channel {
-        for (pattern, subscribers) in &hub.topics[Topic::Pattern as usize] {
+        for (pattern, subscribers) in &table.topics[Topic::Pattern as usize] {
             if glob::matches(pattern, channel, Case::Sensitive) {
                 count += send(subscribers, Topic::Pattern, Some(pattern));
             }

@@ -11,10 +11,10 @@ use std::sync::{Arc, Weak};
 use shardis_shard::ShardId;
 use shardis_shard::keyspace::{Event, EventClass};
 
-use super::{Audience, Content, Hub, Push, ShardExtension};
+use super::{Audience, Content, PubSubTable, Push, ShardExtension};
 use crate::clients::{Client, ClientId};
-use crate::clock::Moment;
-use crate::ordering::{Post, Runner};
+use crate::clock::OrderKey;
+use crate::ordering::{Runner, ThreadContext};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -88,8 +88,8 @@ impl TrackedKeys {
         &mut self,
         key: &[u8],
         author: Option<ClientId>,
-        moment: Moment,
-        post: &mut Post,
+        order_key: OrderKey,
+        context: &mut ThreadContext,
     ) {
         let readers = self.readers.remove(key).unwrap_or_default();
         self.items -= readers.len();
@@ -97,18 +97,18 @@ impl TrackedKeys {
             let wants = |tracking: &Tracking| {
                 tracking.mode != Mode::Broadcast && !(tracking.no_loop && author == Some(reader.id))
             };
-            tell(&reader, wants, Content::Invalidation(Some(key.into())), moment, post);
+            tell(&reader, wants, Content::Invalidation(Some(key.into())), order_key, context);
         }
     }
 
-    fn evict_down_to(&mut self, keys_max: usize, moment: Moment, post: &mut Post) {
+    fn evict_down_to(&mut self, keys_max: usize, order_key: OrderKey, context: &mut ThreadContext) {
         while self.readers.len() > keys_max {
             let later = self
                 .readers
                 .range::<[u8], _>((Bound::Excluded(&*self.last_evicted), Bound::Unbounded));
             let Some((key, _)) = later.chain(&self.readers).next() else { break };
             let key = key.clone();
-            self.invalidate(&key, None, moment, post);
+            self.invalidate(&key, None, order_key, context);
             self.last_evicted = key;
         }
     }
@@ -119,8 +119,8 @@ fn tell(
     client: &Arc<Client>,
     wants: impl FnOnce(&Tracking) -> bool,
     content: Content,
-    moment: Moment,
-    post: &mut Post,
+    order_key: OrderKey,
+    context: &mut ThreadContext,
 ) {
     let mut profile = client.profile();
     let Some(tracking) = profile.tracking.as_mut().filter(|tracking| wants(tracking)) else {
@@ -139,9 +139,9 @@ fn tell(
             }
         }
     };
-    post.push(
-        receiver.seat().thread,
-        Push { moment, audience: Audience::Client(receiver), content },
+    context.push(
+        receiver.address().thread,
+        Push { order_key, audience: Audience::Client(receiver), content },
     );
 }
 
@@ -153,17 +153,19 @@ pub fn remember(runner: &mut Runner, client: &Arc<Client>, key: &[u8], follows_c
         (Some(Mode::Reads), _) | (Some(Mode::OptIn), true) | (Some(Mode::OptOut), false)
     ) {
         let shard = runner.db.shard_of(key);
-        let (id, ShardExtension { hub, tracked, .. }) = (shard.id(), ShardExtension::of_mut(shard));
+        let (id, ShardExtension { table, tracked, .. }) =
+            (shard.id(), ShardExtension::of_mut(shard));
         tracked.add(key, client);
-        tracked.evict_down_to(hub.tracked_keys_max(id), runner.moment, runner.post);
+        tracked.evict_down_to(table.tracked_keys_max(id), runner.order_key, runner.context);
     }
 }
 
 /// Applies a lowered `tracking-table-max-keys`.
 pub fn enforce_limit(runner: &mut Runner) {
     for shard in runner.db.shards_mut() {
-        let (id, ShardExtension { hub, tracked, .. }) = (shard.id(), ShardExtension::of_mut(shard));
-        tracked.evict_down_to(hub.tracked_keys_max(id), runner.moment, runner.post);
+        let (id, ShardExtension { table, tracked, .. }) =
+            (shard.id(), ShardExtension::of_mut(shard));
+        tracked.evict_down_to(table.tracked_keys_max(id), runner.order_key, runner.context);
     }
 }
 
@@ -174,13 +176,13 @@ pub fn invalidate(runner: &mut Runner, key: &[u8], event: Event, author: Option<
     // The command that finds a key expired did not change it.
     let author =
         author.filter(|_| event.class() != EventClass::Expired && event != Event::HExpired);
-    let ShardExtension { hub, tracked, .. } = ShardExtension::of_mut(runner.db.shard_of(key));
-    tracked.invalidate(key, author, runner.moment, runner.post);
-    for (prefix, clients) in hub.prefixes.iter().filter(|(prefix, _)| key.starts_with(prefix)) {
+    let ShardExtension { table, tracked, .. } = ShardExtension::of_mut(runner.db.shard_of(key));
+    tracked.invalidate(key, author, runner.order_key, runner.context);
+    for (prefix, clients) in table.prefixes.iter().filter(|(prefix, _)| key.starts_with(prefix)) {
         for client in clients {
             let wants = |tracking: &Tracking| !(tracking.no_loop && author == Some(client.id));
             let content = Content::PrefixInvalidation { prefix: prefix.clone(), key: key.into() };
-            tell(client, wants, content, runner.moment, runner.post);
+            tell(client, wants, content, runner.order_key, runner.context);
         }
     }
 }
@@ -189,29 +191,29 @@ pub fn invalidate(runner: &mut Runner, key: &[u8], event: Event, author: Option<
 pub fn invalidate_all(runner: &mut Runner) {
     for shard in runner.db.shards_mut() {
         let is_first = shard.id() == ShardId::default();
-        let ShardExtension { hub, tracked, .. } = ShardExtension::of_mut(shard);
+        let ShardExtension { table, tracked, .. } = ShardExtension::of_mut(shard);
         *tracked = TrackedKeys::default();
-        for client in hub.trackers.values().filter(|_| is_first) {
-            tell(client, |_| true, Content::Invalidation(None), runner.moment, runner.post);
+        for client in table.trackers.values().filter(|_| is_first) {
+            tell(client, |_| true, Content::Invalidation(None), runner.order_key, runner.context);
         }
     }
 }
 
 /// Replaces a client's options; `None` turns its tracking off.
-pub fn set(hub: &mut Hub, client: &Arc<Client>, new: Option<Tracking>) {
+pub fn set(table: &mut PubSubTable, client: &Arc<Client>, new: Option<Tracking>) {
     let mut profile = client.profile();
     for prefix in profile.tracking.iter().flat_map(|old| &old.prefixes) {
-        let clients = hub.prefixes.entry(prefix.clone()).or_default();
+        let clients = table.prefixes.entry(prefix.clone()).or_default();
         clients.retain(|other| other.id != client.id);
         if clients.is_empty() {
-            hub.prefixes.remove(prefix);
+            table.prefixes.remove(prefix);
         }
     }
-    hub.trackers.remove(&client.id);
+    table.trackers.remove(&client.id);
     if let Some(new) = &new {
-        hub.trackers.insert(client.id, client.clone());
+        table.trackers.insert(client.id, client.clone());
         new.prefixes.iter().for_each(|prefix| {
-            hub.prefixes.entry(prefix.clone()).or_default().push(client.clone())
+            table.prefixes.entry(prefix.clone()).or_default().push(client.clone())
         });
     }
     profile.tracking = new;

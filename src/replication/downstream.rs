@@ -14,12 +14,12 @@ use shardis_shard::command::{Arg, Args};
 use super::Stats;
 use super::backlog::Block;
 use super::history::StreamId;
-use crate::clients::{Client, Standing};
+use crate::clients::{Client, PeerKind};
 use crate::clock;
 use crate::config::Config;
 use crate::input::Input;
 use crate::link::Link;
-use crate::net::Arrival;
+use crate::net::MovingConnection;
 use crate::protocol::{Parsed, Parser};
 use crate::server::Server;
 use crate::service::{blocking, until, within};
@@ -31,7 +31,7 @@ const INPUT_BYTES_MAX: usize = 64 << 10;
 
 /// What a connection has said of itself with REPLCONF.
 #[derive(Clone, Default)]
-pub struct Introduction {
+pub struct ReplicaHandshake {
     pub port: u16,
     pub ip: Option<String>,
     /// It can take an RDB whose length is not known beforehand.
@@ -61,7 +61,7 @@ pub enum Stage {
 }
 
 /// What a full sync hands to a replica's link.
-pub(super) enum Parcel {
+pub(super) enum SyncChunk {
     Bytes(Block),
     File(Arc<File>, u64),
     /// The last, with the stage that follows.
@@ -70,7 +70,7 @@ pub(super) enum Parcel {
 
 pub struct Replica {
     pub client: Arc<Client>,
-    pub introduction: Introduction,
+    pub introduction: ReplicaHandshake,
     pub stage: Stage,
     pub sends_acks: bool,
     pub acked_offset: u64,
@@ -80,7 +80,7 @@ pub struct Replica {
     heard_ns: u64,
     /// The next byte of the stream that it is owed, once that is known.
     pub(super) cursor: Option<u64>,
-    pub(super) parcels: VecDeque<Parcel>,
+    pub(super) chunks: VecDeque<SyncChunk>,
     /// What a snapshot is keeping in memory because this replica is slow.
     pub(super) stalled_bytes: usize,
     over_soft_limit_since_ns: Option<u64>,
@@ -104,7 +104,7 @@ impl Replica {
 
     pub(super) fn dismiss(&mut self, reason: &'static str) {
         self.dismissal.get_or_insert(reason);
-        (self.cursor, self.parcels) = (None, VecDeque::new());
+        (self.cursor, self.chunks) = (None, VecDeque::new());
     }
 
     pub(super) fn is_dismissed(&self) -> bool {
@@ -134,35 +134,35 @@ impl Replica {
 }
 
 /// One replica's task.
-struct Attendant {
+struct ReplicaLink {
     server: &'static Server,
     client: Arc<Client>,
     link: Link,
 }
 
 /// Serves a connection that has sent SYNC or PSYNC, until its link ends.
-pub async fn attend(server: &'static Server, arrival: Arrival, request: Request) {
-    let Arrival { socket, session, input, mut output, tls } = arrival;
+pub async fn serve_replica(server: &'static Server, moving: MovingConnection, request: Request) {
+    let MovingConnection { socket, session, input, mut output, tls } = moving;
     let link = Link::adopt(socket, tls.map(|tls| *tls));
     link.set_nodelay(!server.config().replication.delays_packets);
-    let attendant = Attendant { server, client: session.client, link };
+    let replica_link = ReplicaLink { server, client: session.client, link };
     server.role_settled().await;
-    let name = attendant.enlist(request, &mut output);
-    let dismissed = async { Err(io::Error::other(until(|| attendant.dismissal()).await)) };
-    let outcome = or(dismissed, or(attendant.listen(input), attendant.talk(output))).await;
+    let name = replica_link.enlist(request, &mut output);
+    let dismissed = async { Err(io::Error::other(until(|| replica_link.dismissal()).await)) };
+    let outcome = or(dismissed, or(replica_link.listen(input), replica_link.talk(output))).await;
     match outcome {
         Ok(()) => log::info!("Replica {name} has all that it asked for"),
         Err(error) => log::warn!("Connection with replica {name} lost: {error}"),
     }
-    server.change_replication(|state| state.replicas.remove(&attendant.client.id));
-    server.clients.forget(&attendant.client);
+    server.change_replication(|state| state.replicas.remove(&replica_link.client.id));
+    server.clients.forget(&replica_link.client);
 }
 
-impl Attendant {
+impl ReplicaLink {
     /// Returns its name for the log.
     fn enlist(&self, request: Request, output: &mut Vec<u8>) -> String {
         let (client, now_ns) = (self.client.clone(), clock::monotonic_ns());
-        client.profile().standing = Standing::Replica;
+        client.profile().peer_kind = PeerKind::Replica;
         let introduction =
             client.profile().introduction.take().map_or_else(Default::default, |it| *it);
         let mut replica = Replica {
@@ -176,7 +176,7 @@ impl Attendant {
             arrived_ns: now_ns,
             heard_ns: now_ns,
             cursor: None,
-            parcels: VecDeque::new(),
+            chunks: VecDeque::new(),
             stalled_bytes: 0,
             over_soft_limit_since_ns: None,
             dismissal: None,
@@ -258,11 +258,11 @@ impl Attendant {
 
     async fn send_snapshot(&self) -> io::Result<()> {
         loop {
-            let next = until(|| self.with_replica(|replica| replica.parcels.pop_front()));
+            let next = until(|| self.with_replica(|replica| replica.chunks.pop_front()));
             match within(HEARTBEAT, next).await {
-                Some(Parcel::Bytes(bytes)) => self.send(&bytes).await?,
-                Some(Parcel::File(file, len)) => self.send_file(file, len).await?,
-                Some(Parcel::End(stage)) => {
+                Some(SyncChunk::Bytes(bytes)) => self.send(&bytes).await?,
+                Some(SyncChunk::File(file, len)) => self.send_file(file, len).await?,
+                Some(SyncChunk::End(stage)) => {
                     let heard_ns = clock::monotonic_ns();
                     self.change_replica(|replica| {
                         (replica.stage, replica.heard_ns) = (stage, heard_ns)
@@ -272,7 +272,7 @@ impl Attendant {
                 None if self.with_replica(|replica| replica.stage) == Stage::Transferring => {}
                 None => self.send(b"\n").await?,
             }
-            self.server.service.nudge();
+            self.server.service.wake();
         }
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::downstream::Replica;
 use super::{Primary, State};
-use crate::conditions::Condition;
+use crate::admission_flags::AdmissionFlag;
 use crate::server::Server;
 use crate::service::{Urgency, within};
 
@@ -35,23 +35,23 @@ impl Server {
     pub fn begin_failover(&'static self, state: &mut State, plan: Plan) {
         let phase = Phase::AwaitingReplica(fastrand::u64(..));
         state.failover = phase;
-        self.set_condition(Condition::FailingOver, true);
+        self.set_condition(AdmissionFlag::FailingOver, true);
         self.service.spawn(Urgency::Prompt, move || async move {
-            let heir = |state: &State, offset| {
+            let successor = |state: &State, offset| {
                 let is_fit = |replica: &&Replica| {
                     replica.has_received(offset)
                         && plan.target.as_ref().is_none_or(|it| *it == replica.address())
                 };
-                let heir = state.online_replicas().find(is_fit).map(Replica::address);
-                (heir.is_some() || state.failover != phase).then_some(heir)
+                let successor = state.online_replicas().find(is_fit).map(Replica::address);
+                (successor.is_some() || state.failover != phase).then_some(successor)
             };
-            let heir = within(plan.timeout, self.drain_to_replicas(heir)).await;
-            let heir = heir.unwrap_or(plan.target.filter(|_| plan.is_forced));
-            self.change_replication(|state| match heir {
+            let successor = within(plan.timeout, self.drain_to_replicas(successor)).await;
+            let successor = successor.unwrap_or(plan.target.filter(|_| plan.is_forced));
+            self.change_replication(|state| match successor {
                 _ if state.failover != phase => {}
                 Some(_) => {
                     state.failover = Phase::HandingOver;
-                    self.appoint(state, heir);
+                    self.appoint(state, successor);
                 }
                 None => give_up(self, state, "no replica caught up in time"),
             });
@@ -79,7 +79,7 @@ fn give_up(server: &Server, state: &mut State, reason: &str) {
 
 fn finish(server: &Server, state: &mut State) {
     state.failover = Phase::Idle;
-    server.set_condition(Condition::FailingOver, false);
+    server.set_condition(AdmissionFlag::FailingOver, false);
 }
 
 /// The other server has taken over, or this one is a primary again.

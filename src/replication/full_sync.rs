@@ -8,22 +8,22 @@ use std::time::Duration;
 use shardis_shard::rdb::Format;
 
 use super::backlog::Backlog;
-use super::downstream::{Parcel, Replica, Stage};
+use super::downstream::{Replica, Stage, SyncChunk};
 use super::history::{History, Position, StreamId};
 use crate::clients::ClientId;
 use crate::clock;
 use crate::config::Config;
-use crate::persistence::save::{self, Manner};
-use crate::persistence::snapshot::{Claim, Purpose, Snapshot, framing};
+use crate::persistence::save::{self, SaveMode};
+use crate::persistence::snapshot::{Purpose, Snapshot, SnapshotPermit, framing};
 use crate::server::Server;
 use crate::service::{blocking, until, within};
 
 /// Pieces of the snapshot that may wait for one link.
-const PARCELS_MAX: usize = 32;
+const CHUNKS_MAX: usize = 32;
 const RECHECK: Duration = Duration::from_millis(50);
 
 /// The replicas that share a snapshot.
-struct Party {
+struct SyncGroup {
     server: &'static Server,
     members: Vec<ClientId>,
 }
@@ -39,16 +39,16 @@ pub(super) async fn run(server: &'static Server) {
         let Some(purpose) = within(RECHECK, until(|| due(server, &server.config()))).await else {
             continue;
         };
-        let claim = Claim::await_turn(server, purpose).await;
-        let party = Party::gather(server, purpose).await;
+        let permit = SnapshotPermit::await_turn(server, purpose).await;
+        let group = SyncGroup::gather(server, purpose).await;
         let outcome = match purpose {
-            _ if party.members.is_empty() => Ok(()),
-            Purpose::Stream => party.stream(&claim).await,
-            _ => party.save_and_send(&claim).await,
+            _ if group.members.is_empty() => Ok(()),
+            Purpose::Stream => group.stream(&permit).await,
+            _ => group.save_and_send(&permit).await,
         };
         if let Err(error) = outcome {
             log::warn!("A full sync has failed: {error}");
-            party.each(|replica| replica.dismiss("its snapshot has failed"));
+            group.each(|replica| replica.dismiss("its snapshot has failed"));
         }
     }
 }
@@ -76,13 +76,15 @@ async fn send_functions(server: &'static Server) {
         server.change_replication(|state| {
             for replica in state.replicas.values_mut().filter(|replica| wants_them(replica)) {
                 (replica.stage, replica.introduction.wants_only_rdb) = (Stage::Transferring, true);
-                replica.parcels.extend([Parcel::Bytes(bytes.clone()), Parcel::End(Stage::Online)]);
+                replica
+                    .chunks
+                    .extend([SyncChunk::Bytes(bytes.clone()), SyncChunk::End(Stage::Online)]);
             }
         });
     }
 }
 
-impl Party {
+impl SyncGroup {
     /// With the claim to the snapshot, so that no other one sees the stream half started.
     async fn gather(server: &'static Server, purpose: Purpose) -> Self {
         server.role_settled().await;
@@ -117,15 +119,15 @@ impl Party {
         members.filter(|(_, it)| !it.is_dismissed()).map(|(_, it)| visit(it)).count() > 0
     }
 
-    fn hand_out(&self, parcel: impl Fn() -> Parcel) -> io::Result<()> {
-        self.server.service.nudge();
-        let are_left = self.each(|replica| replica.parcels.push_back(parcel()));
+    fn hand_out(&self, parcel: impl Fn() -> SyncChunk) -> io::Result<()> {
+        self.server.service.wake();
+        let are_left = self.each(|replica| replica.chunks.push_back(parcel()));
         are_left.then_some(()).ok_or(io::Error::other("no replica is left"))
     }
 
     fn send(&self, bytes: Vec<u8>) -> io::Result<()> {
         let bytes = Arc::new(bytes);
-        self.hand_out(|| Parcel::Bytes(bytes.clone()))
+        self.hand_out(|| SyncChunk::Bytes(bytes.clone()))
     }
 
     fn announce(&self, snapshot: &Snapshot) -> io::Result<()> {
@@ -134,17 +136,17 @@ impl Party {
         let line = Arc::new(format!("+FULLRESYNC {id} {offset}\r\n").into_bytes());
         self.each(|replica| {
             replica.cursor = Some(offset).filter(|_| !replica.introduction.wants_only_rdb);
-            replica.parcels.extend(replica.sends_acks.then(|| Parcel::Bytes(line.clone())));
+            replica.chunks.extend(replica.sends_acks.then(|| SyncChunk::Bytes(line.clone())));
         });
-        self.server.service.nudge();
+        self.server.service.wake();
         Ok(())
     }
 
-    async fn save_and_send(&self, claim: &Arc<Claim>) -> io::Result<()> {
+    async fn save_and_send(&self, permit: &Arc<SnapshotPermit>) -> io::Result<()> {
         log::info!("Starting BGSAVE for SYNC with target: disk");
-        let snapshot = save::begin(self.server, claim).await;
+        let snapshot = save::begin(self.server, permit).await;
         self.announce(&snapshot)?;
-        save::finish(self.server, snapshot, Manner::Background).await?;
+        save::finish(self.server, snapshot, SaveMode::Background).await?;
         let config = self.server.config();
         let open = move || {
             let file = File::open(config.rdb_path())?;
@@ -153,13 +155,13 @@ impl Party {
         };
         let (file, len) = blocking(open).await?;
         self.each(|replica| replica.stage = Stage::Transferring);
-        self.hand_out(|| Parcel::File(file.clone(), len))?;
-        self.hand_out(|| Parcel::End(Stage::Online))
+        self.hand_out(|| SyncChunk::File(file.clone(), len))?;
+        self.hand_out(|| SyncChunk::End(Stage::Online))
     }
 
-    async fn stream(&self, claim: &Arc<Claim>) -> io::Result<()> {
+    async fn stream(&self, permit: &Arc<SnapshotPermit>) -> io::Result<()> {
         log::info!("Starting BGSAVE for SYNC with target: replicas sockets");
-        let mut snapshot = Snapshot::begin(claim, Format::Rdb, || || ()).await;
+        let mut snapshot = Snapshot::begin(permit, Format::Rdb, || || ()).await;
         self.announce(&snapshot)?;
         snapshot.set_facts(snapshot.position.map(Position::facts).unwrap_or_default());
         self.each(|replica| replica.stage = Stage::Transferring);
@@ -167,27 +169,27 @@ impl Party {
         let mut pieces = vec![format!("$EOF:{mark}\r\n").into_bytes(), snapshot.header().into()];
         while !pieces.is_empty() {
             pieces.into_iter().try_for_each(|piece| self.send(piece))?;
-            self.await_room(&snapshot, claim).await;
+            self.await_room(&snapshot, permit).await;
             pieces = snapshot.read().await?;
         }
         self.send([snapshot.footer(), mark.into_bytes()].concat())?;
         self.each(|replica| {
             let stage = if replica.sends_acks { Stage::AwaitingFirstAck } else { Stage::Online };
-            replica.parcels.push_back(Parcel::End(stage));
+            replica.chunks.push_back(SyncChunk::End(stage));
         });
         Ok(())
     }
 
     /// Writes go on meanwhile, and the keys that they save count against the slow replicas' limit.
-    async fn await_room(&self, snapshot: &Snapshot, claim: &Claim) {
+    async fn await_room(&self, snapshot: &Snapshot, permit: &SnapshotPermit) {
         let has_room = || {
             let mut has_room = true;
             self.each(|replica| {
-                let is_slow = replica.parcels.len() > PARCELS_MAX;
+                let is_slow = replica.chunks.len() > CHUNKS_MAX;
                 replica.stalled_bytes = if is_slow { snapshot.queued_bytes() } else { 0 };
                 has_room &= !is_slow;
             });
-            (has_room || claim.is_cancelled()).then_some(())
+            (has_room || permit.is_cancelled()).then_some(())
         };
         until(has_room).await
     }

@@ -16,7 +16,6 @@ pub mod wait;
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use downstream::{Replica, Stage};
@@ -25,12 +24,13 @@ use shardis_shard::command::write_request;
 use traffic::Traffic;
 use upstream::{LinkState, Upstream};
 
+use crate::admission_flags::AdmissionFlag;
 use crate::clients::ClientId;
-use crate::conditions::Condition;
 use crate::config::Config;
 use crate::config::settings::replication::Replication as Settings;
 use crate::journal::Reader;
-use crate::ordering::{Fuse, Runner};
+use crate::lock::{Mutex, MutexGuard};
+use crate::ordering::{FailureFlag, Runner};
 use crate::process::{logging, oom_score};
 use crate::server::Server;
 use crate::service::Urgency;
@@ -72,7 +72,7 @@ pub struct State {
     is_leading: bool,
     pub history: History,
     /// On a replica the history counts batches as they are sent off, and this tells if one failed.
-    fuse: Fuse,
+    failure: FailureFlag,
     /// The journal, as far as it has been merged, goes into the stream.
     is_fed: bool,
     /// The offset after the last write, and after the last request for acknowledgements.
@@ -176,7 +176,7 @@ impl Default for Replication {
             settled_appointment: 0,
             is_leading: false,
             history: History::fresh(0),
-            fuse: Fuse::default(),
+            failure: FailureFlag::default(),
             is_fed: false,
             written_offset: 0,
             asked_offset: 0,
@@ -191,7 +191,7 @@ impl Default for Replication {
 
 impl Replication {
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().expect("a panic ends the process")
+        self.0.lock()
     }
 
     pub fn is_fed(&self) -> bool {
@@ -214,13 +214,13 @@ impl Replication {
     pub fn followed_position(&self) -> impl FnOnce() -> Option<Position> + Send + use<> {
         let state = self.state();
         let sent = state.history.known_position().filter(|_| !state.is_fed && !state.is_leading);
-        let fuse = state.fuse.clone();
-        move || sent.filter(|_| !fuse.is_blown())
+        let failure = state.failure.clone();
+        move || sent.filter(|_| !failure.is_raised())
     }
 
     /// With every shard at hand: none of the primary's stream that is on its way is applied.
     pub fn discard_stream(&self, cause: &str) {
-        self.state().fuse.blow(cause);
+        self.state().failure.raise(cause);
     }
 
     pub fn facts(&self) -> Facts {
@@ -243,7 +243,7 @@ impl Server {
     ) {
         // A primary's replicas can go on from its file, as from a replica that has been promoted.
         let starts_as_replica = primary.is_some() || position.is_some();
-        self.set_condition(Condition::Replica, starts_as_replica);
+        self.set_condition(AdmissionFlag::Replica, starts_as_replica);
         self.ask_all_shards(|runner| runner.configure_replication(&self.config())).await;
         self.change_replication(|state| {
             state.is_leading = !starts_as_replica;
@@ -276,12 +276,13 @@ impl Server {
         self.journal.expect_reader(Reader::Replicas, state.needs_journal() || state.is_fed);
         logging::show_role(upstream.is_some());
         oom_score::follow_role(self, upstream.is_some());
-        self.set_condition(Condition::ReadOnly, upstream.is_some() && settings.is_read_only);
+        self.set_condition(AdmissionFlag::ReadOnly, upstream.is_some() && settings.is_read_only);
         // After a promotion, keys may be evicted only once their removal is journalled.
-        let follows = upstream.is_some() || self.conditions.active().has(Condition::Replica);
-        self.set_condition(Condition::IgnoringMaxmemory, follows && settings.ignores_maxmemory);
-        self.set_condition(Condition::Stale, is_stale && !settings.serves_stale_data);
-        self.set_condition(Condition::TooFewReplicas, upstream.is_none() && has_too_few);
+        let follows =
+            upstream.is_some() || self.admission_flags.active().has(AdmissionFlag::Replica);
+        self.set_condition(AdmissionFlag::IgnoringMaxmemory, follows && settings.ignores_maxmemory);
+        self.set_condition(AdmissionFlag::Stale, is_stale && !settings.serves_stale_data);
+        self.set_condition(AdmissionFlag::TooFewReplicas, upstream.is_none() && has_too_few);
     }
 
     /// Changes the state, and lets the conditions and the waiting tasks follow.
@@ -289,7 +290,7 @@ impl Server {
         let mut state = self.replication.state();
         let result = change(&mut state);
         self.publish_replication(&state);
-        self.service.nudge();
+        self.service.wake();
         result
     }
 }
@@ -300,6 +301,6 @@ impl Runner<'_> {
         let settings = &config.replication;
         let shards = self.db.shards_mut().iter_mut();
         shards.for_each(|shard| shard.writes_as_replica = !settings.is_read_only);
-        self.post.server.change_replication(|state| state.settings = settings.clone());
+        self.context.server.change_replication(|state| state.settings = settings.clone());
     }
 }

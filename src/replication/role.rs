@@ -10,7 +10,7 @@ use super::backlog::Backlog;
 use super::history::{History, StreamId};
 use super::upstream::{Follower, Upstream};
 use super::{Primary, State, failover};
-use crate::conditions::Condition;
+use crate::admission_flags::AdmissionFlag;
 use crate::ordering::Runner;
 use crate::server::Server;
 use crate::service::until;
@@ -32,7 +32,7 @@ impl Server {
             Some(primary) => log::info!("This server is now a replica of {primary}"),
             None => log::info!("MASTER MODE enabled"),
         }
-        self.set_condition(Condition::ChangingRole, true);
+        self.set_condition(AdmissionFlag::ChangingRole, true);
         (state.upstream, state.appointment) = (primary.map(Upstream::new), state.appointment + 1);
         true
     }
@@ -48,7 +48,7 @@ impl Server {
 
     /// Starts or stops the flow of the journal into the stream, as the state now asks.
     pub(super) async fn switch_feed(&'static self, and: impl FnOnce(&mut Runner) + Send + 'static) {
-        let (give, switched) = self.service.handover();
+        let (give, switched) = self.service.oneshot();
         self.on_all_shards(move |runner| {
             let is_fed = self.replication.needs_journal();
             runner.cut_journal(move || {
@@ -74,7 +74,7 @@ pub(super) async fn run(server: &'static Server, mut was_replica: bool) {
         was_replica = primary.is_some();
         server.change_replication(|state| {
             state.settled_appointment = appointment;
-            server.set_condition(Condition::ChangingRole, state.appointment != appointment);
+            server.set_condition(AdmissionFlag::ChangingRole, state.appointment != appointment);
         });
         let is_replaced = || (server.replication.state().appointment != appointment).then_some(());
         match primary {
@@ -101,19 +101,19 @@ async fn promote(server: &'static Server) {
         state.drop_replicas("it has to learn the new replication id");
     });
     // Keys may expire only once their removal is journalled.
-    server.switch_feed(|_| server.set_condition(Condition::Replica, false)).await;
+    server.switch_feed(|_| server.set_condition(AdmissionFlag::Replica, false)).await;
     failover::end(server);
 }
 
 async fn demote(server: &'static Server) {
-    server.set_condition(Condition::Replica, true);
+    server.set_condition(AdmissionFlag::Replica, true);
     server.admitted_work_done().await;
     server.replication.state().is_leading = false;
     server.switch_feed(unblock_everyone).await;
 }
 
 fn unblock_everyone(runner: &mut Runner) {
-    for client in runner.post.server.clients.list() {
+    for client in runner.context.server.clients.list() {
         let waiter = client.profile().waiter.clone();
         waiter.inspect(|waiter| _ = runner.withdraw(waiter, Some(encode_error(UNBLOCKED))));
     }

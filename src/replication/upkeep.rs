@@ -23,7 +23,7 @@ pub(super) async fn run(server: &'static Server) {
         let is_unused = server.change_replication(|state| {
             // While writes are paused, whoever paused them waits for the offset to stand still.
             if clock::since(pinged_ns).as_secs() >= settings.ping_period_seconds
-                && !server.conditions.active().pauses_writes()
+                && !server.admission_flags.active().pauses_writes()
             {
                 pinged_ns = clock::monotonic_ns();
                 state.inject(&["PING"], &config);

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use super::downstream::Replica;
 use super::{State, role};
 use crate::clients::{ClientId, Session};
+use crate::deferred::DeferredReply;
 use crate::persistence::aof::AofOffset;
-use crate::promise::Promise;
 use crate::server::Server;
 use crate::service::{Urgency, until, within};
 
@@ -42,43 +42,43 @@ impl Mark {
 }
 
 #[derive(Clone, Copy)]
-pub struct Tally {
+pub struct AckCounts {
     is_local: bool,
     replicas: usize,
 }
 
 impl Goal {
-    pub fn tally(self, server: &Server, mark: Mark) -> Tally {
+    pub fn acks(self, server: &Server, mark: Mark) -> AckCounts {
         let has_it = |replica: &&Replica| match self {
             Self::Received { .. } => mark.offset.is_none_or(|it| replica.has_received(it)),
             Self::Fsynced { .. } => replica.fsynced_offset >= mark.offset,
         };
         let replicas = server.replication.state().online_replicas().filter(has_it).count();
-        Tally { is_local: server.persistence.aof.has_synced(mark.delivered), replicas }
+        AckCounts { is_local: server.persistence.aof.has_synced(mark.delivered), replicas }
     }
 
-    fn is_met(self, tally: Tally) -> bool {
+    fn is_met(self, acks: AckCounts) -> bool {
         match self {
-            Self::Received { replicas } => tally.replicas as i64 >= replicas,
+            Self::Received { replicas } => acks.replicas as i64 >= replicas,
             Self::Fsynced { is_local, replicas } => {
-                tally.replicas as i64 >= replicas && tally.is_local >= is_local
+                acks.replicas as i64 >= replicas && acks.is_local >= is_local
             }
         }
     }
 
-    pub fn reply(self, tally: Tally, reply: &mut shardis_shard::command::Reply) {
+    pub fn reply(self, acks: AckCounts, reply: &mut shardis_shard::command::Reply) {
         if let Self::Fsynced { .. } = self {
             reply.array(2);
-            reply.count(tally.is_local.into());
+            reply.count(acks.is_local.into());
         }
-        reply.count(tally.replicas);
+        reply.count(acks.replicas);
     }
 }
 
 pub const NO_AOF: &str =
     "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.";
 
-impl Tally {
+impl AckCounts {
     pub const NONE: Self = Self { is_local: false, replicas: 0 };
 }
 
@@ -89,7 +89,7 @@ impl Server {
         goal: Goal,
         session: &Session,
         timeout: Duration,
-        promise: Promise,
+        deferred: DeferredReply,
     ) {
         let (id, has_written, started) = (session.client.id, session.has_written, Instant::now());
         self.replication.state().waits.insert(id, None);
@@ -106,20 +106,20 @@ impl Server {
                 let caught_up = within(timeout.max(MARKING_TIME_MAX), self.journal_caught_up());
                 mark = caught_up.await.map(|()| Mark::latest(self));
             }
-            let tally = || mark.map_or(Tally::NONE, |mark| goal.tally(self, mark));
-            if !goal.is_met(tally()) {
+            let acks = || mark.map_or(AckCounts::NONE, |mark| goal.acks(self, mark));
+            if !goal.is_met(acks()) {
                 self.change_replication(|state| state.ask_for_acks(&self.config()));
                 let is_off =
-                    || is_replica() || lacks_aof() || is_interrupted() || promise.is_moot();
-                let ended = until(|| (goal.is_met(tally()) || is_off()).then_some(()));
+                    || is_replica() || lacks_aof() || is_interrupted() || deferred.is_abandoned();
+                let ended = until(|| (goal.is_met(acks()) || is_off()).then_some(()));
                 within(timeout.saturating_sub(started.elapsed()), ended).await;
             }
             let interruption = self.replication.state().waits.remove(&id).flatten();
-            promise.keep(|reply| match interruption {
+            deferred.send(|reply| match interruption {
                 Some(Some(error)) => reply.error(error),
                 _ if is_replica() => role::reply_unblocked(reply),
                 _ if lacks_aof() => reply.error(NO_AOF.as_bytes()),
-                _ => goal.reply(tally(), reply),
+                _ => goal.reply(acks(), reply),
             });
         });
     }

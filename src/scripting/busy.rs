@@ -2,11 +2,13 @@
 //! BUSY before routing, so that clients can tell why the server is stuck and can end the script.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use shardis_shard::client_errors;
 use shardis_shard::command::{CommandError, CommandResult, OwnedArgs};
+
+use crate::lock::{Mutex, MutexGuard};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ScriptKind {
@@ -38,14 +40,14 @@ pub struct BusyScript {
 
 /// A script is killed or it writes, never both.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Fate {
+enum Outcome {
     Killed,
     HasWritten,
 }
 
 struct Listed {
     script: Arc<BusyScript>,
-    fate: Arc<OnceLock<Fate>>,
+    outcome: Arc<OnceLock<Outcome>>,
 }
 
 #[derive(Default)]
@@ -57,7 +59,7 @@ pub struct Busy {
 
 impl Busy {
     fn scripts(&self) -> MutexGuard<'_, Vec<Listed>> {
-        self.scripts.lock().expect("a panic ends the process")
+        self.scripts.lock()
     }
 
     /// The script that has been busy longest, if there is one.
@@ -75,11 +77,12 @@ impl Busy {
 
     /// The server is busy until the guard is dropped.
     pub fn enter(&'static self, script: BusyScript, has_written: bool) -> BusyGuard {
-        let fate = Arc::new(if has_written { Fate::HasWritten.into() } else { OnceLock::new() });
+        let outcome =
+            Arc::new(if has_written { Outcome::HasWritten.into() } else { OnceLock::new() });
         let mut scripts = self.scripts();
-        scripts.push(Listed { script: Arc::new(script), fate: fate.clone() });
+        scripts.push(Listed { script: Arc::new(script), outcome: outcome.clone() });
         self.is_busy.store(true, SeqCst);
-        BusyGuard { busy: self, fate }
+        BusyGuard { busy: self, outcome }
     }
 
     /// Kills every busy script of this kind that has not written, and fails if there is none.
@@ -88,12 +91,12 @@ impl Busy {
         let oldest = scripts.first().ok_or(BusyError::NotBusy)?;
         let of_kind = scripts.iter().filter(|listed| listed.script.kind == kind);
         if of_kind
-            .filter(|listed| *listed.fate.get_or_init(|| Fate::Killed) == Fate::Killed)
+            .filter(|listed| *listed.outcome.get_or_init(|| Outcome::Killed) == Outcome::Killed)
             .count()
             > 0
         {
             Ok(())
-        } else if oldest.fate.get() == Some(&Fate::HasWritten) {
+        } else if oldest.outcome.get() == Some(&Outcome::HasWritten) {
             Err(BusyError::Unkillable.into())
         } else {
             Err(oldest.script.kind.busy_error())
@@ -103,24 +106,24 @@ impl Busy {
 
 pub struct BusyGuard {
     busy: &'static Busy,
-    fate: Arc<OnceLock<Fate>>,
+    outcome: Arc<OnceLock<Outcome>>,
 }
 
 impl BusyGuard {
     /// Makes the script unkillable. Returns false if it is too late: then it must not write.
     pub fn note_write(&self) -> bool {
-        *self.fate.get_or_init(|| Fate::HasWritten) == Fate::HasWritten
+        *self.outcome.get_or_init(|| Outcome::HasWritten) == Outcome::HasWritten
     }
 
     pub fn is_killed(&self) -> bool {
-        self.fate.get() == Some(&Fate::Killed)
+        self.outcome.get() == Some(&Outcome::Killed)
     }
 }
 
 impl Drop for BusyGuard {
     fn drop(&mut self) {
         let mut scripts = self.busy.scripts();
-        scripts.retain(|listed| !Arc::ptr_eq(&listed.fate, &self.fate));
+        scripts.retain(|listed| !Arc::ptr_eq(&listed.outcome, &self.outcome));
         self.busy.is_busy.store(!scripts.is_empty(), SeqCst);
     }
 }

@@ -3,12 +3,13 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
+use std::sync::{Arc, LazyLock};
 
 use shardis_shard::command::CommandResult;
 
-use super::confinement::touches_only_declared_keys;
-use super::shebang::{self, Flags};
+use crate::lock::{Mutex, MutexGuard};
+use crate::scripting::confinement::touches_only_declared_keys;
+use crate::scripting::shebang::{self, Flags};
 use crate::stats::{Counter, Counters};
 
 /// The most scripts that are kept only because EVAL ran them.
@@ -83,7 +84,7 @@ pub fn is_confined(source: &[u8]) -> bool {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Tenure {
+pub enum Retention {
     Evictable,
     UntilFlushed,
 }
@@ -103,7 +104,7 @@ static FLUSHES: AtomicU64 = AtomicU64::new(0);
 static EVICTIONS: AtomicU64 = AtomicU64::new(0);
 
 fn cache() -> MutexGuard<'static, Cache> {
-    CACHE.lock().expect("a panic ends the process")
+    CACHE.lock()
 }
 
 pub fn find(sha: Sha) -> Option<Arc<Script>> {
@@ -111,16 +112,16 @@ pub fn find(sha: Sha) -> Option<Arc<Script>> {
 }
 
 /// Returns the script that is now cached, which another thread may have added first.
-pub fn add(script: Script, tenure: Tenure, counters: &Counters) -> Arc<Script> {
+pub fn add(script: Script, retention: Retention, counters: &Counters) -> Arc<Script> {
     let mut cache = cache();
     if let Some(known) = cache.scripts.get(&script.sha).cloned() {
-        if tenure == Tenure::UntilFlushed {
+        if retention == Retention::UntilFlushed {
             cache.evictable.retain(|evictable| !Arc::ptr_eq(evictable, &known));
         }
         return known;
     }
     let script = Arc::new(script);
-    if tenure == Tenure::Evictable {
+    if retention == Retention::Evictable {
         if cache.evictable.len() == EVICTABLE_MAX {
             cache.evict();
             counters.add(Counter::EvictedScripts, 1);

@@ -5,17 +5,18 @@
 //! shard, so no thread ever waits for that engine, or to read the catalogue during a call.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{LazyLock, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use shardis_shard::command::{CommandError, CommandResult, Reply};
 use shardis_shard::keyspace::Expiry;
 
 pub use super::engine::Declaration;
-use super::engine::{Dialect, Engine, Registration};
-use super::host::{self, Program, Request};
-use super::shebang;
+use crate::lock::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use crate::ordering::Runner;
+use crate::scripting::engine::{Dialect, Engine, Registration};
+use crate::scripting::host::{self, Program, Request};
+use crate::scripting::shebang;
 use crate::server::Server;
 
 /// For a library's top level.
@@ -45,15 +46,15 @@ static CATALOGUE: LazyLock<RwLock<Catalogue>> = LazyLock::new(RwLock::default);
 static ENGINE: Mutex<Option<Engine>> = Mutex::new(None);
 
 pub fn catalogue() -> RwLockReadGuard<'static, Catalogue> {
-    CATALOGUE.read().expect("a panic ends the process")
+    CATALOGUE.read()
 }
 
 fn catalogue_mut() -> RwLockWriteGuard<'static, Catalogue> {
-    CATALOGUE.write().expect("a panic ends the process")
+    CATALOGUE.write()
 }
 
 fn engine_slot() -> MutexGuard<'static, Option<Engine>> {
-    ENGINE.lock().expect("a panic ends the process")
+    ENGINE.lock()
 }
 
 fn with_engine<T>(server: &Server, body: impl FnOnce(&mut Engine) -> T) -> T {
@@ -161,7 +162,7 @@ fn compile(source: &[u8], engine: &mut Engine, runner: &Runner) -> CommandResult
 /// Returns the library's name. If it fails, the library that it would replace stays.
 pub fn load(runner: &Runner, source: &[u8], may_replace: bool) -> CommandResult<Box<[u8]>> {
     let name = catalogue().admit(source, may_replace)?;
-    with_engine(runner.post.server, |engine| {
+    with_engine(runner.context.server, |engine| {
         let library = compile(source, engine, runner)?;
         catalogue_mut().add(&name, library, engine)
     })?;
@@ -179,7 +180,7 @@ pub enum Policy {
 
 /// Loads all of `sources`, or changes nothing.
 pub fn restore(runner: &Runner, sources: &[Vec<u8>], policy: Policy) -> CommandResult {
-    with_engine(runner.post.server, |engine| {
+    with_engine(runner.context.server, |engine| {
         let mut restored = Catalogue::default();
         let compiled = sources.iter().try_for_each(|source| {
             let name = restored.admit(source, false)?;
@@ -217,5 +218,5 @@ pub fn call(
     let Registration { declaration, callback } = function;
     let program =
         Program { compiled: callback, name: &declaration.name, flags: Some(declaration.flags) };
-    with_engine(runner.post.server, |engine| host::run(engine, &program, request, runner, reply))
+    with_engine(runner.context.server, |engine| host::run(engine, &program, request, runner, reply))
 }

@@ -11,11 +11,11 @@ use shardis_shard::keyspace::Expiry;
 use super::busy::{BusyGuard, BusyScript, ScriptKind};
 use super::engine::{Dialect, Engine, Host, Invocation, Kept};
 use super::shebang::{Flags, ScriptFlag};
-use crate::acl::{self, Occasion, Permissions};
+use crate::acl::{self, CheckContext, Permissions};
+use crate::admission_flags::{AdmissionFlag, Needs, RaisedFlags};
 use crate::clock::ScriptTime;
 use crate::cluster::routing::{ScriptFence, ScriptTerms};
-use crate::commands::{Refusal, Registered};
-use crate::conditions::{Active, Condition, Demands};
+use crate::commands::{CommandEntry, Refusal};
 use crate::config::Config;
 use crate::journal::Targets;
 use crate::ordering::Runner;
@@ -91,7 +91,7 @@ pub fn run(
         }
         _ => request.access,
     };
-    let server = runner.post.server;
+    let server = runner.context.server;
     let terms = program.flags.map(|flags| ScriptTerms {
         is_refused: flags.has(ScriptFlag::NoCluster),
         writes: access == Access::ReadWrite,
@@ -101,12 +101,13 @@ pub fn run(
     // A script from a file or from a primary has been admitted once, and nothing may stop it now.
     let is_replayed = runner.db.shards()[0].expiry == Expiry::Ignore;
     if !is_replayed {
-        check_conditions(runner, program.flags, access)?;
+        check_admission_flags(runner, program.flags, access)?;
     }
-    let is_out_of_memory = !is_replayed && server.conditions.active().has(Condition::OutOfMemory);
+    let is_out_of_memory =
+        !is_replayed && server.admission_flags.active().has(AdmissionFlag::OutOfMemory);
     let needs_room = |flags: Flags| !flags.has(ScriptFlag::AllowOom) && access == Access::ReadWrite;
     if is_out_of_memory && program.flags.is_some_and(needs_room) {
-        return Err(Condition::OutOfMemory.error(server));
+        return Err(AdmissionFlag::OutOfMemory.error(server));
     }
     let lacks_memory = is_out_of_memory && program.flags.is_none();
     let (keys_end, db) = (3 + request.key_count, runner.db.index());
@@ -148,25 +149,28 @@ pub fn run(
 /// and a promotion admits writes again before they are journalled: it holds those that it admits,
 /// but has to refuse these.
 #[inline]
-fn conditions_for(runner: &Runner) -> Active {
-    let conditions = runner.post.server.conditions.active();
-    let follows = conditions.has(Condition::Replica) && !runner.db.shards()[0].writes_as_replica;
-    if follows { conditions.with(Condition::ReadOnly) } else { conditions }
+fn admission_flags_for(runner: &Runner) -> RaisedFlags {
+    let admission_flags = runner.context.server.admission_flags.active();
+    let follows =
+        admission_flags.has(AdmissionFlag::Replica) && !runner.db.shards()[0].writes_as_replica;
+    if follows { admission_flags.with(AdmissionFlag::ReadOnly) } else { admission_flags }
 }
 
 /// A script with a shebang has said what it will do, and is refused before it starts.
 #[inline]
-fn check_conditions(runner: &Runner, flags: Option<Flags>, access: Access) -> CommandResult {
-    let (server, conditions) = (runner.post.server, conditions_for(runner));
-    if conditions.is_empty() {
+fn check_admission_flags(runner: &Runner, flags: Option<Flags>, access: Access) -> CommandResult {
+    let (server, admission_flags) = (runner.context.server, admission_flags_for(runner));
+    if admission_flags.is_empty() {
         return Ok(());
     }
     let writes = flags.is_some() && access == Access::ReadWrite;
-    match (conditions.refusing(Demands { writes, needs_disk: writes, ..Demands::default() }), flags)
-    {
-        (Some(condition), _) => Err(condition.error(server)),
-        (None, _) if !conditions.has(Condition::Stale) => Ok(()),
-        (None, None) => Err(Condition::Stale.error(server)),
+    match (
+        admission_flags.refusing(Needs { writes, needs_disk: writes, ..Needs::default() }),
+        flags,
+    ) {
+        (Some(flag), _) => Err(flag.error(server)),
+        (None, _) if !admission_flags.has(AdmissionFlag::Stale) => Ok(()),
+        (None, None) => Err(AdmissionFlag::Stale.error(server)),
         (None, Some(flags)) if flags.has(ScriptFlag::AllowStale) => Ok(()),
         (None, Some(_)) => Err(ScriptError::StaleStart.into()),
     }
@@ -189,8 +193,8 @@ struct Shards<'a, 'r> {
 }
 
 impl Shards<'_, '_> {
-    fn admit(&mut self, args: &Args) -> CommandResult<&'static Registered> {
-        let server = self.runner.post.server;
+    fn admit(&mut self, args: &Args) -> CommandResult<&'static CommandEntry> {
+        let server = self.runner.context.server;
         let command = server.registry.resolve(args).map_err(|refusal| match refusal {
             Refusal::WrongArity(_) => ScriptError::WrongArity,
             _ => ScriptError::UnknownCommand,
@@ -202,8 +206,14 @@ impl Shards<'_, '_> {
         if let Some(permissions) = &self.permissions
             && let Err(denial) = permissions.user().check_to_run(command, args)
         {
-            let (post, client) = (&*self.runner.post, self.runner.caller());
-            return Err(acl::refuse(post, client, (command, args), denial, Occasion::Script));
+            let (context, client) = (&*self.runner.context, self.runner.caller());
+            return Err(acl::refuse(
+                context,
+                client,
+                (command, args),
+                denial,
+                CheckContext::Script,
+            ));
         }
         if self.access == Access::ReadOnly && spec.has_any([Flag::Write, Flag::Journalled]) {
             return Err(ScriptError::ReadOnly.into());
@@ -211,21 +221,22 @@ impl Shards<'_, '_> {
         if let Some(fence) = &mut self.fence {
             fence.admit(&self.runner.db, command, args)?;
         }
-        let conditions = conditions_for(self.runner);
+        let admission_flags = admission_flags_for(self.runner);
         // A script that has written goes on, or it would be left half done.
-        if !conditions.is_empty()
+        if !admission_flags.is_empty()
             && !self.has_written
             && !self.is_replayed
-            && let Some(condition) = conditions.refusing(Demands {
+            && let Some(flag) = admission_flags.refusing(Needs {
                 needs_memory: self.lacks_memory && spec.has(Flag::DenyOom),
                 needs_disk: is_write,
                 needs_fresh_data: false,
-                ..Demands::of(spec)
+                ..Needs::of(spec)
             })
         {
-            return Err(condition.error(server));
+            return Err(flag.error(server));
         }
-        if conditions.has(Condition::Stale) && !spec.has(Flag::Stale) && !self.is_replayed {
+        if admission_flags.has(AdmissionFlag::Stale) && !spec.has(Flag::Stale) && !self.is_replayed
+        {
             return Err(ScriptError::StaleCall.into());
         }
         let len_max = self.runner.db.limits().proto_max_bulk_len;
@@ -256,7 +267,8 @@ impl Shards<'_, '_> {
             command: self.args.iter().collect(),
             started: Instant::now() - elapsed,
         };
-        self.busy = Some((self.runner.post.server.busy.enter(script, self.has_written), elapsed));
+        self.busy =
+            Some((self.runner.context.server.busy.enter(script, self.has_written), elapsed));
     }
 }
 
@@ -274,7 +286,7 @@ impl Host for Shards<'_, '_> {
 
     fn may_call(&self, args: &Args) -> Option<bool> {
         let (Ok(command) | Err(Refusal::WrongArity(command))) =
-            self.runner.post.server.registry.resolve(args)
+            self.runner.context.server.registry.resolve(args)
         else {
             return None;
         };
@@ -282,13 +294,13 @@ impl Host for Shards<'_, '_> {
     }
 
     fn journal_for(&mut self, targets: Targets) {
-        self.runner.share.targets = targets;
+        self.runner.journal_scope.targets = targets;
     }
 
     fn is_killed(&mut self, elapsed: Duration) -> bool {
         if self.busy.is_none() {
             let threshold_ms =
-                setting(self.runner.post.server, |config| config.busy_reply_threshold_ms);
+                setting(self.runner.context.server, |config| config.busy_reply_threshold_ms);
             if threshold_ms > 0 && elapsed >= Duration::from_millis(threshold_ms) {
                 self.become_busy(elapsed);
             }

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use ahash::AHashMap;
 use shardis_shard::command::{CommandError, CommandResult, Reply};
 
-use super::cache::{self, Script, Sha, Tenure};
+use super::cache::{self, Retention, Script, Sha};
 use super::engine::{Dialect, Engine, Kept};
 use super::host::{self, Request};
 use super::shebang;
-use crate::ordering::{Post, Runner};
+use crate::ordering::{Runner, ThreadContext};
 use crate::server::Server;
 
 /// Evicted scripts are dropped from a view this many at a time, since that visits all of it.
@@ -65,8 +65,8 @@ pub fn is_confined(name: Name) -> bool {
 }
 
 /// Caches a script until the next flush.
-pub fn load(post: &Post, source: &[u8]) -> CommandResult<Sha> {
-    with_local(|local| Ok(local.add(post, source, Tenure::UntilFlushed)?.script.sha))
+pub fn load(context: &ThreadContext, source: &[u8]) -> CommandResult<Sha> {
+    with_local(|local| Ok(local.add(context, source, Retention::UntilFlushed)?.script.sha))
 }
 
 /// Returns `None` for a digest that is not known.
@@ -79,7 +79,7 @@ pub fn run(
     with_local(|local| {
         let entry = match (local.find(name), name) {
             (Some(entry), _) => Ok(entry),
-            (None, Name::Source(source)) => local.add(runner.post, source, Tenure::Evictable),
+            (None, Name::Source(source)) => local.add(runner.context, source, Retention::Evictable),
             (None, Name::Digest(_)) => return None,
         };
         Some(entry.and_then(|entry| local.run(&entry, request, runner, reply)))
@@ -158,10 +158,15 @@ impl Local {
     }
 
     /// Only a script that compiles is cached.
-    fn add(&mut self, post: &Post, source: &[u8], tenure: Tenure) -> CommandResult<Rc<Entry>> {
-        let (server, script) = (post.server, Script::new(source)?);
+    fn add(
+        &mut self,
+        context: &ThreadContext,
+        source: &[u8],
+        retention: Retention,
+    ) -> CommandResult<Rc<Entry>> {
+        let (server, script) = (context.server, Script::new(source)?);
         let compiled = self.compile(server, &script)?;
-        let entry = self.remember(cache::add(script, tenure, post.counters));
+        let entry = self.remember(cache::add(script, retention, context.counters));
         if *entry.script.source != *source {
             self.engine(server).release(&compiled);
             return Err(CommandError::Fixed("ERR A different script has the same SHA-1 digest"));
@@ -178,7 +183,7 @@ impl Local {
         runner: &mut Runner,
         reply: &mut Reply,
     ) -> CommandResult {
-        let (server, script) = (runner.post.server, &*entry.script);
+        let (server, script) = (runner.context.server, &*entry.script);
         script.note_use();
         let compiled = match entry.compiled.get() {
             Some(compiled) => compiled,

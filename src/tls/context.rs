@@ -17,7 +17,7 @@ use super::peer::Trust;
 use super::sessions::SessionCache;
 use super::signatures::ALGORITHMS;
 use super::{Channel, ciphers, credentials};
-use crate::config::settings::tls::{ClientCertificates, Objection, Tls};
+use crate::config::settings::tls::{ClientCertificates, SettingError, Tls};
 
 pub struct Context {
     server: Arc<ServerConfig>,
@@ -26,8 +26,8 @@ pub struct Context {
     client: Arc<ClientConfig>,
 }
 
-fn about<E: ToString>(setting: &'static str) -> impl Fn(E) -> Objection {
-    move |problem| Objection::new(setting, problem.to_string())
+fn about<E: ToString>(setting: &'static str) -> impl Fn(E) -> SettingError {
+    move |problem| SettingError::new(setting, problem.to_string())
 }
 
 fn is_set(path: &Path) -> bool {
@@ -36,7 +36,7 @@ fn is_set(path: &Path) -> bool {
 
 impl Context {
     /// Reads the files.
-    pub fn load(settings: &Tls) -> Result<Self, Objection> {
+    pub fn load(settings: &Tls) -> Result<Self, SettingError> {
         let text = String::from_utf8_lossy;
         let versions =
             ciphers::versions(&text(&settings.protocols)).map_err(about("tls-protocols"))?;
@@ -139,7 +139,7 @@ impl Context {
 fn identities(
     settings: &Tls,
     authorities: &Authorities,
-) -> Result<[Arc<SingleCertAndKey>; 2], Objection> {
+) -> Result<[Arc<SingleCertAndKey>; 2], SettingError> {
     let load = |[cert_setting, key_setting]: [&'static str; 2], cert, key, passphrase| {
         let chain =
             authorities.complete(credentials::certificates(cert).map_err(about(cert_setting))?);
@@ -156,7 +156,7 @@ fn identities(
     Ok([own, load(["tls-client-cert-file", "tls-client-key-file"], cert, key, pass)?])
 }
 
-fn authorities(settings: &Tls) -> Result<Authorities, Objection> {
+fn authorities(settings: &Tls) -> Result<Authorities, SettingError> {
     let mut authorities = Authorities::default();
     if is_set(&settings.ca_cert_file) {
         let found = credentials::certificates(&settings.ca_cert_file);
@@ -193,7 +193,7 @@ mod tests {
         let [cert_file, key_file, ca_cert_file] =
             ["node.crt", "node.key", "ca.crt"].map(|name| folder.path().join(name));
         Context::load(&Tls { cert_file, key_file, ca_cert_file, ..Tls::default() })
-            .unwrap_or_else(|objection| panic!("{}", objection.problem))
+            .unwrap_or_else(|error| panic!("{}", error.problem))
     }
 
     fn greet(from: &Context, to: &Context) -> std::io::Result<Vec<u8>> {

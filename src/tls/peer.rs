@@ -4,7 +4,7 @@
 //! rustls looks at no date of an authority, so it is given only those that are valid at the time.
 
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
@@ -17,9 +17,10 @@ use rustls::{
     SignatureScheme,
 };
 
-use super::authorities::Authorities;
-use super::certificate::Side;
-use super::signatures::ALGORITHMS;
+use crate::lock::Mutex;
+use crate::tls::authorities::Authorities;
+use crate::tls::certificate::Side;
+use crate::tls::signatures::ALGORITHMS;
 
 /// The authorities as they stand during one period.
 #[derive(Debug)]
@@ -74,7 +75,7 @@ impl Trust {
     }
 
     fn anchors(&self, now: UnixTime) -> Arc<Anchors> {
-        let mut anchors = self.anchors.lock().expect("a panic ends the process");
+        let mut anchors = self.anchors.lock();
         if !anchors.period.contains(&now.as_secs()) {
             *anchors = Anchors::at(now, &self.authorities, &self.provider);
         }

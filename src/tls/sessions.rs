@@ -2,10 +2,11 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::fmt;
-use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use rustls::server::StoresServerSessions;
+
+use crate::lock::{Mutex, MutexGuard};
 
 #[derive(Default)]
 struct Stored {
@@ -27,7 +28,7 @@ impl SessionCache {
 
     /// Without those that have expired, and with room for `room` more.
     fn current(&self, room: usize) -> MutexGuard<'_, Stored> {
-        let mut guard = self.stored.lock().expect("a panic ends the process");
+        let mut guard = self.stored.lock();
         let Stored { by_key, arrivals } = &mut *guard;
         while let Some((arrived, key)) = arrivals.front()
             && (arrivals.len() + room > self.len_max || arrived.elapsed() >= self.lifetime)

@@ -1,7 +1,7 @@
 //! A connection's side of a change to its user.
 
 use super::Worker;
-use crate::acl::{self, Standing};
+use crate::acl::{self, Verdict};
 use crate::clients::ConnectionKey;
 
 impl Worker {
@@ -15,7 +15,7 @@ impl Worker {
         }
         let session = &mut self.connections.touch(key).session;
         let users = &self.config.current(self.server).access.users;
-        if acl::reconsider(&self.post, users, &session.client) == Standing::MustClose {
+        if acl::reconsider(&self.context, users, &session.client) == Verdict::MustClose {
             session.closing = true;
         }
         let waiter = session.client.profile().waiter.clone();

@@ -11,8 +11,8 @@ use shardis_shard::keyspace::Waiter;
 use super::Worker;
 use super::connection::Connection;
 use super::metering::account_for_waiter;
-use crate::clients::{ConnectionKey, Seat};
-use crate::clock::Moment;
+use crate::clients::{ConnectionAddress, ConnectionKey};
+use crate::clock::OrderKey;
 
 pub enum Blocking {
     Waiting {
@@ -21,7 +21,7 @@ pub enum Blocking {
         is_withdrawing: bool,
     },
     /// The reply overtook the news that the command had blocked.
-    ServedEarly(Option<Vec<u8>>, Moment),
+    ServedEarly(Option<Vec<u8>>, OrderKey),
 }
 
 impl Connection {
@@ -44,15 +44,20 @@ impl Worker {
         connection.session.client.profile().waiter = Some(waiter.clone());
         self.timeouts.extend(waiter.deadline.map(|deadline| (deadline, key)));
         let waiting = Blocking::Waiting { waiter, is_declared, is_withdrawing: false };
-        if let Some(Blocking::ServedEarly(reply, moment)) =
+        if let Some(Blocking::ServedEarly(reply, order_key)) =
             connection.blocking.replace(Box::new(waiting)).map(|earlier| *earlier)
         {
-            self.unblock(key, reply, moment);
+            self.unblock(key, reply, order_key);
         }
     }
 
     /// Without a reply, the waiter was withdrawn.
-    pub(super) fn unblock(&mut self, key: ConnectionKey, reply: Option<Vec<u8>>, moment: Moment) {
+    pub(super) fn unblock(
+        &mut self,
+        key: ConnectionKey,
+        reply: Option<Vec<u8>>,
+        order_key: OrderKey,
+    ) {
         if !self.connections.contains(key) {
             return;
         }
@@ -60,10 +65,10 @@ impl Worker {
         let Some(Blocking::Waiting { waiter, is_declared, .. }) =
             connection.blocking.take().map(|blocking| *blocking)
         else {
-            connection.blocking = Some(Box::new(Blocking::ServedEarly(reply, moment)));
+            connection.blocking = Some(Box::new(Blocking::ServedEarly(reply, order_key)));
             return;
         };
-        account_for_waiter(&waiter, reply.as_deref(), &connection.session.client, &self.post);
+        account_for_waiter(&waiter, reply.as_deref(), &connection.session.client, &self.context);
         let reply = reply.or_else(|| waiter.refusal().map(Vec::from)).unwrap_or_else(|| {
             let mut timeout = Vec::new();
             if !connection.session.closing {
@@ -72,7 +77,7 @@ impl Worker {
             timeout
         });
         connection.session.client.profile().waiter = None;
-        self.give_late_reply(key, reply, moment);
+        self.give_late_reply(key, reply, order_key);
         if let Some(deadline) = waiter.deadline {
             self.timeouts.remove(&(deadline, key));
         }
@@ -85,7 +90,7 @@ impl Worker {
     pub(super) fn forget_declared_waiter(&self, key: ConnectionKey) {
         self.server
             .sequencer
-            .forget_waiter(Seat { thread: self.id, key }.into(), &*self.server.host);
+            .forget_waiter(ConnectionAddress { thread: self.id, key }.into(), &*self.server.host);
     }
 
     /// Asks the shards to let go of the client, if it is blocked.

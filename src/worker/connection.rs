@@ -10,13 +10,13 @@ use socket2::Socket;
 use super::affinity::Affinity;
 use super::blocking::Blocking;
 use super::input::Input;
-use super::patrol::Footprint;
+use super::sweep::Footprint;
 use super::withholding::{Revealed, Withheld};
 use crate::clients::Session;
 use crate::config::Config;
-use crate::net::Arrival;
+use crate::deferred::WaitKind;
+use crate::net::MovingConnection;
 use crate::ordering::Run;
-use crate::promise::Patience;
 use crate::tls::Channel;
 
 /// With this much unsent, a connection's requests wait until its client reads.
@@ -104,7 +104,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(Arrival { socket, session, input, output, tls }: Arrival) -> Self {
+    pub fn new(MovingConnection { socket, session, input, output, tls }: MovingConnection) -> Self {
         Self {
             socket,
             tls,
@@ -140,9 +140,9 @@ impl Connection {
         }
     }
 
-    pub fn into_arrival(mut self) -> Arrival {
+    pub fn into_moving(mut self) -> MovingConnection {
         self.merge_attachments();
-        Arrival {
+        MovingConnection {
             input: self.input.bytes().to_vec(),
             socket: self.socket,
             tls: self.tls,
@@ -171,7 +171,7 @@ impl Connection {
         self.run.is_some()
             || self.blocking.is_some()
             || self.held_replies > 0
-            || self.session.promised.is_some()
+            || self.session.deferred.is_some()
             || self.withheld.is_some()
     }
 
@@ -227,7 +227,7 @@ impl Connection {
         let activity = &self.session.client.activity;
         self.session.publish();
         let is_held_up = self.is_held && self.session.awaits_merge_of_ns.is_none();
-        let is_waiting = is_held_up || self.session.promised == Some(Patience::Blocked);
+        let is_waiting = is_held_up || self.session.deferred == Some(WaitKind::Blocked);
         activity.is_waiting.store(is_waiting, Relaxed);
         activity.input_bytes.store(self.input.bytes().len(), Relaxed);
         activity.input_capacity.store(self.input.capacity(), Relaxed);

@@ -66,7 +66,7 @@ impl Worker {
         let received =
             input.append_in_place(room, |buffer| os::receive_now(socket, buffer, TURN_BYTES_MAX));
         if received > 0 {
-            self.post.counters.count_read(received);
+            self.context.counters.count_read(received);
             session.client.note_activity(self.now.monotonic_ns);
         }
         received > 0

@@ -5,30 +5,30 @@ use shardis_shard::keyspace::Waiter;
 
 use crate::clients::{Client, Session};
 use crate::clock;
-use crate::commands::Registered;
-use crate::monitoring::{Sample, Sighting};
-use crate::ordering::{Call, Post, Reach};
+use crate::commands::CommandEntry;
+use crate::monitoring::{MonitorEvent, Sample};
+use crate::ordering::{Call, Reach, ThreadContext};
 
 /// Runs a command that needs no shard, and finishes its reply.
 pub fn run_on_connection(
-    command: &'static Registered,
+    command: &'static CommandEntry,
     session: &mut Session,
-    post: &mut Post,
+    context: &mut ThreadContext,
     args: &Args,
     reply: &mut Reply,
 ) {
-    let (meter, monitoring) = (&post.counters.meter, &post.server.monitoring);
-    let tally = meter.tally(command);
-    let is_drawn = meter.draw(tally);
+    let (meter, monitoring) = (&context.counters.meter, &context.server.monitoring);
+    let counter = meter.counter(command);
+    let is_drawn = meter.draw(counter);
     let is_timed = is_drawn || args.byte_len() >= monitoring.timed_request_bytes();
     let start_ns = is_timed.then(clock::monotonic_ns);
-    let result = command.run_on_connection(session, post, args, reply);
+    let result = command.run_on_connection(session, context, args, reply);
     reply.finish(&command.spec, result);
-    tally.count_call();
-    reply.error_wording().inspect(|wording| post.count_failure(command, wording));
+    counter.count_call();
+    reply.error_wording().inspect(|wording| context.count_failure(command, wording));
     let Some(start_ns) = start_ns else { return };
     let sample = Sample { ns: clock::monotonic_ns() - start_ns, is_drawn };
-    if post.record_time(command, sample) {
+    if context.record_time(command, sample) {
         monitoring.slowlog.add(command, args, &session.client, sample);
     }
     if monitoring.is_watched() {
@@ -36,47 +36,57 @@ pub fn run_on_connection(
             Some(transaction) if command.spec.has(Flag::RunsQueued) => {
                 transaction.unshown_exec = Some(Box::new((command, args.iter().collect())))
             }
-            _ => show_to_monitors(command, session, post, args),
+            _ => show_to_monitors(command, session, context, args),
         }
     }
 }
 
 /// Accounts for a command that has ceased to block. Without a `reply`, it was withdrawn.
-pub fn account_for_waiter(waiter: &Waiter, reply: Option<&[u8]>, client: &Client, post: &Post) {
+pub fn account_for_waiter(
+    waiter: &Waiter,
+    reply: Option<&[u8]>,
+    client: &Client,
+    context: &ThreadContext,
+) {
     let (_, args) = waiter.request();
     if let Some(wording) = waiter.refusal().filter(|_| reply.is_none()).and_then(error_wording) {
-        return post.count_refusal(&args, wording);
+        return context.count_refusal(&args, wording);
     }
-    let Ok(command) = post.server.registry.resolve(&args) else { return };
-    post.counters.meter.tally(command).count_call();
-    reply.and_then(error_wording).inspect(|wording| post.count_failure(command, wording));
+    let Ok(command) = context.server.registry.resolve(&args) else { return };
+    context.counters.meter.counter(command).count_call();
+    reply.and_then(error_wording).inspect(|wording| context.count_failure(command, wording));
     if let Some(sample) = waiter.attempt.get().map(|&(ns, is_drawn)| Sample { ns, is_drawn })
-        && post.record_time(command, sample)
+        && context.record_time(command, sample)
     {
-        post.server.monitoring.slowlog.add(command, &args, client, sample);
+        context.server.monitoring.slowlog.add(command, &args, client, sample);
     }
 }
 
 /// While anyone watches, every other command passes a gate before it runs. So the present moment
 /// lies after the connection's earlier commands and before its later ones.
-pub fn show_to_monitors(command: &Registered, session: &Session, post: &mut Post, args: &Args) {
-    let (moment, client) = (clock::now().into(), Some(&*session.client));
-    post.show_to_monitors(&Sighting { moment, db: session.db, client, command, args });
-    post.send_pushes();
+pub fn show_to_monitors(
+    command: &CommandEntry,
+    session: &Session,
+    context: &mut ThreadContext,
+    args: &Args,
+) {
+    let (order_key, client) = (clock::now().into(), Some(&*session.client));
+    context.show_to_monitors(&MonitorEvent { order_key, db: session.db, client, command, args });
+    context.send_pushes();
 }
 
 /// Decides for a command that would be split among shards whether its shares are timed, or, while
 /// anyone watches, keeps it whole.
 #[inline]
-pub fn plan_split(call: &mut Call, args: &Args, reach: &mut Reach, post: &Post) {
-    let (meter, server) = (&post.counters.meter, post.server);
+pub fn plan_split(call: &mut Call, args: &Args, reach: &mut Reach, context: &ThreadContext) {
+    let (meter, server) = (&context.counters.meter, context.server);
     match reach {
         Reach::One(_) | Reach::Any | Reach::Joint(_) => {}
         _ if server.monitoring.is_watched() => {
             *reach = Reach::Joint(reach.shards(args, &server.map))
         }
         _ => {
-            call.is_drawn = meter.draw(meter.tally(call.command))
+            call.is_drawn = meter.draw(meter.counter(call.command))
                 || args.byte_len() >= server.monitoring.timed_request_bytes()
         }
     }

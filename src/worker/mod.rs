@@ -13,7 +13,6 @@ mod input;
 mod long_requests;
 mod metering;
 mod offsets;
-mod patrol;
 mod pushes;
 mod replies;
 mod requests;
@@ -21,6 +20,7 @@ mod runs;
 mod saving;
 mod sockets;
 mod staging;
+mod sweep;
 mod table;
 mod waiting;
 mod withholding;
@@ -30,20 +30,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use idle::Polling;
-use patrol::Patrol;
 use pushes::PushQueue;
 use shardis_shard::{Shard, ShardId, UnixMs};
 use slab::Slab;
 use staging::Group;
+use sweep::Sweep;
 use table::Connections;
 use withholding::Withholding;
 
 use crate::clients::ConnectionKey;
-use crate::clock::{self, Moment, Stamp};
+use crate::clock::{self, OrderKey, Stamp};
 use crate::memory;
 use crate::monitoring::latency;
 use crate::net::Listener;
-use crate::ordering::{Executor, Inbox, Notice, Outbox, Post, Runner};
+use crate::ordering::{Executor, Inbox, Notice, Outbox, Runner, ThreadContext};
 use crate::ring::{Completion, Ring};
 use crate::server::{ConfigCache, Server};
 use crate::stats::Counter;
@@ -60,7 +60,7 @@ pub struct Worker {
     id: ShardId,
     config: ConfigCache,
     ring: Ring,
-    post: Post,
+    context: ThreadContext,
     executor: Executor,
     outbox: Outbox,
     connections: Connections,
@@ -75,7 +75,7 @@ pub struct Worker {
     /// Those that the ring is accepting from.
     listeners: Slab<Arc<Listener>>,
     pushes: PushQueue,
-    patrol: Patrol,
+    sweep: Sweep,
     polling: Polling,
     now: Stamp,
     next_tick_ns: u64,
@@ -97,7 +97,7 @@ impl Worker {
             id,
             config: ConfigCache::new(server),
             ring,
-            post: Post::new(server, id),
+            context: ThreadContext::new(server, id),
             executor: Executor::new(inbox, shard),
             outbox: Outbox::new(id, server.map.clone()),
             connections: Connections::default(),
@@ -108,7 +108,7 @@ impl Worker {
             timeouts: BTreeSet::new(),
             listeners: Slab::new(),
             pushes: PushQueue::default(),
-            patrol: Patrol::default(),
+            sweep: Sweep::default(),
             polling: Polling::for_this_thread(),
             now: clock::now(),
             next_tick_ns: 0,
@@ -132,63 +132,64 @@ impl Worker {
         self.handle_completions();
         self.handle_mail();
         let was_busy = !self.ready.is_empty() || self.executor.has_work();
-        let mut moment = self.run_jobs();
-        self.keep_within_memory(&mut moment);
+        let mut order_key = self.run_jobs();
+        self.keep_within_memory(&mut order_key);
         if !self.is_congested() {
-            self.serve_ready(&mut moment);
+            self.serve_ready(&mut order_key);
         }
         if self.now.monotonic_ns >= self.next_tick_ns {
             self.tick();
         }
         self.time_out_waiters();
-        self.post.send_effects();
+        self.context.send_effects();
         if self.server.journal.commits.holds_replies() {
             self.commit_for_replies();
         }
         self.review_connections();
-        self.outbox.dispatch(&mut self.post);
-        self.post.send_effects();
-        self.post.wake_receivers();
-        if let Some(moment) = moment {
-            self.work_in_background(moment);
-            self.work_on_snapshot(moment, was_busy);
+        self.outbox.dispatch(&mut self.context);
+        self.context.send_effects();
+        self.context.wake_receivers();
+        if let Some(order_key) = order_key {
+            self.work_in_background(order_key);
+            self.work_on_snapshot(order_key, was_busy);
         }
-        self.post.counters.add(Counter::Turns, 1);
+        self.context.counters.add(Counter::Turns, 1);
     }
 
     /// Runs the work that was sent to the shard. Unless that leaves it lent, returns the moment at
     /// which this thread's own connections may use it.
-    fn run_jobs(&mut self) -> Option<Moment> {
-        self.now = self.executor.pass_gate(&self.post, &mut self.notices);
-        while let Some(job) = self.executor.next_job(&self.post) {
-            let mut post = Post::new(self.server, self.id);
-            std::mem::swap(&mut post.draft, &mut self.post.draft);
+    fn run_jobs(&mut self) -> Option<OrderKey> {
+        self.now = self.executor.queue_arrivals(&self.context, &mut self.notices);
+        while let Some(job) = self.executor.next_job(&self.context) {
+            let mut context = ThreadContext::new(self.server, self.id);
+            std::mem::swap(&mut context.draft, &mut self.context.draft);
             let reply_bytes_max = self.config.current(self.server).client_reply_limit;
-            let shard = job.run(&mut post, reply_bytes_max, &mut || self.pump());
+            let shard = job.run(&mut context, reply_bytes_max, &mut || self.pump());
             self.executor.take_back(shard);
-            std::mem::swap(&mut post.draft, &mut self.post.draft);
-            post.wake_receivers();
+            std::mem::swap(&mut context.draft, &mut self.context.draft);
+            context.wake_receivers();
         }
-        let Some(moment) = self.executor.open(&mut self.post) else {
+        let Some(order_key) = self.executor.open(&mut self.context) else {
             if let Some(kind) = self.server.busy.kind() {
-                self.executor.refuse_waiting(&kind.busy_error().wording(""), &mut self.post);
+                self.executor.refuse_waiting(&kind.busy_error().wording(""), &mut self.context);
             }
             return None;
         };
-        self.now = moment.stamp;
-        Some(moment)
+        self.now = order_key.stamp;
+        Some(order_key)
     }
 
     /// Under a memory limit, evicts whatever is due from the shard, if it is at home.
     #[inline]
-    fn keep_within_memory(&mut self, moment: &mut Option<Moment>) {
-        if let Some((shard, moment)) = self.executor.shard().zip(moment.as_mut())
+    fn keep_within_memory(&mut self, order_key: &mut Option<OrderKey>) {
+        if let Some((shard, order_key)) = self.executor.shard().zip(order_key.as_mut())
             && shard.memory_settings().limit_bytes != 0
         {
-            moment.request += 1;
+            order_key.request += 1;
             let (shards, reply_bytes_max) =
                 (std::slice::from_mut(shard), self.config.current(self.server).client_reply_limit);
-            Runner::new(shards, *moment, &mut self.post, reply_bytes_max).enforce_memory_limit();
+            Runner::new(shards, *order_key, &mut self.context, reply_bytes_max)
+                .enforce_memory_limit();
         }
     }
 
@@ -211,14 +212,14 @@ impl Worker {
                     answered.drain(..).for_each(|key| self.note_answer(key, point));
                     self.answered = answered;
                 }
-                Notice::Unblocked(key, reply, moment) => self.unblock(key, reply, moment),
+                Notice::Unblocked(key, reply, order_key) => self.unblock(key, reply, order_key),
                 Notice::Pushes(pushes) => self.pushes.extend(pushes),
-                Notice::Arrival(arrival) => self.adopt(*arrival),
+                Notice::MovingConnection(moving) => self.adopt(*moving),
                 Notice::Look(key) => {
                     self.look_for_kill(key);
                     self.recheck_access(key);
                 }
-                Notice::Kept(client, reply) => self.deliver_promised(&client, reply),
+                Notice::Deferred(client, reply) => self.deliver_deferred(&client, reply),
                 Notice::Retry => {
                     self.retry_held();
                     self.revisit_withheld();
@@ -232,18 +233,18 @@ impl Worker {
         self.next_tick_ns = self.now.monotonic_ns + TICK_NS;
         if !self.server.debug.pauses_upkeep() {
             self.shard_owes_tick = true;
-            self.patrol();
+            self.sweep();
         }
         crate::scripting::local::forget_flushed();
-        let turns = self.post.counters.get(Counter::Turns);
+        let turns = self.context.counters.get(Counter::Turns);
         let recent_turns = turns - std::mem::replace(&mut self.turns_at_last_tick, turns);
         self.shed_spare_memory(recent_turns <= IDLE_TURNS_MAX);
         self.resume_accepting();
         self.revisit_paused_connections();
         self.time_out_handshakes();
         self.server.end_pause_by(self.now.monotonic_ns);
-        self.post.counters.tick();
-        self.polling.tick(self.post.counters, &self.server.stats);
+        self.context.counters.tick();
+        self.polling.tick(self.context.counters, &self.server.stats);
         if self.id.index() == 0 {
             clock::resynchronise();
             crate::commands::close_idle_links();
@@ -258,12 +259,12 @@ impl Worker {
         self.outbox.shed_spares();
         self.pushes.shed_spare_room();
         if is_idle {
-            self.server.journal.shed_spares(self.id, &mut self.post.draft);
+            self.server.journal.shed_spares(self.id, &mut self.context.draft);
         }
         memory::tidy_up(self.server, is_idle);
     }
 
-    fn work_in_background(&mut self, moment: Moment) {
+    fn work_in_background(&mut self, order_key: OrderKey) {
         let Some(shard) = self.executor.shard() else { return };
         if std::mem::take(&mut self.shard_owes_tick) {
             shard.tick();
@@ -279,11 +280,11 @@ impl Worker {
         }
         let started_ns = clock::monotonic_ns();
         let until_ns = started_ns
-            + started_ns.saturating_sub(moment.stamp.monotonic_ns).max(BACKGROUND_NS_MIN);
+            + started_ns.saturating_sub(order_key.stamp.monotonic_ns).max(BACKGROUND_NS_MIN);
         let reply_bytes_max = self.config.current(self.server).client_reply_limit;
-        let moment = Moment { request: u64::MAX, ..moment };
+        let order_key = OrderKey { request: u64::MAX, ..order_key };
         let mut runner =
-            Runner::new(std::slice::from_mut(shard), moment, &mut self.post, reply_bytes_max);
+            Runner::new(std::slice::from_mut(shard), order_key, &mut self.context, reply_bytes_max);
         self.server.monitoring.latency.time(&latency::BACKGROUND, || {
             loop {
                 runner.db.background_step();
@@ -294,8 +295,8 @@ impl Worker {
                 }
             }
         });
-        self.post.send_effects();
-        self.post.wake_receivers();
+        self.context.send_effects();
+        self.context.wake_receivers();
     }
 
     /// Submits this turn's operations, and waits if there is nothing else to do.
@@ -312,7 +313,7 @@ impl Worker {
         if has_work || self.ring.has_completions() || !inbox.is_empty() || timeout.is_zero() {
             return;
         }
-        self.post.while_idle(self.executor.is_up_to_date(), || {
+        self.context.while_idle(self.executor.is_up_to_date(), || {
             if !self.polling.poll(|| self.ring.needs_enter() || !inbox.is_empty()) {
                 self.server.mailboxes.sleep_unless_mail(self.id, inbox, || self.ring.wait(timeout));
                 self.polling.woke();

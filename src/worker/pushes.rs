@@ -15,7 +15,7 @@ use shardis_shard::command::Protocol;
 use super::Worker;
 use super::connection::{Connection, OUTPUT_BYTES_HIGH};
 use crate::clients::{Client, ConnectionKey};
-use crate::clock::Moment;
+use crate::clock::OrderKey;
 use crate::journal::CommitPoint;
 use crate::pubsub::{Audience, Content, Push, Topic};
 
@@ -53,12 +53,12 @@ impl PushQueue {
         &mut self,
         key: ConnectionKey,
         connection: &mut Connection,
-        moment: Moment,
+        order_key: OrderKey,
         reply: Vec<u8>,
     ) {
         connection.held_replies += 1;
         self.extend([Push {
-            moment,
+            order_key,
             audience: Audience::Connection(key),
             content: Content::Reply(reply),
         }]);
@@ -69,14 +69,14 @@ impl Worker {
     /// Collects the mail, handles its notices, and delivers the pushes whose time has come.
     #[inline]
     pub(super) fn handle_mail(&mut self) {
-        let others_ns = (!self.pushes.waiting.is_empty()).then(|| self.post.watermark_ns());
+        let others_ns = (!self.pushes.waiting.is_empty()).then(|| self.context.watermark_ns());
         self.executor.collect_mail(&mut self.notices);
         self.handle_notices();
         if let Some(others_ns) = others_ns {
             let own_ns = if self.executor.is_up_to_date() {
                 u64::MAX
             } else {
-                self.post.progress().reached_ns()
+                self.context.progress().reached_ns()
             };
             let runs_ns = self.pushes.runs.first().map_or(u64::MAX, |&(started_ns, _)| started_ns);
             self.deliver_before(others_ns.min(own_ns).min(runs_ns));
@@ -96,7 +96,7 @@ impl Worker {
             return self.is_congested().then_some(RECHECK_MIN);
         };
         let age = Duration::from_nanos(
-            self.now.monotonic_ns.saturating_sub(oldest.moment.stamp.monotonic_ns),
+            self.now.monotonic_ns.saturating_sub(oldest.order_key.stamp.monotonic_ns),
         );
         Some(if self.pushes.is_checked {
             (age / 2).clamp(RECHECK_MIN, RECHECK_MAX)
@@ -109,8 +109,8 @@ impl Worker {
         let mut waiting = std::mem::take(&mut self.pushes.waiting);
         self.pushes.is_checked = true;
         // A command's reply goes before the pushes that it caused.
-        waiting.sort_by_key(|push| (push.moment, !matches!(push.content, Content::Reply(_))));
-        let due = waiting.partition_point(|push| push.moment.stamp.monotonic_ns < watermark_ns);
+        waiting.sort_by_key(|push| (push.order_key, !matches!(push.content, Content::Reply(_))));
+        let due = waiting.partition_point(|push| push.order_key.stamp.monotonic_ns < watermark_ns);
         let (mut by_prefix, mut weight) = (ByPrefix::new(), 0);
         let point = if due > 0 { self.point_of_all_shards() } else { CommitPoint::default() };
         for push in waiting.drain(..due) {
@@ -125,7 +125,7 @@ impl Worker {
                 Audience::Client(client) => match self.key_of(client) {
                     Some(key) => self.write_push(key, &push.content, point, &mut by_prefix),
                     None if client.is_killed() => {}
-                    None => self.post.push(client.seat().thread, push),
+                    None => self.context.push(client.address().thread, push),
                 },
             }
         }
@@ -135,13 +135,13 @@ impl Worker {
             }
         }
         self.server.mailboxes.push_backlog.fetch_sub(weight, Relaxed);
-        self.post.send_effects();
+        self.context.send_effects();
         self.pushes.waiting = waiting;
     }
 
     /// The client's place, if it is on this thread.
     pub(super) fn key_of(&mut self, client: &Client) -> Option<ConnectionKey> {
-        let key = client.seat().key;
+        let key = client.address().key;
         self.connections
             .get_mut(key)
             .is_some_and(|connection| connection.session.client.id == client.id)

@@ -4,13 +4,13 @@
 use super::connection::Connection;
 use super::pushes::PushQueue;
 use crate::clients::ConnectionKey;
-use crate::clock::Moment;
+use crate::clock::OrderKey;
 
 #[derive(Clone, Copy)]
 pub struct Delivery {
     pub key: ConnectionKey,
     /// When its command ran.
-    pub moment: Moment,
+    pub order_key: OrderKey,
     /// It takes its place among the connection's pushes.
     pub is_queued: bool,
     pub is_muted: bool,
@@ -32,7 +32,7 @@ impl Delivery {
         }
         if self.is_queued {
             let reply = connection.output.drain(start..).collect();
-            pushes.hold(self.key, connection, self.moment, reply);
+            pushes.hold(self.key, connection, self.order_key, reply);
         }
     }
 }

@@ -6,13 +6,13 @@ use super::connection::{Connection, Destination, OUTPUT_BYTES_HIGH};
 use super::input::Input;
 use super::long_requests::LONG_REQUEST_BYTES;
 use super::replies::Delivery;
-use super::staging::{Group, Scene, Segment, Tail};
+use super::staging::{Group, Segment, Staging, Tail};
 use super::{Worker, metering};
 use crate::clients::{ConnectionKey, Replying};
-use crate::clock::Moment;
-use crate::cluster::Stance;
-use crate::commands::{Refusal, Registered};
-use crate::ordering::{Outlet, Runner};
+use crate::clock::OrderKey;
+use crate::cluster::ClusterFlags;
+use crate::commands::{CommandEntry, Refusal};
+use crate::ordering::{ReplySink, Runner};
 use crate::stats::Counter;
 
 /// Requests that are staged before any runs.
@@ -33,15 +33,15 @@ impl Worker {
         }
     }
 
-    /// With a `moment`, requests for this thread's shard run at once.
-    pub(super) fn serve_ready(&mut self, moment: &mut Option<Moment>) {
+    /// With a `order_key`, requests for this thread's shard run at once.
+    pub(super) fn serve_ready(&mut self, order_key: &mut Option<OrderKey>) {
         if self.ready.is_empty() {
             return;
         }
         self.outbox.keeps_key_order =
             self.config.current(self.server).notify_keyspace_events.is_on();
         // Monitors need a connection's own commands and its others stamped in their order.
-        let moment = if self.server.monitoring.is_watched() { &mut None } else { moment };
+        let order_key = if self.server.monitoring.is_watched() { &mut None } else { order_key };
         let mut group = std::mem::take(&mut self.group);
         while !self.ready.is_empty() {
             self.stage_group(&mut group);
@@ -49,17 +49,17 @@ impl Worker {
                 shard.prefetch(group.lookups.iter().copied());
             }
             let mut segments = std::mem::take(&mut group.segments);
-            segments.drain(..).for_each(|segment| self.run_segment(segment, &group, moment));
+            segments.drain(..).for_each(|segment| self.run_segment(segment, &group, order_key));
             group.segments = segments;
             group.clear();
-            self.keep_within_memory(moment);
+            self.keep_within_memory(order_key);
         }
         self.group = group;
     }
 
     fn stage_group(&mut self, group: &mut Group) {
         let config = self.config.current(self.server);
-        let scene = Scene { server: self.server, thread: self.id, config };
+        let staging = Staging { server: self.server, thread: self.id, config };
         while group.requests.len() < GROUP_REQUESTS
             && let Some(key) = self.ready.pop_front()
         {
@@ -84,13 +84,13 @@ impl Worker {
                 connection.destination = Some(Destination::Thread(favourite));
             }
             if connection.can_run_requests() {
-                group.stage(key, connection, &scene);
+                group.stage(key, connection, &staging);
             }
         }
     }
 
     #[inline]
-    fn run_segment(&mut self, segment: Segment, group: &Group, moment: &mut Option<Moment>) {
+    fn run_segment(&mut self, segment: Segment, group: &Group, order_key: &mut Option<OrderKey>) {
         // A request can arrive whole between two reviews of its connection.
         let bytes_max = self.config.current(self.server).client_query_buffer_limit;
         if segment.input.bytes().len() >= LONG_REQUEST_BYTES.min(bytes_max) {
@@ -103,12 +103,12 @@ impl Worker {
         }
         let Segment { key, mut input, requests, tail, tail_start } = segment;
         let mut next = requests.start;
-        if let Some(moment) = moment
+        if let Some(order_key) = order_key
             && !requests.is_empty()
             && !self.connections[key].session.is_listening
             && self.connections[key].session.replying == Replying::On
         {
-            next = self.run_local_requests(key, group, &input, next..requests.end, moment);
+            next = self.run_local_requests(key, group, &input, next..requests.end, order_key);
         }
         if next < requests.end && self.connections[key].output_bytes() < OUTPUT_BYTES_HIGH {
             next = self.start_run(key, group, &input, next..requests.end);
@@ -119,9 +119,9 @@ impl Worker {
         if let Some(last) = started.last() {
             (connection.session.last_command, connection.session.follows_caching) =
                 (Some(last.call.command), false);
-            connection.session.stance.set(Stance::ASKING, false);
+            connection.session.cluster_flags.set(ClusterFlags::ASKING, false);
             connection.session.awaits_merge_of_ns = None;
-            self.post.counters.add(Counter::Commands, started.len());
+            self.context.counters.add(Counter::Commands, started.len());
             let writes = started.iter().any(|staged| staged.call.command.spec.may_write());
             connection.session.has_written |= writes;
             connection.has_unsettled_write |= writes;
@@ -135,7 +135,7 @@ impl Worker {
 
         // WAIT and INFO ask about the writes before them from another thread.
         if let Tail::Here(..) = tail {
-            self.post.submit_journal([self.id]);
+            self.context.submit_journal([self.id]);
         }
         // What does not run now is parsed again later.
         let mut consumed = tail_start;
@@ -162,7 +162,7 @@ impl Worker {
             Tail::Malformed(error) => {
                 connection.reply().error(&error.wording());
                 connection.session.closing = true;
-                self.post.count_error(&error.wording());
+                self.context.count_error(&error.wording());
             }
         }
         input.consume(consumed);
@@ -179,12 +179,16 @@ impl Worker {
         group: &Group,
         input: &Input,
         requests: std::ops::Range<usize>,
-        moment: &mut Moment,
+        order_key: &mut OrderKey,
     ) -> usize {
         let Some(shard) = self.executor.shard() else { return requests.start };
         let reply_bytes_max = self.config.current(self.server).client_reply_limit;
-        let mut runner =
-            Runner::new(std::slice::from_mut(shard), *moment, &mut self.post, reply_bytes_max);
+        let mut runner = Runner::new(
+            std::slice::from_mut(shard),
+            *order_key,
+            &mut self.context,
+            reply_bytes_max,
+        );
         let Connection { output, attachments, session, reveals, .. } = &mut self.connections[key];
         let (first, mut next) = (requests.start, requests.start);
         for staged in &group.requests[requests] {
@@ -201,15 +205,16 @@ impl Worker {
             {
                 break;
             }
-            runner.moment.request += 1;
-            let outlet = Outlet { attachments: Some(attachments), ..Outlet::from(&mut *output) };
-            runner.run(&staged.call, self.id, &session.client, &args, outlet);
+            runner.order_key.request += 1;
+            let sink =
+                ReplySink { attachments: Some(attachments), ..ReplySink::from(&mut *output) };
+            runner.run(&staged.call, self.id, &session.client, &args, sink);
             next += 1;
         }
         if next > first {
             self.withholding.note_own_shard(reveals);
         }
-        *moment = runner.moment;
+        *order_key = runner.order_key;
         next
     }
 
@@ -217,10 +222,10 @@ impl Worker {
     fn answer_here(
         &mut self,
         key: ConnectionKey,
-        command: Result<&'static Registered, Refusal>,
+        command: Result<&'static CommandEntry, Refusal>,
         args: &Args,
     ) {
-        let moment = self.moment_here();
+        let order_key = self.order_key_here();
         let connection = &mut self.connections[key];
         connection.session.last_command = command.ok().or(connection.session.last_command);
         connection.session.awaits_merge_of_ns = None;
@@ -240,18 +245,18 @@ impl Worker {
                 reply.raw(b"+QUEUED\r\n");
             }
             (Ok(command), _) => {
-                self.post.counters.add(Counter::Commands, 1);
-                metering::run_on_connection(command, session, &mut self.post, args, &mut reply);
+                self.context.counters.add(Counter::Commands, 1);
+                metering::run_on_connection(command, session, &mut self.context, args, &mut reply);
                 session.follows_caching = session.follows_caching
                     && (session.transaction.is_some() || command.spec.name.starts_with("client|"));
             }
             (Err(refusal), _) => {
-                refusal.answer(&self.post, session, args, &mut reply);
-                reply.error_wording().inspect(|wording| self.post.count_refusal(args, wording));
+                refusal.answer(&self.context, session, args, &mut reply);
+                reply.error_wording().inspect(|wording| self.context.count_refusal(args, wording));
             }
         }
         if session.transaction.is_none() && !command.is_ok_and(|it| it.spec.name == "asking") {
-            session.stance.set(Stance::ASKING, false);
+            session.cluster_flags.set(ClusterFlags::ASKING, false);
         }
         if session.sync_request.is_some() {
             connection.destination = Some(Destination::Service);
@@ -263,8 +268,8 @@ impl Worker {
             connection.has_unsettled_write |= writes;
             self.start_transaction(key);
         } else {
-            let is_muted = session.promised.is_none() && session.replying.drops_reply();
-            let delivery = Delivery { key, moment, is_queued: is_held, is_muted };
+            let is_muted = session.deferred.is_none() && session.replying.drops_reply();
+            let delivery = Delivery { key, order_key, is_queued: is_held, is_muted };
             delivery.deliver(connection, start, &mut self.pushes);
         }
     }

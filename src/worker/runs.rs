@@ -12,12 +12,12 @@ use super::replies::Delivery;
 use super::staging::Group;
 use super::{Worker, metering};
 use crate::clients::{ConnectionKey, Replying, Session};
-use crate::clock::Moment;
-use crate::cluster::Stance;
+use crate::clock::OrderKey;
+use crate::cluster::ClusterFlags;
 use crate::cluster::routing::TransactionCheck;
-use crate::commands::{Admission, Registered};
+use crate::commands::{Admission, CommandEntry};
 use crate::journal::CommitPoint;
-use crate::ordering::{Call, Post, Reach, Replies, Run};
+use crate::ordering::{Call, Reach, Replies, Run, ThreadContext};
 use crate::pubsub::tracking::Mode;
 use crate::stats::Counter;
 use crate::transaction::Transaction;
@@ -45,7 +45,7 @@ impl Worker {
                 None => {
                     let (mut call, mut reach) =
                         (staged.call, Reach::of(spec, &args, &self.server.map));
-                    metering::plan_split(&mut call, &args, &mut reach, &self.post);
+                    metering::plan_split(&mut call, &args, &mut reach, &self.context);
                     self.outbox.add(&mut run, call, &args, &reach)
                 }
             };
@@ -95,7 +95,7 @@ impl Worker {
             (!watched.is_empty()).then_some((self.server.registry.check_watches, check_args));
 
         let databases = self.config.current(self.server).databases;
-        let mut foreseen = Foreseen {
+        let mut state = QueuedState {
             db: session.db,
             protocol: session.protocol,
             follows_caching: session.follows_caching,
@@ -103,7 +103,7 @@ impl Worker {
         let mut requests = Vec::with_capacity(transaction.commands().len() + 1);
         for (command, args) in check.into_iter().chain(transaction.admitted()) {
             if !command.needs_session() {
-                let Foreseen { db, protocol, follows_caching } = foreseen;
+                let QueuedState { db, protocol, follows_caching } = state;
                 let mut call = Call {
                     db,
                     protocol,
@@ -116,14 +116,14 @@ impl Worker {
                     !command.needs_shards() && command.spec.group == CommandGroup::Scripting;
                 let route = if manages_scripts { Route::AllShards } else { command.spec.route };
                 let mut reach = Reach::by_route(route, &command.spec, &args, map);
-                metering::plan_split(&mut call, &args, &mut reach, &self.post);
+                metering::plan_split(&mut call, &args, &mut reach, &self.context);
                 requests.push((call, args, reach));
             } else {
-                foreseen.apply(command, &args, session, databases);
+                state.apply(command, &args, session, databases);
             }
         }
-        if let Some(TransactionCheck { slot, stance, .. }) = placed {
-            (requests[0].0.slot, requests[0].0.stance) = (Some(slot), stance);
+        if let Some(TransactionCheck { slot, cluster_flags, .. }) = placed {
+            (requests[0].0.slot, requests[0].0.cluster_flags) = (Some(slot), cluster_flags);
         }
         let mut run = self.outbox.start_run(&session.client);
         self.outbox.add_transaction(&mut run, &requests, watched);
@@ -164,24 +164,28 @@ impl Worker {
 
     /// Writes a run's replies. Returns their length.
     fn write_replies(&mut self, key: ConnectionKey, run: &Run) -> usize {
-        let moment = self.moment_here();
+        let order_key = self.order_key_here();
         let connection = self.connections.touch_for_output(key);
         let (session, mut replies) = (&mut connection.session, self.outbox.replies(run));
-        replies.account_for_splits(&self.post, &session.client);
+        replies.account_for_splits(&self.context, &session.client);
         let (is_queued, is_muted) = (session.is_listening, session.replying != Replying::On);
-        let delivery = Delivery { key, moment, is_queued, is_muted };
+        let delivery = Delivery { key, order_key, is_queued, is_muted };
         if let Some(transaction) = session.take_executing_transaction() {
-            let (moment, start) =
-                (replies.next_moment().unwrap_or(moment), connection.output.len());
+            let (order_key, start) =
+                (replies.next_order_key().unwrap_or(order_key), connection.output.len());
             let output = &mut connection.output;
-            write_exec_reply(&transaction, &mut replies, session, &mut self.post, output);
+            write_exec_reply(&transaction, &mut replies, session, &mut self.context, output);
             if let Some((exec, args)) = transaction.unshown_exec.as_deref() {
-                metering::show_to_monitors(exec, session, &mut self.post, &args.args());
+                metering::show_to_monitors(exec, session, &mut self.context, &args.args());
             }
             session.follows_caching = false;
-            session.stance.set(Stance::ASKING, false);
+            session.cluster_flags.set(ClusterFlags::ASKING, false);
             let (is_muted, len) = (session.replying.drops_reply(), output.len() - start);
-            Delivery { moment, is_muted, ..delivery }.deliver(connection, start, &mut self.pushes);
+            Delivery { order_key, is_muted, ..delivery }.deliver(
+                connection,
+                start,
+                &mut self.pushes,
+            );
             return len;
         }
         if delivery.is_direct() {
@@ -193,12 +197,16 @@ impl Worker {
         let last = session.last_command.map(|command| &command.spec);
         let confirms = last.is_some_and(|it| it.has(Flag::Listens) && it.has(Flag::PubSub));
         let mut len = 0;
-        while let Some(moment) = replies.next_moment() {
+        while let Some(order_key) = replies.next_order_key() {
             let start = connection.output.len();
             replies.write_next(&mut connection.output);
             len += connection.output.len() - start;
-            let is_muted = is_muted && !(confirms && replies.next_moment().is_none());
-            Delivery { moment, is_muted, ..delivery }.deliver(connection, start, &mut self.pushes);
+            let is_muted = is_muted && !(confirms && replies.next_order_key().is_none());
+            Delivery { order_key, is_muted, ..delivery }.deliver(
+                connection,
+                start,
+                &mut self.pushes,
+            );
         }
         len
     }
@@ -231,21 +239,21 @@ impl Worker {
     }
 
     /// The moment of a command that needs no shard: after all that this thread has run.
-    pub(super) fn moment_here(&self) -> Moment {
-        Moment { stamp: self.now, job: u32::MAX, request: 0 }
+    pub(super) fn order_key_here(&self) -> OrderKey {
+        OrderKey { stamp: self.now, job: u32::MAX, request: 0 }
     }
 }
 
 /// The connection's state at some point of a transaction that has yet to run.
 #[derive(Clone, Copy)]
-struct Foreseen {
+struct QueuedState {
     db: DbIndex,
     protocol: Protocol,
     follows_caching: bool,
 }
 
-impl Foreseen {
-    fn apply(&mut self, command: &Registered, args: &Args, session: &Session, databases: usize) {
+impl QueuedState {
+    fn apply(&mut self, command: &CommandEntry, args: &Args, session: &Session, databases: usize) {
         let number = args.get(1).and_then(|arg| arg.integer().ok());
         match (command.spec.name, number) {
             ("select", Some(number)) => {
@@ -268,7 +276,7 @@ fn write_exec_reply(
     transaction: &Transaction,
     replies: &mut Replies,
     session: &mut Session,
-    post: &mut Post,
+    context: &mut ThreadContext,
     out: &mut Vec<u8>,
 ) {
     let start = out.len();
@@ -279,17 +287,20 @@ fn write_exec_reply(
         }
     }
     Reply::new(out, session.protocol, usize::MAX).array(transaction.commands().len());
-    post.counters.add(Counter::Commands, transaction.commands().len());
+    context.counters.add(Counter::Commands, transaction.commands().len());
     for (index, (command, args)) in transaction.commands().enumerate() {
         if let Some(wording) = transaction.refusals.get(&index) {
             Reply::new(out, session.protocol, usize::MAX).error(wording);
-            post.count_refusal(&args, wording);
+            context.count_refusal(&args, wording);
         } else if !command.needs_session() {
             replies.write_next(out);
         } else {
-            let mut reply =
-                Reply::new(out, session.protocol, start + post.server.config().client_reply_limit);
-            metering::run_on_connection(command, session, post, &args, &mut reply);
+            let mut reply = Reply::new(
+                out,
+                session.protocol,
+                start + context.server.config().client_reply_limit,
+            );
+            metering::run_on_connection(command, session, context, &args, &mut reply);
         }
     }
 }

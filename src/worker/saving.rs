@@ -6,8 +6,8 @@
 use std::time::Duration;
 
 use super::Worker;
-use crate::clock::{self, Moment};
-use crate::conditions::Condition;
+use crate::admission_flags::AdmissionFlag;
+use crate::clock::{self, OrderKey};
 
 /// The walk gets one part in this many of the time that requests take,
 const BUSY_PARTS: u64 = 12;
@@ -40,23 +40,24 @@ impl Worker {
         self.has_snapshot_work().then(|| Duration::from_nanos(pause_ns))
     }
 
-    /// `was_busy` says whether the turn that began at `moment` served anything.
+    /// `was_busy` says whether the turn that began at `order_key` served anything.
     #[inline]
-    pub(super) fn work_on_snapshot(&mut self, moment: Moment, was_busy: bool) {
+    pub(super) fn work_on_snapshot(&mut self, order_key: OrderKey, was_busy: bool) {
         if self.has_snapshot_work() {
-            self.earn_snapshot_time(moment, was_busy);
+            self.earn_snapshot_time(order_key, was_busy);
             self.spend_snapshot_time();
         }
     }
 
-    fn earn_snapshot_time(&mut self, moment: Moment, was_busy: bool) {
+    fn earn_snapshot_time(&mut self, order_key: OrderKey, was_busy: bool) {
         let (pace, now_ns) = (&mut self.snapshot_pace, clock::monotonic_ns());
-        let turn_ns = if was_busy { now_ns.saturating_sub(moment.stamp.monotonic_ns) } else { 0 };
+        let turn_ns =
+            if was_busy { now_ns.saturating_sub(order_key.stamp.monotonic_ns) } else { 0 };
         let gap_ns = (now_ns - pace.counted_ns).saturating_sub(turn_ns);
         if was_busy {
             pace.busy_ns = now_ns;
         }
-        let is_awaited = self.server.conditions.active().has(Condition::LargeKeysUnsaved)
+        let is_awaited = self.server.admission_flags.active().has(AdmissionFlag::LargeKeysUnsaved)
             && self.server.persistence.large_keys.is_any_wanted_on(self.id);
         pace.is_unhindered = is_awaited || now_ns - pace.busy_ns >= QUIET_NS;
         let earned_ns = match (pace.is_unhindered, was_busy) {

@@ -13,11 +13,11 @@ use shardis_shard::command::Attachments;
 use super::Worker;
 use super::connection::{Connection, Destination, OUTPUT_BYTES_HIGH, Receiving, Sending};
 use super::input::Input;
-use crate::clients::{ConnectionKey, Seat};
+use crate::clients::{ConnectionAddress, ConnectionKey};
 use crate::clock;
-use crate::net::{self, Arrival, Role};
+use crate::deferred::WaitKind;
+use crate::net::{self, MovingConnection, Role};
 use crate::ordering::Notice;
-use crate::promise::Patience;
 use crate::replication::downstream;
 use crate::ring::{Completion, ReceiveEnd, Received};
 use crate::service::Urgency;
@@ -84,17 +84,21 @@ impl Worker {
 
     fn accept(&mut self, socket: OwnedFd, role: Role) {
         match net::admit(self.server, self.config.current(self.server), socket.into(), role) {
-            Some((arrival, thread)) => {
-                self.post.counters.add(Counter::ConnectionsReceived, 1);
-                self.post.notify(thread, Notice::Arrival(Box::new(arrival)));
+            Some((moving, thread)) => {
+                self.context.counters.add(Counter::ConnectionsReceived, 1);
+                self.context.notify(thread, Notice::MovingConnection(Box::new(moving)));
             }
-            None => self.post.counters.add(Counter::ConnectionsRejected, 1),
+            None => self.context.counters.add(Counter::ConnectionsRejected, 1),
         }
     }
 
-    pub(super) fn adopt(&mut self, arrival: Arrival) {
-        let key = self.connections.insert(Connection::new(arrival));
-        self.connections.touch(key).session.client.take_seat(Seat { thread: self.id, key });
+    pub(super) fn adopt(&mut self, moving: MovingConnection) {
+        let key = self.connections.insert(Connection::new(moving));
+        self.connections
+            .touch(key)
+            .session
+            .client
+            .set_address(ConnectionAddress { thread: self.id, key });
         if self.connections[key].tls.is_some() {
             self.connections.handshaking.insert(key);
         }
@@ -143,7 +147,7 @@ impl Worker {
             None => {}
         }
         let Some(bytes) = bytes.filter(|_| !connection.session.closing) else { return };
-        self.post.counters.count_read(bytes.len());
+        self.context.counters.count_read(bytes.len());
         connection.session.client.note_activity(now_ns);
         connection.unchecked_since_ns = NonZeroU64::new(now_ns);
         match connection.tls {
@@ -192,15 +196,15 @@ impl Worker {
             client.id.0,
             client.endpoints.peer
         );
-        self.post.counters.add(counter, 1);
+        self.context.counters.add(counter, 1);
         self.drop_connection(key);
     }
 
     #[inline]
     fn note_sent(&mut self, key: ConnectionKey, bytes: Option<usize>, now_ns: u64) {
         if let Some(bytes) = bytes {
-            self.post.counters.add(Counter::Writes, 1);
-            self.post.counters.add(Counter::OutputBytes, bytes);
+            self.context.counters.add(Counter::Writes, 1);
+            self.context.counters.add(Counter::OutputBytes, bytes);
         }
         let connection = self.connections.touch(key);
         connection.sending_bytes = connection.tls.as_ref().map_or(0, |tls| tls.backlog_bytes());
@@ -243,7 +247,7 @@ impl Worker {
         connection.served = 0;
         if connection.receiving == Receiving::Finished {
             connection.session.closing |= connection.is_blocked()
-                || connection.session.promised == Some(Patience::Blocked)
+                || connection.session.deferred == Some(WaitKind::Blocked)
                 || (connection.is_held && self.server.is_paused())
                 || !connection.input.may_hold_request;
         }
@@ -328,7 +332,7 @@ impl Worker {
     fn review_departure(&mut self, key: ConnectionKey) {
         self.withdraw_waiter(key);
         let Connection { session, dropped, .. } = &mut self.connections[key];
-        session.promised.take_if(|patience| *dropped || *patience == Patience::Blocked);
+        session.deferred.take_if(|patience| *dropped || *patience == WaitKind::Blocked);
         if self.connections[key].session.is_listening && !self.connections[key].awaits_answer() {
             self.stop_listening(key);
         }
@@ -345,14 +349,15 @@ impl Worker {
             Some(Destination::Service)
                 if let Some(request) = connection.session.sync_request.take() =>
             {
-                let (server, arrival) = (self.server, connection.into_arrival());
-                server
-                    .service
-                    .spawn(Urgency::Prompt, move || downstream::attend(server, arrival, *request));
+                let (server, moving) = (self.server, connection.into_moving());
+                server.service.spawn(Urgency::Prompt, move || {
+                    downstream::serve_replica(server, moving, *request)
+                });
             }
             Some(Destination::Thread(thread)) => {
-                self.post.counters.add(Counter::Migrations, 1);
-                self.post.notify(thread, Notice::Arrival(Box::new(connection.into_arrival())));
+                self.context.counters.add(Counter::Migrations, 1);
+                self.context
+                    .notify(thread, Notice::MovingConnection(Box::new(connection.into_moving())));
             }
             _ => {
                 connection.close_tls();

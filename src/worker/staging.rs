@@ -12,8 +12,8 @@ use shardis_shard::keyspace::Lookup;
 use super::connection::Connection;
 use super::input::Input;
 use crate::clients::{ConnectionKey, Replying};
-use crate::cluster::Stance;
-use crate::commands::{Admission, Refusal, Registered};
+use crate::cluster::ClusterFlags;
+use crate::commands::{Admission, CommandEntry, Refusal};
 use crate::config::Config;
 use crate::ordering::{Call, Reach};
 use crate::protocol::{ParseProgress, Parsed, Parser, ProtocolError};
@@ -42,7 +42,7 @@ pub enum Tail {
     More,
     Unfinished(ParseProgress),
     /// A request that its connection's thread answers, and that may change how the next is read.
-    Here(Result<&'static Registered, Refusal>, Extent),
+    Here(Result<&'static CommandEntry, Refusal>, Extent),
     Malformed(ProtocolError),
 }
 
@@ -67,7 +67,7 @@ pub struct Group {
 }
 
 /// What staging needs to know of its thread.
-pub struct Scene<'a> {
+pub struct Staging<'a> {
     pub server: &'static Server,
     pub thread: ShardId,
     pub config: &'a Config,
@@ -99,11 +99,11 @@ impl Group {
 
     /// Stages up to a window of the connection's requests.
     #[inline]
-    pub fn stage(&mut self, key: ConnectionKey, connection: &mut Connection, scene: &Scene) {
+    pub fn stage(&mut self, key: ConnectionKey, connection: &mut Connection, staging: &Staging) {
         let mut input = std::mem::take(&mut connection.input);
         let (first, progress) = (self.requests.len(), std::mem::take(&mut input.progress));
         let (tail, tail_start) =
-            self.stage_requests(key, connection, input.bytes(), progress, scene);
+            self.stage_requests(key, connection, input.bytes(), progress, staging);
         self.segments.push(Segment {
             key,
             input,
@@ -120,21 +120,21 @@ impl Group {
         connection: &Connection,
         input: &[u8],
         progress: ParseProgress,
-        scene: &Scene,
+        staging: &Staging,
     ) -> (Tail, usize) {
         let session = &connection.session;
         let parser = Parser::new(
-            scene.config.limits.proto_max_bulk_len,
-            session.may_run_commands(scene.config),
+            staging.config.limits.proto_max_bulk_len,
+            session.may_run_commands(staging.config),
         );
         if let Some(progress) = parser.resume(input, progress) {
             return (Tail::Unfinished(progress), 0);
         }
-        let admission = Admission::new(session, scene.config, scene.server);
+        let admission = Admission::new(session, staging.config, staging.server);
         // CLIENT CACHING, CLIENT REPLY SKIP and ASKING concern the next command alone.
         let is_singled_out = session.follows_caching
             | (session.replying == Replying::Skipping)
-            | session.stance.has(Stance::ASKING);
+            | session.cluster_flags.has(ClusterFlags::ASKING);
         let window = if is_singled_out { 1 } else { connection.window };
         let (mut start, mut is_local) = (0, true);
         for _ in 0..window {
@@ -155,17 +155,17 @@ impl Group {
                 Extent { bytes: start..start + len, spans: first_span..self.spans.len(), inline };
             let args = self.args(input, &extent);
             if !args.is_empty() {
-                let (command, slot) = match admission.admit(scene.server.registry, &args) {
+                let (command, slot) = match admission.admit(staging.server.registry, &args) {
                     Ok(it) if it.0.needs_shards() && session.transaction.is_none() => it,
                     other => return (Tail::Here(other.map(|it| it.0), extent), start),
                 };
                 let hash = Call::hash_of(command, &args);
-                let owner = match Reach::knowing(slot, &command.spec, &args, &scene.server.map) {
+                let owner = match Reach::knowing(slot, &command.spec, &args, &staging.server.map) {
                     Reach::One(owner) => Some(owner),
-                    Reach::Any => Some(scene.thread),
+                    Reach::Any => Some(staging.thread),
                     _ => None,
                 };
-                is_local &= owner == Some(scene.thread);
+                is_local &= owner == Some(staging.thread);
                 if is_local {
                     let wants_object = command.expects_object();
                     self.lookups.push(Lookup { db: session.db, hash, wants_object });

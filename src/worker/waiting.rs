@@ -5,7 +5,7 @@ use shardis_shard::command::error_wording;
 use super::Worker;
 use super::replies::Delivery;
 use crate::clients::{Client, ConnectionKey};
-use crate::clock::Moment;
+use crate::clock::OrderKey;
 
 impl Worker {
     /// Leaves the connection's next request where it is until [`Worker::retry_held`].
@@ -22,24 +22,33 @@ impl Worker {
         }
     }
 
-    pub(super) fn deliver_promised(&mut self, client: &Client, reply: Vec<u8>) {
-        let (Some(key), moment) = (self.key_of(client), self.moment_here()) else { return };
+    pub(super) fn deliver_deferred(&mut self, client: &Client, reply: Vec<u8>) {
+        let (Some(key), order_key) = (self.key_of(client), self.order_key_here()) else { return };
         let connection = self.connections.touch_for_output(key);
-        if connection.session.promised.take().is_some() {
+        if connection.session.deferred.take().is_some() {
             let failure = connection.session.last_command.zip(error_wording(&reply));
-            failure.inspect(|(command, wording)| self.post.count_failure(command, wording));
-            self.give_late_reply(key, reply, moment);
+            failure.inspect(|(command, wording)| self.context.count_failure(command, wording));
+            self.give_late_reply(key, reply, order_key);
             self.mark_ready(key);
         }
     }
 
     /// Answers the connection's last command, which had blocked or had promised its reply.
-    pub(super) fn give_late_reply(&mut self, key: ConnectionKey, reply: Vec<u8>, moment: Moment) {
+    pub(super) fn give_late_reply(
+        &mut self,
+        key: ConnectionKey,
+        reply: Vec<u8>,
+        order_key: OrderKey,
+    ) {
         let (point, connection) = (self.point_of_all_shards(), &mut self.connections[key]);
         self.withholding.note(&mut connection.reveals, point);
         let (session, start) = (&mut connection.session, connection.output.len());
         let (is_queued, is_muted) = (session.is_listening, session.replying.drops_reply());
         connection.output.extend(reply);
-        Delivery { key, moment, is_queued, is_muted }.deliver(connection, start, &mut self.pushes);
+        Delivery { key, order_key, is_queued, is_muted }.deliver(
+            connection,
+            start,
+            &mut self.pushes,
+        );
     }
 }

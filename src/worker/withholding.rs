@@ -4,8 +4,8 @@
 use std::collections::VecDeque;
 
 use super::Worker;
+use crate::admission_flags::AdmissionFlag;
 use crate::clients::ConnectionKey;
-use crate::conditions::Condition;
 use crate::journal::CommitPoint;
 
 /// The writes that some output may reveal.
@@ -69,7 +69,7 @@ impl Worker {
     #[inline]
     pub(super) fn must_withhold(&self) -> bool {
         self.server.journal.commits.holds_replies()
-            || self.server.conditions.active().has(Condition::Stopping)
+            || self.server.admission_flags.active().has(AdmissionFlag::Stopping)
     }
 
     /// What a push, or a reply that did not come with a batch, has to wait for.
@@ -84,8 +84,8 @@ impl Worker {
         let point = self.withholding.reveals.resolve(commits.point_of(self.id));
         if !commits.has_reached(point) {
             // Other shards should not wait for the write.
-            self.outbox.dispatch(&mut self.post);
-            self.post.wake_receivers();
+            self.outbox.dispatch(&mut self.context);
+            self.context.wake_receivers();
             self.server.commit_journal(self.id, point);
             self.withholding.has_waited = true;
         }
@@ -97,12 +97,15 @@ impl Worker {
 
     /// Takes what has to wait out of the connection's output, and puts back what has waited enough.
     pub(super) fn withhold_output(&mut self, key: ConnectionKey) {
-        let (commits, conditions) = (&self.server.journal.commits, self.server.conditions.active());
+        let (commits, admission_flags) =
+            (&self.server.journal.commits, self.server.admission_flags.active());
         let connection = &mut self.connections[key];
         // While the disk fails, only writers wait for it, so that an operator can still look.
-        let minds_disk = connection.has_unsettled_write || !conditions.has(Condition::AofFailed);
+        let minds_disk =
+            connection.has_unsettled_write || !admission_flags.has(AdmissionFlag::AofFailed);
         let may_leave = |point| {
-            !conditions.has(Condition::Stopping) && (!minds_disk || commits.has_reached(point))
+            !admission_flags.has(AdmissionFlag::Stopping)
+                && (!minds_disk || commits.has_reached(point))
         };
         let point = connection.reveals.resolve(commits.point_of(self.id));
         let is_listed = connection.withheld.is_some();

@@ -56,12 +56,12 @@ impl<'a> Reader<'a> {
         terminated(self.bytes(IP_BYTES)?, is_host).ok_or(Malformed("an address is invalid"))
     }
 
-    fn rumour(&mut self, is_tls: bool) -> Result<Rumour, Malformed> {
+    fn gossip(&mut self, is_tls: bool) -> Result<Gossip, Malformed> {
         let (id, ping_seconds, pong_seconds) = (self.id()?, self.int()?, self.int()?);
         let (ip, first, bus_port) = (self.ip()?, self.short()?, self.short()?);
         let (flags, second, _) = (self.short()?, self.short()?, self.short()?);
         let ip = if flags & node_flag::NO_ADDRESS == 0 { ip } else { String::new() };
-        Ok(Rumour {
+        Ok(Gossip {
             id,
             address: Address::new(ip, [first, second], bus_port, is_tls),
             is_primary: flags & node_flag::REPLICA == 0,
@@ -176,9 +176,10 @@ pub fn decode(frame: &[u8], is_tls: bool) -> Result<Option<Packet>, Malformed> {
     };
 
     let mut heartbeat = |beat| {
-        let rumours = (0..rumour_count).map(|_| reader.rumour(is_tls)).collect::<Result<_, _>>()?;
+        let gossip_entries =
+            (0..rumour_count).map(|_| reader.gossip(is_tls)).collect::<Result<_, _>>()?;
         let count = if header.reads_extensions { extension_count } else { 0 };
-        Ok(Body::Heartbeat(beat, rumours, reader.extensions(count)?))
+        Ok(Body::Heartbeat(beat, gossip_entries, reader.extensions(count)?))
     };
     let body = match kind {
         Kind::Ping => heartbeat(Beat::Ping)?,

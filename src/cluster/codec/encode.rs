@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::cluster::Id;
-use crate::cluster::packet::{Body, Extensions, Health, Packet, Role, Rumour};
+use crate::cluster::packet::{Body, Extensions, Gossip, Health, Packet, Role};
 
 struct Writer(Vec<u8>);
 
@@ -30,8 +30,8 @@ impl Writer {
         self.bytes(&number.to_be_bytes());
     }
 
-    fn rumour(&mut self, rumour: &Rumour, is_tls: bool) {
-        let Rumour { id, address, is_primary, health, ping_sent, pong_received } = rumour;
+    fn gossip(&mut self, gossip: &Gossip, is_tls: bool) {
+        let Gossip { id, address, is_primary, health, ping_sent, pong_received } = gossip;
         self.bytes(id.as_bytes());
         self.int(ping_sent / 1000);
         self.int(pong_received / 1000);
@@ -69,14 +69,19 @@ fn list(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
 }
 
 pub fn encode(Packet { header, body }: &Packet, is_tls: bool) -> Vec<u8> {
-    let (rumours, extensions) = match body {
-        Body::Heartbeat(_, rumours, extensions) => (&rumours[..], list(extensions)),
+    let (gossip_entries, extensions) = match body {
+        Body::Heartbeat(_, gossip_entries, extensions) => (&gossip_entries[..], list(extensions)),
         _ => (&[][..], Vec::new()),
     };
     let mut out = Writer(Vec::with_capacity(HEADER_BYTES + 512));
     let address = &header.address;
     out.padded(SIGNATURE, 8);
-    out.shorts(&[VERSION, address.client_port(is_tls), body.kind() as u16, rumours.len() as u16]);
+    out.shorts(&[
+        VERSION,
+        address.client_port(is_tls),
+        body.kind() as u16,
+        gossip_entries.len() as u16,
+    ]);
     [header.current_epoch, header.claim.epoch, header.offset]
         .into_iter()
         .for_each(|it| out.long(it));
@@ -94,7 +99,7 @@ pub fn encode(Packet { header, body }: &Packet, is_tls: bool) -> Vec<u8> {
         | (u8::from(header.reads_extensions) * packet_flag::EXTENSIONS);
     out.bytes(&[header.is_cluster_down.into(), flags, 0, 0]);
 
-    rumours.iter().for_each(|rumour| out.rumour(rumour, is_tls));
+    gossip_entries.iter().for_each(|gossip| out.gossip(gossip, is_tls));
     extensions.iter().for_each(|(kind, content)| out.extension(*kind, content));
     match body {
         Body::Fail(id) => out.bytes(id.as_bytes()),

@@ -21,14 +21,15 @@ fn samples() -> Vec<Packet> {
         is_paused: true,
         reads_extensions: true,
     };
-    let rumours = [Health::Reachable, Health::Suspected, Health::Failed].map(|health| Rumour {
-        id: Id::random(rng),
-        address: address.clone(),
-        is_primary: health == Health::Failed,
-        health,
-        ping_sent: 5000,
-        pong_received: 4000,
-    });
+    let gossip_entries =
+        [Health::Reachable, Health::Suspected, Health::Failed].map(|health| Gossip {
+            id: Id::random(rng),
+            address: address.clone(),
+            is_primary: health == Health::Failed,
+            health,
+            ping_sent: 5000,
+            pong_received: 4000,
+        });
     let extensions = Extensions {
         hostname: "eight.ch".into(),
         nodename: "first".into(),
@@ -38,7 +39,7 @@ fn samples() -> Vec<Packet> {
     let publication =
         |is_sharded| Publication { is_sharded, channel: b"news".into(), message: b"\0!".into() };
     let bodies = [
-        Body::Heartbeat(Beat::Ping, rumours.into(), extensions),
+        Body::Heartbeat(Beat::Ping, gossip_entries.into(), extensions),
         Body::Heartbeat(Beat::Pong, Vec::new(), Extensions::default()),
         Body::Heartbeat(Beat::Meet, Vec::new(), Extensions::default()),
         Body::Fail(other),
@@ -121,8 +122,10 @@ fn a_damaged_packet_is_refused_or_read_as_one_that_can_be_written() {
 fn a_rumour_says_that_it_has_no_address() {
     const FLAGS_AT: usize = HEADER_BYTES + 98;
     let mut packet = samples().remove(0);
-    let Body::Heartbeat(_, rumours, _) = &mut packet.body else { panic!("a ping comes first") };
-    rumours[0].address = Address::default();
+    let Body::Heartbeat(_, gossip_entries, _) = &mut packet.body else {
+        panic!("a ping comes first")
+    };
+    gossip_entries[0].address = Address::default();
     let flags = node_flag::REPLICA | node_flag::NO_ADDRESS;
     assert_eq!(encode(&packet, false)[FLAGS_AT..][..2], flags.to_be_bytes());
 }

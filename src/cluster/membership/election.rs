@@ -46,7 +46,7 @@ enum Stage {
     CatchingUp {
         offset: u64,
     },
-    Standing,
+    PeerKind,
 }
 
 impl Membership {
@@ -71,7 +71,7 @@ impl Membership {
 
     /// CLUSTER FAILOVER, on a replica. If it is forced, the primary is not asked to pause.
     pub(super) fn request_handover(&mut self, primary: Id, is_forced: bool) {
-        let stage = if is_forced { Stage::Standing } else { Stage::AwaitingPause };
+        let stage = if is_forced { Stage::PeerKind } else { Stage::AwaitingPause };
         self.handover = Some(Handover { deadline: self.now + HANDOVER_MS, stage });
         self.candidacy = None;
         if !is_forced {
@@ -144,10 +144,10 @@ impl Membership {
             && self.replication.offset >= offset
             && self.replication.data_age_ms.is_some()
         {
-            self.advance(Stage::Standing);
+            self.advance(Stage::PeerKind);
             self.candidacy = None;
         }
-        let is_manual = self.stage() == Some(Stage::Standing);
+        let is_manual = self.stage() == Some(Stage::PeerKind);
         let Some(primary) = self.vacancy(is_manual) else { return };
         let (now, rank) = (self.now, if is_manual { 0 } else { self.rank(primary) });
         let retry_ms = 2 * self.election_ms();
@@ -180,7 +180,9 @@ impl Membership {
         self.announce(|node| node.replicates(primary));
         let is_ahead = |it: &&Node| it.health == Health::Failed && it.id < primary;
         let has_heir = |it: &&Node| {
-            self.nodes.iter().any(|heir| heir.replicates(it.id) && heir.health == Health::Reachable)
+            self.nodes.iter().any(|successor| {
+                successor.replicates(it.id) && successor.health == Health::Reachable
+            })
         };
         let queued = self.nodes.voters().filter(is_ahead).filter(has_heir).count() as u64;
         ELECTION_DELAY_MS + self.rng.u64(..ELECTION_DELAY_MS) + queued * QUEUE_DELAY_MS
@@ -226,7 +228,7 @@ impl Membership {
     pub(super) fn count_vote(&mut self, vote: &Header) {
         let is_voter = self.nodes.get(vote.sender).is_some_and(|node| node.is_voter());
         let (quorum, election_ms) = (self.nodes.quorum(), self.election_ms());
-        let vacancy = self.vacancy(self.stage() == Some(Stage::Standing));
+        let vacancy = self.vacancy(self.stage() == Some(Stage::PeerKind));
         let (Some(candidacy), Some(primary)) = (&mut self.candidacy, vacancy) else { return };
         let is_timely = self.now <= candidacy.starts_at + election_ms;
         if is_voter && is_timely && candidacy.epoch == Some(vote.current_epoch) {

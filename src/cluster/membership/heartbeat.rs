@@ -2,7 +2,7 @@
 
 use super::{Direction, LinkId, Membership, Node, Nodes};
 use crate::cluster::Id;
-use crate::cluster::packet::{Address, Beat, Body, Extensions, Header, Health, Role, Rumour};
+use crate::cluster::packet::{Address, Beat, Body, Extensions, Gossip, Header, Health, Role};
 use crate::cluster::record::Record;
 
 /// A heartbeat tells of a tenth of the nodes, and of this many at least.
@@ -59,20 +59,21 @@ impl Membership {
         let start = self.rng.usize(..count);
         let drawn = (0..count).map(|step| self.nodes.at((start + step) % count));
         let drawn = drawn.filter(|node| is_news(node) && !is_suspected(node)).take(wanted);
-        let rumours = drawn.chain(self.nodes.iter().filter(is_suspected)).map(|node| Rumour {
-            id: node.id,
-            address: node.address.clone(),
-            is_primary: node.is_primary(),
-            health: node.health,
-            ping_sent: node.ping_sent.unwrap_or(0),
-            pong_received: node.pong_received,
-        });
+        let gossip_entries =
+            drawn.chain(self.nodes.iter().filter(is_suspected)).map(|node| Gossip {
+                id: node.id,
+                address: node.address.clone(),
+                is_primary: node.is_primary(),
+                health: node.health,
+                ping_sent: node.ping_sent.unwrap_or(0),
+                pong_received: node.pong_received,
+            });
         // Redis 7.0 logs a warning for each extension that it does not know.
         let extensions = match self.nodes.get(receiver) {
             Some(node) if node.reads_extensions => self.extensions(),
             _ => Extensions::default(),
         };
-        Body::Heartbeat(beat, rumours.collect(), extensions)
+        Body::Heartbeat(beat, gossip_entries.collect(), extensions)
     }
 
     fn extensions(&self) -> Extensions {
@@ -104,7 +105,7 @@ impl Membership {
         link: LinkId,
         header: &Header,
         beat: Beat,
-        rumours: Vec<Rumour>,
+        gossip_entries: Vec<Gossip>,
         extensions: Extensions,
     ) {
         let Some(state) = self.links.open.get(&link).cloned() else { return };
@@ -129,7 +130,7 @@ impl Membership {
         if self.nodes.peer(header.sender).is_some() {
             self.learn_role_and_claim(header);
             self.learn_names(header, extensions);
-            rumours.into_iter().for_each(|rumour| self.hear_rumour(header.sender, rumour));
+            gossip_entries.into_iter().for_each(|gossip| self.hear_rumour(header.sender, gossip));
         }
         // Last, so that a primary whose claim is stale hears of that before it counts us as reached.
         if beat != Beat::Pong {
@@ -237,26 +238,26 @@ impl Membership {
         self.remove_node(id);
     }
 
-    fn hear_rumour(&mut self, teller: Id, rumour: Rumour) {
+    fn hear_rumour(&mut self, teller: Id, gossip: Gossip) {
         let now = self.now;
-        let Some(node) = self.nodes.peer(rumour.id) else { return self.add_rumoured(rumour) };
-        if rumour.health != Health::Reachable {
-            return self.hear_accusation(teller, rumour.id);
+        let Some(node) = self.nodes.peer(gossip.id) else { return self.add_rumoured(gossip) };
+        if gossip.health != Health::Reachable {
+            return self.hear_accusation(teller, gossip.id);
         }
         node.accusers.remove(&teller);
         // Another node's pong spares us a ping, while nothing is in doubt.
         if node.ping_sent.is_none()
             && node.accusers.is_empty()
-            && rumour.pong_received <= now + CLOCK_SKEW_MS_MAX
+            && gossip.pong_received <= now + CLOCK_SKEW_MS_MAX
         {
-            node.pong_received = node.pong_received.max(rumour.pong_received);
+            node.pong_received = node.pong_received.max(gossip.pong_received);
         }
-        if node.health != Health::Reachable && !rumour.address.ip.is_empty() {
-            self.readdress(rumour.id, rumour.address);
+        if node.health != Health::Reachable && !gossip.address.ip.is_empty() {
+            self.readdress(gossip.id, gossip.address);
         }
     }
 
-    fn add_rumoured(&mut self, Rumour { id, address, is_primary, .. }: Rumour) {
+    fn add_rumoured(&mut self, Gossip { id, address, is_primary, .. }: Gossip) {
         let is_welcome = !address.ip.is_empty()
             && !self.banned.contains_key(&id)
             && self.nodes.get(id).is_none()

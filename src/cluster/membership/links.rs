@@ -64,7 +64,7 @@ impl Links {
 
 impl Membership {
     pub fn take_outputs(&mut self) -> Vec<Output> {
-        if self.revisions.saved < self.revisions.promised {
+        if self.revisions.saved < self.revisions.deferred {
             return Vec::new();
         }
         self.links.output_bytes = 0;

@@ -80,7 +80,7 @@ struct Revisions {
     latest: Revision,
     saved: Revision,
     /// The last change to an epoch or a vote. No packet leaves before it is saved.
-    promised: Revision,
+    deferred: Revision,
     /// The last change to this node's own epoch. No view is given before it is saved.
     claimed: Revision,
 }
@@ -192,8 +192,8 @@ impl Membership {
             self.hear_from(link, &header);
         }
         match body {
-            Body::Heartbeat(beat, rumours, extensions) => {
-                self.receive_heartbeat(link, &header, beat, rumours, extensions)
+            Body::Heartbeat(beat, gossip_entries, extensions) => {
+                self.receive_heartbeat(link, &header, beat, gossip_entries, extensions)
             }
             _ if !is_known => {}
             Body::Fail(id) => self.accept_failure(id),
@@ -279,7 +279,7 @@ impl Membership {
 
     fn note_promise(&mut self) {
         self.revisions.latest.0 += 1;
-        self.revisions.promised = self.revisions.latest;
+        self.revisions.deferred = self.revisions.latest;
     }
 
     fn note_new_claim(&mut self) {

@@ -10,7 +10,7 @@ use shardis_shard::command::Arity;
 use shardis_shard::keyspace::Reclaim;
 
 use super::*;
-use crate::clients::Standing;
+use crate::clients::PeerKind;
 use crate::cluster::SlotSet;
 use crate::cluster::membership::{Failover, Membership, Objection, Reset, SlotChange};
 use crate::cluster::packet::Address;
@@ -143,7 +143,7 @@ fn apply<T>(
     node: &[u8],
     change: impl FnOnce(&mut Membership) -> Result<T, Objection>,
 ) -> CommandResult<T> {
-    let (server, cluster) = (runner.post.server, cluster_of(runner.post.server)?);
+    let (server, cluster) = (runner.context.server, cluster_of(runner.context.server)?);
     let outcome = cluster.update(server, |state| change(&mut state.membership));
     let outcome = outcome.map_err(|objection| wording(objection, node))?;
     cluster.commit(runner);
@@ -166,7 +166,7 @@ fn change_slots(
     stride: usize,
     change: fn(&mut Membership, &SlotSet) -> Result<(), Objection>,
 ) -> CommandResult {
-    cluster_of(runner.post.server)?;
+    cluster_of(runner.context.server)?;
     if !args.len().is_multiple_of(stride) {
         return Err(CommandError::WrongArity);
     }
@@ -195,7 +195,7 @@ fn flushslots(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult
 /// Valkey passes some of these commands on in its replication stream. They must not fail there
 /// for the state that this node is in, or the link would end.
 fn is_from_primary(runner: &Runner) -> bool {
-    matches!(runner.caller().profile().standing, Standing::Primary)
+    matches!(runner.caller().profile().peer_kind, PeerKind::Primary)
 }
 
 /// Reads SETSLOT's action, which ends before the argument at `end`.
@@ -218,7 +218,7 @@ fn setslot(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
         // `TIMEOUT ms` is how long the primary waits for its replicas.
         let end = (4..args.len()).find(|&index| args[index].is("timeout")).unwrap_or(args.len());
         let (slot, change) = (slot(&args[2])?, slot_change(args, end)?);
-        if runner.post.server.cluster.is_some() {
+        if runner.context.server.cluster.is_some() {
             apply(runner, b"", |membership| {
                 membership.mirror_slot_change(slot, change);
                 Ok(())
@@ -227,7 +227,7 @@ fn setslot(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
         reply.ok();
         return Ok(());
     }
-    cluster_of(runner.post.server)?;
+    cluster_of(runner.context.server)?;
     let (slot, name) = (slot(&args[2])?, args.get(4).unwrap_or_default());
     let change = slot_change(args, args.len())?;
     let has_keys = runner.db.count_in_slot(slot) > 0;
@@ -242,7 +242,7 @@ fn bumpepoch(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult 
 }
 
 fn set_config_epoch(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.post.server)?;
+    cluster_of(runner.context.server)?;
     let given = args[2].integer()?;
     let epoch =
         given.try_into().map_err(|_| format!("ERR Invalid config epoch specified: {given}"))?;
@@ -250,7 +250,7 @@ fn set_config_epoch(runner: &mut Runner, args: &Args, reply: &mut Reply) -> Comm
 }
 
 fn meet(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.post.server)?;
+    cluster_of(runner.context.server)?;
     if args.len() > 5 {
         return Err(CommandError::subcommand_syntax(args));
     }
@@ -272,7 +272,7 @@ fn meet(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
             port,
         ]));
     };
-    let is_tls = runner.post.server.config().cluster.uses_tls;
+    let is_tls = runner.context.server.config().cluster.uses_tls;
     let address = Address::new(ip.to_string(), [port, 0], bus_port, is_tls);
     apply(runner, b"", |membership| {
         membership.meet(address);
@@ -282,13 +282,13 @@ fn meet(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn forget(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.post.server)?;
+    cluster_of(runner.context.server)?;
     let id = node_id(&args[2])?;
     apply(runner, &args[2], |membership| membership.forget(id)).map(|()| reply.ok())
 }
 
 fn replicate(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.post.server)?;
+    cluster_of(runner.context.server)?;
     let (id, has_keys) = (node_id(&args[2])?, has_keys(runner));
     apply(runner, &args[2], |membership| membership.replicate(id, has_keys)).map(|()| reply.ok())
 }
@@ -309,18 +309,18 @@ fn failover(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResul
         reply.ok();
         return Ok(());
     }
-    cluster_of(runner.post.server)?;
+    cluster_of(runner.context.server)?;
     let named = [("force", Failover::Forced), ("takeover", Failover::Takeover)];
     let how = choice(args, Failover::Coordinated, &named)?;
     apply(runner, b"", |membership| membership.fail_over(how)).map(|()| reply.ok())
 }
 
 fn reset(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.post.server)?;
+    cluster_of(runner.context.server)?;
     let how = choice(args, Reset::Soft, &[("soft", Reset::Soft), ("hard", Reset::Hard)])?;
     let has_keys = has_keys(runner);
     if apply(runner, b"", |membership| membership.reset(how, has_keys))? {
-        runner.post.server.replication.discard_stream("this node has been reset");
+        runner.context.server.replication.discard_stream("this node has been reset");
         runner.db.flush(None, Reclaim::InBackground);
         runner.db.journal_as([&b"FLUSHALL"[..]]);
     }
@@ -329,7 +329,7 @@ fn reset(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn saveconfig(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    let server = runner.post.server;
+    let server = runner.context.server;
     let saved = cluster_of(server)?.save(server);
     saved.map_err(|failure| format!("ERR error saving the cluster node config: {failure}"))?;
     reply.ok();

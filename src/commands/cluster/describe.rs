@@ -77,14 +77,14 @@ pub const COMMANDS: &[ConnectionCommand] = &[
 ];
 
 /// The cluster as this client is to see it.
-fn topology(session: &Session, post: &Post) -> Result<Topology, ClusterError> {
+fn topology(session: &Session, context: &ThreadContext) -> Result<Topology, ClusterError> {
     let (Some(cluster), Some(routes)) =
-        (&post.server.cluster, &post.server.config().cluster.routes)
+        (&context.server.cluster, &context.server.config().cluster.routes)
     else {
-        let presented = shard_ports::topology(post.server, &session.client.endpoints);
+        let presented = shard_ports::topology(context.server, &session.client.endpoints);
         return presented.ok_or(ClusterError::Disabled);
     };
-    let mut topology = cluster.update(post.server, |state| state.membership.topology());
+    let mut topology = cluster.update(context.server, |state| state.membership.topology());
     // A new role or owner is not shown before requests are routed by it.
     for node in &mut topology.nodes {
         match routes.topology.node(node.id) {
@@ -96,30 +96,50 @@ fn topology(session: &Session, post: &Post) -> Result<Topology, ClusterError> {
 }
 
 /// Shard ports are plain, whatever port the client has reached.
-fn wants_tls_ports(session: &Session, post: &Post) -> bool {
-    session.client.uses_tls() && post.server.cluster.is_some()
+fn wants_tls_ports(session: &Session, context: &ThreadContext) -> bool {
+    session.client.uses_tls() && context.server.cluster.is_some()
 }
 
-fn keyslot(_: &mut Session, post: &mut Post, args: &Args, reply: &mut Reply) -> CommandResult {
-    check_clients_are_welcome(post.server)?;
+fn keyslot(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    args: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    check_clients_are_welcome(context.server)?;
     reply.count(Slot::of(&args[2]).index());
     Ok(())
 }
 
-fn myid(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.bulk(topology(session, post)?.myself.as_bytes());
+fn myid(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    reply.bulk(topology(session, context)?.myself.as_bytes());
     Ok(())
 }
 
-fn myshardid(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.bulk(topology(session, post)?.me().shard_id.as_bytes());
+fn myshardid(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    reply.bulk(topology(session, context)?.me().shard_id.as_bytes());
     Ok(())
 }
 
-fn info(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let (topology, mut text) = (topology(session, post)?, String::new());
+fn info(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let (topology, mut text) = (topology(session, context)?, String::new());
     let mut field = |name: &str, value: &dyn Display| _ = write!(text, "{name}:{value}\r\n");
-    let is_up = post.server.config().cluster.routes.as_ref().is_none_or(|routes| routes.is_up);
+    let is_up = context.server.config().cluster.routes.as_ref().is_none_or(|routes| routes.is_up);
     let [served, suspected, failed] =
         [Health::Reachable, Health::Suspected, Health::Failed].map(|health| -> usize {
             let owners = topology.nodes.iter().filter(|node| node.health == health);
@@ -134,7 +154,7 @@ fn info(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> 
     field("cluster_size", &topology.nodes.iter().filter(|node| node.is_voter()).count());
     field("cluster_current_epoch", &topology.current_epoch);
     field("cluster_my_epoch", &topology.head_of(topology.me()).claim.epoch);
-    let traffic = post.server.cluster.as_ref().map(|it| it.state().wires.traffic.clone());
+    let traffic = context.server.cluster.as_ref().map(|it| it.state().bus_queues.traffic.clone());
     let traffic = traffic.unwrap_or_default();
     for (direction, counts) in [("sent", &traffic.sent), ("received", &traffic.received)] {
         for (kind, name) in Kind::NAMED {
@@ -149,9 +169,14 @@ fn info(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> 
     Ok(())
 }
 
-fn nodes(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let topology = topology(session, post)?;
-    let reader = Reader::Client { is_tls: wants_tls_ports(session, post) };
+fn nodes(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let topology = topology(session, context)?;
+    let reader = Reader::Client { is_tls: wants_tls_ports(session, context) };
     let text: String = topology.nodes.iter().map(|it| topology.line(it, reader) + "\n").collect();
     reply.verbatim(text.as_bytes());
     Ok(())
@@ -159,16 +184,16 @@ fn nodes(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) ->
 
 fn replicas(
     session: &mut Session,
-    post: &mut Post,
+    context: &mut ThreadContext,
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let topology = topology(session, post)?;
+    let topology = topology(session, context)?;
     let primary = topology.node(node_id(&args[2])?).ok_or_else(|| unknown_node(&args[2]))?;
     if !primary.is_primary() {
         return Err(CommandError::Fixed("ERR The specified node is not a master"));
     }
-    let reader = Reader::Client { is_tls: wants_tls_ports(session, post) };
+    let reader = Reader::Client { is_tls: wants_tls_ports(session, context) };
     let replicas = topology.nodes.iter().filter(|node| node.replicates(primary.id));
     reply.bulks(&replicas.map(|node| topology.line(node, reader)).collect::<Vec<_>>());
     Ok(())
@@ -194,10 +219,15 @@ fn health_of(node: &Record) -> &'static str {
     }
 }
 
-fn slots(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let (topology, mut ranges) = (topology(session, post)?, Vec::new());
+fn slots(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let (topology, mut ranges) = (topology(session, context)?, Vec::new());
     let (kind, is_tls) =
-        (post.server.config().cluster.endpoint_kind, wants_tls_ports(session, post));
+        (context.server.config().cluster.endpoint_kind, wants_tls_ports(session, context));
     let mut families = families(&topology);
     for family in families.values_mut() {
         family.retain(|node| node.is_primary() || health_of(node) == "online");
@@ -235,8 +265,14 @@ fn texts(reply: &mut Reply, texts: &[&str]) {
     texts.iter().for_each(|text| reply.bulk(text.as_bytes()))
 }
 
-fn shards(session: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let (topology, kind) = (topology(session, post)?, post.server.config().cluster.endpoint_kind);
+fn shards(
+    session: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let (topology, kind) =
+        (topology(session, context)?, context.server.config().cluster.endpoint_kind);
     // A primary that has been replaced stays with its successor until it is back or forgotten.
     let mut shards: BTreeMap<Id, Vec<&Record>> = BTreeMap::new();
     for family in families(&topology).into_values() {
@@ -282,13 +318,17 @@ fn write_shard_member(node: &Record, kind: EndpointKind, reply: &mut Reply) {
     texts(reply, &["health", health_of(node)]);
 }
 
-fn links(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> CommandResult {
-    let state = cluster_of(post.server)?.state();
-    let links = state
-        .membership
-        .links()
-        .iter()
-        .filter_map(|(id, link)| Some((link, link.node?, state.wires.queues.get(id)?.bytes)));
+fn links(
+    _: &mut Session,
+    context: &mut ThreadContext,
+    _: &Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let state = cluster_of(context.server)?.state();
+    let links =
+        state.membership.links().iter().filter_map(|(id, link)| {
+            Some((link, link.node?, state.bus_queues.queues.get(id)?.bytes))
+        });
     reply.array(links.clone().count());
     for (link, node, unsent_bytes) in links {
         let direction = if link.direction == Direction::Outbound { "to" } else { "from" };
@@ -306,12 +346,12 @@ fn links(_: &mut Session, post: &mut Post, _: &Args, reply: &mut Reply) -> Comma
 
 fn count_failure_reports(
     _: &mut Session,
-    post: &mut Post,
+    context: &mut ThreadContext,
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let (cluster, id) = (cluster_of(post.server)?, node_id(&args[2])?);
-    let count = cluster.update(post.server, |state| state.membership.accusations(id));
+    let (cluster, id) = (cluster_of(context.server)?, node_id(&args[2])?);
+    let count = cluster.update(context.server, |state| state.membership.accusations(id));
     reply.count(count.ok_or_else(|| unknown_node(&args[2]))?);
     Ok(())
 }

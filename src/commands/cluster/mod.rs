@@ -7,7 +7,7 @@ pub mod keys;
 use shardis_shard::command::{Category, Flag};
 
 use super::prelude::*;
-use crate::cluster::{Cluster, Id, Stance};
+use crate::cluster::{Cluster, ClusterFlags, Id};
 use crate::server::Server;
 
 const ALWAYS: &[Flag] = &[Loading, Stale];
@@ -23,15 +23,17 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         "3.0.0",
         "Describes and changes the nodes and their slots.",
     ),
-    handshake("asking", |session, post, _, reply| take(session, post, reply, Stance::ASKING, true))
-        .about(Group::Cluster, "3.0.0", "Announces a command that follows an ASK redirection."),
-    handshake("readonly", |session, post, _, reply| {
-        take(session, post, reply, Stance::READS_REPLICAS, true)
+    handshake("asking", |session, context, _, reply| {
+        take(session, context, reply, ClusterFlags::ASKING, true)
+    })
+    .about(Group::Cluster, "3.0.0", "Announces a command that follows an ASK redirection."),
+    handshake("readonly", |session, context, _, reply| {
+        take(session, context, reply, ClusterFlags::READS_REPLICAS, true)
     })
     .about(Group::Cluster, "3.0.0", "Lets a replica serve this connection's reads.")
     .flags(ALWAYS),
-    handshake("readwrite", |session, post, _, reply| {
-        take(session, post, reply, Stance::READS_REPLICAS, false)
+    handshake("readwrite", |session, context, _, reply| {
+        take(session, context, reply, ClusterFlags::READS_REPLICAS, false)
     })
     .about(Group::Cluster, "3.0.0", "Undoes READONLY.")
     .flags(ALWAYS),
@@ -63,13 +65,13 @@ fn node_id(name: &[u8]) -> CommandResult<Id> {
 
 fn take(
     session: &mut Session,
-    post: &Post,
+    context: &ThreadContext,
     reply: &mut Reply,
-    stance: Stance,
+    cluster_flags: ClusterFlags,
     is_on: bool,
 ) -> CommandResult {
-    check_clients_are_welcome(post.server)?;
-    session.stance.set(stance, is_on);
+    check_clients_are_welcome(context.server)?;
+    session.cluster_flags.set(cluster_flags, is_on);
     reply.ok();
     Ok(())
 }

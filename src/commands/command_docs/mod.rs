@@ -5,7 +5,7 @@ pub mod syntax;
 use shardis_shard::command::Spec;
 use syntax::{Argument, Shape};
 
-use super::Registered;
+use super::CommandEntry;
 use super::prelude::*;
 
 /// A value's type follows from its name. Any other is a string.
@@ -39,9 +39,9 @@ const TYPES: &[(&str, &[&str])] = &[
 ];
 const KEY: &str = "key";
 
-pub fn write(commands: &[&Registered], reply: &mut Reply) -> CommandResult {
+pub fn write(commands: &[&CommandEntry], reply: &mut Reply) -> CommandResult {
     reply.map(commands.len());
-    for Registered { spec, subcommands, .. } in commands {
+    for CommandEntry { spec, subcommands, .. } in commands {
         reply.ensure_room(0)?;
         reply.bulk(spec.name.as_bytes());
         let arguments = syntax::parse(spec.syntax);

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Report;
-use crate::clients::Standing;
+use crate::clients::PeerKind;
 
 pub fn write(report: &mut Report) {
     let clients = report.server.clients.list();
@@ -21,15 +21,16 @@ pub fn write(report: &mut Report) {
         watching += usize::from(profile.watch.is_some());
         watched_keys.extend(profile.watch.iter().flat_map(|watch| &watch.keys).cloned());
     }
-    let replicas = clients.iter().filter(|it| it.profile().standing == Standing::Replica).count();
+    let replicas = clients.iter().filter(|it| it.profile().peer_kind == PeerKind::Replica).count();
     report.field("connected_clients", clients.len() - replicas);
-    let links = report.server.cluster.as_ref().map(|cluster| cluster.state().wires.queues.len());
+    let links =
+        report.server.cluster.as_ref().map(|cluster| cluster.state().bus_queues.queues.len());
     report.field("cluster_connections", links.unwrap_or(0));
     report.field("maxclients", report.server.config().maxclients);
     report.field("client_recent_max_input_buffer", peak.input_bytes);
     report.field("client_recent_max_output_buffer", peak.output_bytes);
     report.field("blocked_clients", blocked);
-    report.field("tracking_clients", report.hub.trackers.len());
+    report.field("tracking_clients", report.table.trackers.len());
     report.field("pubsub_clients", subscribed);
     report.field("watching_clients", watching);
     report.field("clients_in_timeout_table", timed);

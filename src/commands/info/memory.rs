@@ -3,12 +3,12 @@
 use shardis_shard::Shard;
 
 use super::Report;
-use crate::memory::Survey;
+use crate::memory::MemoryReport;
 use crate::os;
 use crate::scripting::{Dialect, cache, functions};
 
 pub fn write(report: &mut Report) {
-    let survey = Survey::take(report.server, report.shards);
+    let survey = MemoryReport::take(report.server, report.shards);
     report.size("used_memory", survey.used_bytes);
     report.size("used_memory_rss", survey.resident_bytes);
     report.size("used_memory_peak", survey.peak_bytes);

@@ -20,7 +20,7 @@ use shardis_shard::keyspace::ShardStats;
 use shardis_shard::{Shard, UnixMs};
 
 use super::prelude::*;
-use crate::pubsub::Hub;
+use crate::pubsub::PubSubTable;
 use crate::server::Server;
 
 pub const COMMANDS: &[ServerCommand] = &[ServerCommand::new("info", AtLeast(1), info)
@@ -61,7 +61,7 @@ const SECTIONS: &[Section] = &[
 struct Report<'a> {
     server: &'static Server,
     shards: &'a [Box<Shard>],
-    hub: &'a Hub,
+    table: &'a PubSubTable,
     now: UnixMs,
     text: String,
 }
@@ -89,9 +89,9 @@ impl Report<'_> {
 
 fn render(runner: &Runner, is_wanted: impl Fn(&str, Shown) -> bool) -> String {
     let mut report = Report {
-        server: runner.post.server,
+        server: runner.context.server,
         shards: runner.db.shards(),
-        hub: Hub::of(&runner.db),
+        table: PubSubTable::of(&runner.db),
         now: runner.db.now(),
         text: String::new(),
     };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Report, percent};
 use crate::clock;
 use crate::persistence::aof::Phase;
-use crate::persistence::load::Progress;
+use crate::persistence::load::LoadProgress;
 use crate::persistence::snapshot::Purpose;
 
 pub fn write(report: &mut Report) {
@@ -61,7 +61,7 @@ pub fn write(report: &mut Report) {
     status.loading.inspect(|progress| write_loading(report, progress));
 }
 
-fn write_loading(report: &mut Report, progress: &Progress) {
+fn write_loading(report: &mut Report, progress: &LoadProgress) {
     let (loaded, total) = (progress.loaded_bytes, progress.total_bytes.unwrap_or(0));
     report.field("loading_start_time", progress.started.unix.0 / 1000);
     report.field("loading_total_bytes", total);

@@ -37,7 +37,7 @@ pub fn write(report: &mut Report) {
     for (topic, name) in
         Topic::ALL.into_iter().zip(["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"])
     {
-        report.field(name, report.hub.topics[topic as usize].len());
+        report.field(name, report.table.topics[topic as usize].len());
     }
     report.field("migrate_cached_sockets", migrate::cached_links());
     let tracked = report.shards.iter().map(|shard| &ShardExtension::of(shard).tracked);
@@ -47,7 +47,7 @@ pub fn write(report: &mut Report) {
     );
     report
         .field("tracking_total_items", tracked.map(|tracked| tracked.item_count()).sum::<usize>());
-    report.field("tracking_total_prefixes", report.hub.prefixes.len());
+    report.field("tracking_total_prefixes", report.table.prefixes.len());
     let longest_ns = report.shards.iter().map(|shard| shard.stats.rehash_step_max_ns).max();
     report.field("rehash_step_max_usec", longest_ns.unwrap_or(0).div_ceil(1000));
 }

@@ -5,11 +5,11 @@
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
-use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use rustls::ClientConnection;
 
+use crate::lock::{Mutex, MutexGuard};
 use crate::tls::Context;
 
 const CACHED_MAX: usize = 64;
@@ -20,7 +20,7 @@ const REPLY_LEN_MAX: u64 = 1024;
 static CACHE: Mutex<Vec<(Link, Instant)>> = Mutex::new(Vec::new());
 
 fn cache() -> MutexGuard<'static, Vec<(Link, Instant)>> {
-    CACHE.lock().expect("a panic ends the process")
+    CACHE.lock()
 }
 
 pub fn cached_links() -> usize {

@@ -99,7 +99,7 @@ fn find_secrets(args: &Args) -> Vec<usize> {
 fn migrate(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let options = Options::parse(args)?;
     let (timeout_ms, target_db) = (args[5].integer()?, args[4].integer()?);
-    let (config, db) = (runner.post.server.config(), &mut runner.db);
+    let (config, db) = (runner.context.server.config(), &mut runner.db);
     let named = args.slice(options.keys.clone()).iter();
     let keys: Vec<_> = named.filter(|key| db.read(key).is_some()).collect();
     if keys.is_empty() {

@@ -108,7 +108,7 @@ impl Format<Directives> for UserLines {
 
 fn apply(runner: &mut Runner, old: &Config, new: &Config) {
     if new.requirepass != old.requirepass {
-        let Ok(()) = acl::change::<_, Infallible>(runner.post, None, |users| {
+        let Ok(()) = acl::change::<_, Infallible>(runner.context, None, |users| {
             users.put(users.default_user().clone().with_only_password(&new.requirepass));
             Ok(())
         });

@@ -120,15 +120,18 @@ impl Config {
     }
 }
 
-fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), Objection> {
+fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), SettingError> {
     if new.cluster.enabled && new.bind != old.bind {
-        return Err(Objection::new("bind", "the cluster bus keeps its addresses until a restart"));
+        return Err(SettingError::new(
+            "bind",
+            "the cluster bus keeps its addresses until a restart",
+        ));
     }
     Ok(())
 }
 
 fn apply(runner: &mut Runner, _: &Config, new: &Config) {
-    if let Some(cluster) = &runner.post.server.cluster {
+    if let Some(cluster) = &runner.context.server.cluster {
         cluster.configure(runner, new);
     }
 }

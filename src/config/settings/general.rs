@@ -11,7 +11,7 @@ use crate::config::output_limits::{OutputLimits, PerClass};
 use crate::net;
 use crate::net::Listeners;
 use crate::process::logging;
-use crate::pubsub::{EventFilter, Hub, tracking};
+use crate::pubsub::{EventFilter, PubSubTable, tracking};
 
 settings! {
     general: General, "General", prepare = prepare, apply = apply;
@@ -78,9 +78,9 @@ static USABLE_CORES: LazyLock<usize> = LazyLock::new(|| {
     std::thread::available_parallelism().map_or(1, usize::from).min(ShardId::LIMIT)
 });
 
-fn prepare(server: &Server, old: &Config, new: &mut Config) -> Result<(), Objection> {
+fn prepare(server: &Server, old: &Config, new: &mut Config) -> Result<(), SettingError> {
     if new.maxclients > old.maxclients {
-        let object = |problem| Objection::new("maxclients", problem);
+        let object = |problem| SettingError::new("maxclients", problem);
         let possible = net::make_room_for_clients(new).map_err(object)?;
         if possible < new.maxclients {
             return Err(object(format!(
@@ -94,17 +94,17 @@ fn prepare(server: &Server, old: &Config, new: &mut Config) -> Result<(), Object
         new.dir = folder
             .metadata()
             .and_then(|_| folder.canonicalize())
-            .map_err(|error| Objection::new("dir", error.to_string()))?;
+            .map_err(|error| SettingError::new("dir", error.to_string()))?;
     }
     if Listeners::would_change(old, new) {
         new.listeners = server.listeners.plan(new).map_err(|problem| {
             log::warn!("CONFIG SET is refused: {problem}");
             if old.bind != new.bind {
-                Objection::new("bind", "Failed to bind to specified addresses.")
+                SettingError::new("bind", "Failed to bind to specified addresses.")
             } else {
                 let port = new.just_set.iter().find(|name| name.ends_with("port"));
                 let problem = "Unable to listen on this port. Check server logs.";
-                Objection::new(port.unwrap_or(&"port"), problem)
+                SettingError::new(port.unwrap_or(&"port"), problem)
             }
         })?;
     }
@@ -113,7 +113,7 @@ fn prepare(server: &Server, old: &Config, new: &mut Config) -> Result<(), Object
 
 fn apply(runner: &mut Runner, old: &Config, new: &Config) {
     if Listeners::would_change(old, new) {
-        let listeners = &runner.post.server.listeners;
+        let listeners = &runner.context.server.listeners;
         listeners.install(&new.listeners);
         log::info!("Now listening on {listeners}");
     }
@@ -123,6 +123,6 @@ fn apply(runner: &mut Runner, old: &Config, new: &Config) {
         log::warn!("Cannot enter the folder {:?}: {error}", new.dir);
     }
     log::set_max_level(new.loglevel);
-    Hub::change(&mut runner.db, |hub| hub.configure(new));
+    PubSubTable::change(&mut runner.db, |table| table.configure(new));
     tracking::enforce_limit(runner);
 }

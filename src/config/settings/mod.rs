@@ -71,7 +71,7 @@ impl DerefMut for Config {
 mod prelude {
     pub use super::Config;
     pub use crate::config::formats::*;
-    pub use crate::config::table::{Objection, Subject};
+    pub use crate::config::table::{SettingError, Subject};
     pub(crate) use crate::config::table::{setting, settings};
     pub use crate::ordering::Runner;
     pub use crate::server::Server;

@@ -26,10 +26,10 @@ settings! {
 }
 
 fn apply(runner: &mut Runner, old: &Config, new: &Config) {
-    runner.post.server.monitoring.configure(new);
+    runner.context.server.monitoring.configure(new);
     if let Some(bytes_max) = new.client_bytes_max().filter(|&it| Some(it) != old.client_bytes_max())
     {
-        runner.post.evict_clients(bytes_max);
+        runner.context.evict_clients(bytes_max);
     }
 }
 

@@ -54,17 +54,17 @@ settings! {
     on_sigterm: Options = Options::default(), ["shutdown-on-sigterm"], Live, ShutdownOptions, List;
 }
 
-fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), Objection> {
+fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), SettingError> {
     let (was_on, is_on) = (old.persistence.appendonly, new.persistence.appendonly);
     // The files would stay behind, where the next start does not look.
     if was_on && is_on && old.dir != new.dir {
-        return Err(Objection::new("dir", "it cannot change while appendonly is on"));
+        return Err(SettingError::new("dir", "it cannot change while appendonly is on"));
     }
     Ok(())
 }
 
 fn apply(runner: &mut Runner, old: &Config, new: &Config) {
-    let server = runner.post.server;
+    let server = runner.context.server;
     match (old.persistence.appendonly, new.persistence.appendonly) {
         (false, true) => server.start_aof(),
         (true, false) => runner.stop_aof(),

@@ -57,13 +57,13 @@ impl Config {
 }
 
 /// The only way to learn whether the kernel allows a score is to try it.
-fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), Objection> {
+fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), SettingError> {
     let trial = oom_score::change(Some(old), new).and_then(|()| oom_score::change(Some(new), old));
     trial.map_err(|error| {
         log::warn!("Cannot set the OOM score: {error}");
         let name = new.just_set.iter().find(|name| name.starts_with("oom-score-adj"));
         let problem = "Failed to set current oom_score_adj. Check server logs.";
-        Objection::new(name.unwrap_or(&"oom-score-adj"), problem)
+        SettingError::new(name.unwrap_or(&"oom-score-adj"), problem)
     })
 }
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use super::prelude::Objection;
+pub use super::prelude::SettingError;
 use super::prelude::*;
 use crate::tls::Context;
 
@@ -69,21 +69,21 @@ settings! {
 }
 
 /// Reads the certificates and keys, if anything uses TLS.
-pub fn load(config: &mut Config) -> Result<(), Objection> {
+pub fn load(config: &mut Config) -> Result<(), SettingError> {
     let is_used = config.tls.port != 0 || config.replication.uses_tls || config.cluster.uses_tls;
     config.tls.context = is_used.then(|| Context::load(&config.tls)).transpose()?.map(Arc::new);
     if config.bus_tls().is_some_and(|context| !context.can_check_nodes()) {
         let problem = "`tls-cluster` takes an authority to check the other nodes by";
-        return Err(Objection::new("tls-ca-cert-file", problem));
+        return Err(SettingError::new("tls-ca-cert-file", problem));
     }
     Ok(())
 }
 
-fn prepare(_: &Server, _: &Config, new: &mut Config) -> Result<(), Objection> {
+fn prepare(_: &Server, _: &Config, new: &mut Config) -> Result<(), SettingError> {
     if !new.just_set.iter().any(|name| name.starts_with("tls-")) {
         return Ok(());
     }
-    load(new).map_err(|Objection { setting, problem }| {
-        Objection::new(setting, format!("Unable to update TLS configuration: {problem}"))
+    load(new).map_err(|SettingError { setting, problem }| {
+        SettingError::new(setting, format!("Unable to update TLS configuration: {problem}"))
     })
 }

@@ -6,15 +6,16 @@
 mod http;
 mod page;
 
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use glommio::net::TcpListener;
 use http::{Response, Status};
 
-use crate::conditions::Condition;
+use crate::admission_flags::AdmissionFlag;
 use crate::config::Config;
 use crate::config::formats::BindAddress;
+use crate::lock::{Mutex, MutexGuard};
 use crate::server::Server;
 use crate::service::{Urgency, until, within};
 use crate::{commands, net, os};
@@ -94,18 +95,18 @@ impl Metrics {
 
     /// Why clients should not be sent here.
     fn unreadiness(&self) -> Option<&'static str> {
-        let active = self.server.conditions.active();
+        let active = self.server.admission_flags.active();
         let states = [
-            (Condition::Starting, "loading"),
-            (Condition::Loading, "loading"),
-            (Condition::Stale, "stale"),
-            (Condition::Stopping, "stopping"),
+            (AdmissionFlag::Starting, "loading"),
+            (AdmissionFlag::Loading, "loading"),
+            (AdmissionFlag::Stale, "stale"),
+            (AdmissionFlag::Stopping, "stopping"),
         ];
-        states.into_iter().find(|&(condition, _)| active.has(condition)).map(|(_, state)| state)
+        states.into_iter().find(|&(flag, _)| active.has(flag)).map(|(_, state)| state)
     }
 
     fn readings(&self) -> MutexGuard<'_, Readings> {
-        self.readings.lock().expect("a panic ends the process")
+        self.readings.lock()
     }
 
     async fn read_shards(&'static self) -> Option<Arc<Reading>> {
@@ -131,7 +132,7 @@ impl Metrics {
             let reading =
                 Reading { info: commands::info_for_metrics(runner), taken: Instant::now() };
             *self.readings() = Readings { latest: Some(reading.into()), asked: None };
-            self.server.service.nudge();
+            self.server.service.wake();
         });
         Some(SHARDS_PATIENCE)
     }

@@ -9,13 +9,13 @@ use std::collections::{HashSet, VecDeque};
 use super::model::Model;
 use super::scheduler::Reading;
 use super::workload::{Answer, ListKey, Operation};
-use crate::clock::Moment;
+use crate::clock::OrderKey;
 
 /// When the server says that a command took effect. It only tells the search what to try first.
 #[derive(Clone, Copy, Default)]
 pub struct Claim {
-    pub ran: Moment,
-    pub released: Moment,
+    pub ran: OrderKey,
+    pub released: OrderKey,
 }
 
 pub struct Record {

@@ -11,10 +11,10 @@ use super::client::Client;
 use super::history::Claim;
 use super::scheduler::{self, Reading};
 use super::workload::Workload;
-use crate::clients::{ConnectionKey, Seat, Session};
-use crate::clock::Moment;
+use crate::clients::{ConnectionAddress, ConnectionKey, Session};
+use crate::clock::OrderKey;
 use crate::net::{Endpoints, Role};
-use crate::ordering::{Call, Executor, Inbox, Notice, Outbox, Post, Reach, Run, Runner};
+use crate::ordering::{Call, Executor, Inbox, Notice, Outbox, Reach, Run, Runner, ThreadContext};
 use crate::server::Server;
 
 const REPLY_BYTES_MAX: usize = 1 << 20;
@@ -26,12 +26,12 @@ struct Connection {
     is_declared: bool,
     timeout: Option<Reading>,
     /// A waiter's reply, which may overtake the news that it had blocked.
-    release: Option<(Vec<u8>, Moment)>,
+    release: Option<(Vec<u8>, OrderKey)>,
 }
 
 pub struct ShardThread<'a> {
     server: &'static Server,
-    post: Post,
+    context: ThreadContext,
     executor: Executor,
     outbox: Outbox,
     notices: Vec<Notice>,
@@ -58,7 +58,7 @@ impl<'a> ShardThread<'a> {
         };
         Self {
             server,
-            post: Post::new(server, id),
+            context: ThreadContext::new(server, id),
             executor: Executor::new(inbox, shard),
             outbox: Outbox::new(id, server.map.clone()),
             notices: Vec::new(),
@@ -86,21 +86,21 @@ impl<'a> ShardThread<'a> {
         }
         self.executor.collect_mail(&mut self.notices);
         std::mem::take(&mut self.notices).into_iter().for_each(|notice| self.handle(notice));
-        self.executor.pass_gate(&self.post, &mut self.notices);
-        while let Some(job) = self.executor.next_job(&self.post) {
-            self.executor.take_back(job.run(&mut self.post, REPLY_BYTES_MAX, &mut || {}));
+        self.executor.queue_arrivals(&self.context, &mut self.notices);
+        while let Some(job) = self.executor.next_job(&self.context) {
+            self.executor.take_back(job.run(&mut self.context, REPLY_BYTES_MAX, &mut || {}));
         }
-        let moment = self.executor.open(&mut self.post);
+        let order_key = self.executor.open(&mut self.context);
         for index in 0..self.clients.len() {
             let connection = &self.connections[index];
             if connection.run.is_none() && connection.waiter.is_none() {
-                moment.inspect(|&moment| self.run_local_requests(index, moment));
+                order_key.inspect(|&order_key| self.run_local_requests(index, order_key));
                 self.start_run(index);
             }
             self.time_out(index);
         }
-        self.outbox.dispatch(&mut self.post);
-        self.post.send_effects();
+        self.outbox.dispatch(&mut self.context);
+        self.context.send_effects();
     }
 
     fn route(&self, index: usize, args: &Args) -> (Call, Reach) {
@@ -109,8 +109,8 @@ impl<'a> ShardThread<'a> {
         (call, Reach::of(&command.spec, args, &self.server.map))
     }
 
-    fn run_local_requests(&mut self, index: usize, moment: Moment) {
-        let here = self.post.thread;
+    fn run_local_requests(&mut self, index: usize, order_key: OrderKey) {
+        let here = self.context.thread;
         while let Some(request) = self.clients[index].input.front() {
             let args = request.args();
             let (call, reach) = self.route(index, &args);
@@ -123,7 +123,7 @@ impl<'a> ShardThread<'a> {
             }
             let mut reply = Vec::new();
             let (shards, client) = (std::slice::from_mut(shard), &self.sessions[index].client);
-            Runner::new(shards, moment, &mut self.post, REPLY_BYTES_MAX).run(
+            Runner::new(shards, order_key, &mut self.context, REPLY_BYTES_MAX).run(
                 &call,
                 here,
                 client,
@@ -131,7 +131,7 @@ impl<'a> ShardThread<'a> {
                 (&mut reply).into(),
             );
             self.clients[index].input.pop_front();
-            self.clients[index].claims.push_back(Claim { ran: moment, ..Claim::default() });
+            self.clients[index].claims.push_back(Claim { ran: order_key, ..Claim::default() });
             self.clients[index].receive(&reply);
         }
     }
@@ -166,9 +166,9 @@ impl<'a> ShardThread<'a> {
                 self.outbox.take_back(batch, &mut answered);
                 answered.into_iter().for_each(|key| self.note_answer(key));
             }
-            Notice::Unblocked(key, reply, moment) => {
+            Notice::Unblocked(key, reply, order_key) => {
                 let reply = reply.unwrap_or_else(|| b"*-1\r\n".to_vec());
-                let earlier = self.connections[key.slot()].release.replace((reply, moment));
+                let earlier = self.connections[key.slot()].release.replace((reply, order_key));
                 assert!(earlier.is_none(), "a waiter was released twice");
                 self.release_waiter(key);
             }
@@ -181,7 +181,7 @@ impl<'a> ShardThread<'a> {
             (&mut self.connections[key.slot()], &mut self.clients[key.slot()]);
         let Some(run) = connection.run.take_if(|run| run.note_answer()) else { return };
         let (mut replies, mut bytes) = (self.outbox.replies(&run), Vec::new());
-        while let Some(ran) = replies.next_moment() {
+        while let Some(ran) = replies.next_order_key() {
             client.claims.push_back(Claim { ran, ..Claim::default() });
             replies.write_next(&mut bytes);
         }
@@ -197,11 +197,11 @@ impl<'a> ShardThread<'a> {
 
     /// Answers a waiter, once both the news of its blocking and its reply have come.
     fn release_waiter(&mut self, key: ConnectionKey) {
-        if let Connection { waiter: Some(_), release: Some((reply, moment)), .. } =
+        if let Connection { waiter: Some(_), release: Some((reply, order_key)), .. } =
             &self.connections[key.slot()]
         {
             let client = &mut self.clients[key.slot()];
-            client.claims[0].released = *moment;
+            client.claims[0].released = *order_key;
             client.receive(reply);
             self.end_wait(key);
         }
@@ -209,7 +209,7 @@ impl<'a> ShardThread<'a> {
 
     fn end_wait(&mut self, key: ConnectionKey) {
         if std::mem::take(&mut self.connections[key.slot()]).is_declared {
-            let id = Seat { thread: self.post.thread, key }.into();
+            let id = ConnectionAddress { thread: self.context.thread, key }.into();
             self.server.sequencer.forget_waiter(id, &*self.server.host);
         }
     }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::manifest::{BaseFormat, Manifest, Part};
 use crate::config::Config;
-use crate::files::{Draft, failure, sync_folder_of};
+use crate::files::{TempFile, failure, sync_folder_of};
 
 struct Increment {
     part: Part,
@@ -72,9 +72,9 @@ impl Files {
 
     fn adopt(&mut self, manifest: Manifest) -> io::Result<()> {
         let temporary = self.folder.join(format!("temp-{}", Manifest::file_name(&self.name)));
-        let mut draft = Draft::create(temporary, false)?;
-        draft.append(&manifest.render())?;
-        draft.rename_to(&self.manifest_path())?;
+        let mut temp_file = TempFile::create(temporary, false)?;
+        temp_file.append(&manifest.render())?;
+        temp_file.rename_to(&self.manifest_path())?;
         // From here on a start reads the new one, whatever else fails.
         self.manifest = manifest;
         self.increment
@@ -174,7 +174,7 @@ impl Files {
 
     /// Makes `base` and the increment that began at its cut the whole of the data. Returns the
     /// files that are no longer needed.
-    pub fn commit(&mut self, base: Draft, format: BaseFormat) -> io::Result<Vec<PathBuf>> {
+    pub fn commit(&mut self, base: TempFile, format: BaseFormat) -> io::Result<Vec<PathBuf>> {
         if self.is_in_doubt {
             return Err(io::Error::other("its increment could not be synced"));
         }

@@ -11,23 +11,23 @@ use super::files::Files;
 use super::{Phase, rewrite};
 use crate::clients::Client;
 use crate::journal::replay::{OnError, Replay};
-use crate::ordering::{Dispatch, Runner};
+use crate::ordering::{Runner, TaskStream};
 use crate::persistence::load::rdb::{self, Destination};
 use crate::persistence::load::{self, Loading};
-use crate::persistence::snapshot::{Claim, Purpose};
+use crate::persistence::snapshot::{Purpose, SnapshotPermit};
 use crate::scripting::functions::Policy;
 use crate::server::Server;
 
 /// At start: loads the files and goes on appending to them. Returns false if there are none yet.
-pub async fn resume(dispatch: &mut Dispatch<'_, '_>) -> Result<bool, String> {
-    let (server, config) = (dispatch.server, dispatch.server.config());
+pub async fn resume(tasks: &mut TaskStream<'_, '_>) -> Result<bool, String> {
+    let (server, config) = (tasks.server, tasks.server.config());
     server.set_aof_fsync(config.persistence.fsync);
     let mut files = Files::open(&config).map_err(|error| error.to_string())?;
     files.upgrade_single_file(&config.dir).map_err(|error| error.to_string())?;
     if files.manifest.parts().next().is_none() {
         return Ok(false);
     }
-    load_files(&files, dispatch).await?;
+    load_files(&files, tasks).await?;
     files.resume().map_err(|error| error.to_string())?;
     server.with_aof_files(|slot| *slot = Some(files)).await;
     server.change_aof(|state| (state.phase, state.base_bytes) = (Phase::On, state.current_bytes));
@@ -40,12 +40,12 @@ pub async fn resume(dispatch: &mut Dispatch<'_, '_>) -> Result<bool, String> {
 /// last, so after a crash the next start finds no files and loads the RDB file again.
 pub async fn create(server: &'static Server) -> io::Result<()> {
     server.change_aof(|state| state.switch_to(Phase::AwaitingBase));
-    rewrite(server, &Claim::seize(server, Purpose::Rewrite).await).await
+    rewrite(server, &SnapshotPermit::seize(server, Purpose::Rewrite).await).await
 }
 
 /// Loads the files after appending has been stopped. Returns false if there are none.
-pub async fn load_closed(dispatch: &mut Dispatch<'_, '_>) -> Result<bool, String> {
-    let server = dispatch.server;
+pub async fn load_closed(tasks: &mut TaskStream<'_, '_>) -> Result<bool, String> {
+    let server = tasks.server;
     // Their last writes may still be on the way.
     server.journal_caught_up().await;
     let files = server.with_aof_files(|_| Files::open(&server.config())).await;
@@ -53,12 +53,12 @@ pub async fn load_closed(dispatch: &mut Dispatch<'_, '_>) -> Result<bool, String
     if files.manifest.parts().next().is_none() {
         return Ok(false);
     }
-    load_files(&files, dispatch).await.map(|()| true)
+    load_files(&files, tasks).await.map(|()| true)
 }
 
 /// For DEBUG LOADAOF, with every shard at hand.
 pub fn load_here(runner: &mut Runner) -> Result<(), String> {
-    let server = runner.post.server;
+    let server = runner.context.server;
     runner.merge_journal_here();
     let is_written = || {
         let state = server.persistence.aof.state();
@@ -72,43 +72,43 @@ pub fn load_here(runner: &mut Runner) -> Result<(), String> {
     let was_journalling = runner.db.is_journalling();
     runner.db.take_journal(|_, _| ());
     runner.db.shards_mut().iter_mut().for_each(|shard| shard.is_journalling = false);
-    let result = futures_lite::future::block_on(load_files(&files, &mut Dispatch::here(runner)));
+    let result = futures_lite::future::block_on(load_files(&files, &mut TaskStream::here(runner)));
     runner.db.shards_mut().iter_mut().for_each(|shard| shard.is_journalling = was_journalling);
     result
 }
 
-async fn load_files(files: &Files, dispatch: &mut Dispatch<'_, '_>) -> Result<(), String> {
-    let mut loading = Loading::begin(dispatch.server, Some(files.total_bytes()), false);
+async fn load_files(files: &Files, tasks: &mut TaskStream<'_, '_>) -> Result<(), String> {
+    let mut loading = Loading::begin(tasks.server, Some(files.total_bytes()), false);
     let mut parts = files.manifest.parts().peekable();
     while let Some(part) = parts.next() {
         let path = files.path_of(part);
-        let loaded = load_file(&path, parts.peek().is_none(), &mut loading, dispatch).await;
+        let loaded = load_file(&path, parts.peek().is_none(), &mut loading, tasks).await;
         loaded.map_err(|cause| format!("cannot load {path:?}: {cause}"))?;
     }
-    loading.end("append only file", dispatch).await
+    loading.end("append only file", tasks).await
 }
 
 async fn load_file(
     path: &Path,
     is_last: bool,
     loading: &mut Loading,
-    dispatch: &mut Dispatch<'_, '_>,
+    tasks: &mut TaskStream<'_, '_>,
 ) -> Result<(), String> {
-    let (server, text) = (dispatch.server, |error: io::Error| error.to_string());
-    let (mut input, _) = load::open(path, dispatch).map_err(text)?;
+    let (server, text) = (tasks.server, |error: io::Error| error.to_string());
+    let (mut input, _) = load::open(path, tasks).map_err(text)?;
     input.fill().await.map_err(text)?;
     if [&b"REDIS"[..], b"VALKEY"].iter().any(|magic| input.bytes().starts_with(magic)) {
-        let mut contents = rdb::load(&mut input, Destination::Follower, loading, dispatch).await?;
-        dispatch.on_all_shards(contents.install_libraries(Policy::Flush));
+        let mut contents = rdb::load(&mut input, Destination::Follower, loading, tasks).await?;
+        tasks.on_all_shards(contents.install_libraries(Policy::Flush));
     }
     let client = Client::of_file();
     let mut replay =
         Replay::new(client, DbIndex::default(), server.map.shard_count(), OnError::Log);
     loop {
-        let (len, fault) = replay.feed(input.bytes(), dispatch);
+        let (len, fault) = replay.feed(input.bytes(), tasks);
         input.consume(len);
         loading.advance(len as u64);
-        dispatch.pace().await?;
+        tasks.pace().await?;
         if let Some(fault) = fault {
             return Err(format!(
                 "{}, at byte {}",
@@ -120,7 +120,7 @@ async fn load_file(
             break;
         }
     }
-    dispatch.settle().await?;
+    tasks.settle().await?;
     let (whole_bytes, torn_bytes) = (input.offset(), input.bytes().len());
     if torn_bytes == 0 {
         return Ok(());

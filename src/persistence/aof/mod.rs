@@ -15,7 +15,7 @@ mod writer;
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 
 pub use load::{create, load_closed, load_here, resume};
 pub use progress::AofOffset;
@@ -25,12 +25,13 @@ pub use syncer::run_syncer;
 use writer::Step;
 pub use writer::run_writer;
 
-use super::snapshot::{Claim, Purpose};
+use crate::admission_flags::AdmissionFlag;
 use crate::clock;
-use crate::conditions::Condition;
 use crate::config::settings::persistence::{Fsync, Persistence};
 use crate::journal::Reader;
+use crate::lock::{Mutex, MutexGuard};
 use crate::ordering::Runner;
+use crate::persistence::snapshot::{Purpose, SnapshotPermit};
 use crate::server::Server;
 use crate::service::{Urgency, until};
 
@@ -117,7 +118,7 @@ pub struct Aof {
 
 impl Aof {
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("a panic ends the process")
+        self.state.lock()
     }
 
     pub fn is_enabled(&self) -> bool {
@@ -206,13 +207,15 @@ impl Server {
     /// Tells the rest of the server what follows from the state.
     fn publish_aof(&self, state: &mut State) {
         let is_on = state.phase == Phase::On;
-        if is_on && state.failure().is_some() && !self.conditions.active().has(Condition::AofFailed)
+        if is_on
+            && state.failure().is_some()
+            && !self.admission_flags.active().has(AdmissionFlag::AofFailed)
         {
-            self.set_condition(Condition::AofFailed, true);
+            self.set_condition(AdmissionFlag::AofFailed, true);
             // Readers' replies no longer wait for the disk.
             self.retry_held_requests();
         }
-        self.set_condition(Condition::AofFailed, is_on && state.failure().is_some());
+        self.set_condition(AdmissionFlag::AofFailed, is_on && state.failure().is_some());
         self.journal.expect_reader(Reader::File, state.phase != Phase::Off);
         self.publish_commits(state);
     }
@@ -221,7 +224,7 @@ impl Server {
         let mut state = self.persistence.aof.state();
         let result = change(&mut state);
         self.publish_aof(&mut state);
-        self.service.nudge();
+        self.service.wake();
         result
     }
 
@@ -239,16 +242,16 @@ impl Server {
 
     /// Returns false if it has to wait for another snapshot, other than FLUSHALL's.
     pub fn start_rewrite(&'static self) -> bool {
-        let claim = Claim::try_new(self, Purpose::Rewrite);
-        self.persistence.status().rewrites.is_scheduled = claim.is_err();
-        match claim {
-            Ok(claim) => {
+        let permit = SnapshotPermit::try_new(self, Purpose::Rewrite);
+        self.persistence.status().rewrites.is_scheduled = permit.is_err();
+        match permit {
+            Ok(permit) => {
                 self.service
-                    .spawn(Urgency::Bulk, move || async move { _ = rewrite(self, &claim).await });
+                    .spawn(Urgency::Bulk, move || async move { _ = rewrite(self, &permit).await });
                 true
             }
             Err(running) => {
-                self.service.nudge();
+                self.service.wake();
                 running == Purpose::Flush
             }
         }
@@ -272,7 +275,7 @@ impl Server {
 impl Runner<'_> {
     /// Switches the file off, with every shard at hand. It keeps the writes so far.
     pub fn stop_aof(&mut self) {
-        let server = self.post.server;
+        let server = self.context.server;
         server.change_aof(|state| state.switch_to(Phase::Off));
         server.cancel_snapshot(Purpose::Rewrite);
         server.persistence.status().rewrites.is_scheduled = false;

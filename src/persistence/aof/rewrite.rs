@@ -8,19 +8,19 @@ use shardis_shard::rdb::Format;
 use super::Phase;
 use super::files::Files;
 use super::manifest::BaseFormat;
-use crate::persistence::snapshot::{Claim, Snapshot};
+use crate::persistence::snapshot::{Snapshot, SnapshotPermit};
 use crate::server::Server;
 use crate::service::blocking;
 
-pub async fn rewrite(server: &'static Server, claim: &Arc<Claim>) -> io::Result<()> {
+pub async fn rewrite(server: &'static Server, permit: &Arc<SnapshotPermit>) -> io::Result<()> {
     server.persistence.status().rewrites.begin();
     log::info!("Background append only file rewriting started");
-    let result = try_rewrite(server, claim).await;
+    let result = try_rewrite(server, permit).await;
     match &result {
         Ok(()) => log::info!("Background AOF rewrite finished successfully"),
         Err(error) => log::warn!("The append-only file was not rewritten: {error}"),
     }
-    if result.is_ok() || !claim.is_cancelled() {
+    if result.is_ok() || !permit.is_cancelled() {
         server.persistence.status().rewrites.end(result.is_ok());
     }
     // With no base to follow, an increment would only fill the disk.
@@ -32,7 +32,7 @@ pub async fn rewrite(server: &'static Server, claim: &Arc<Claim>) -> io::Result<
     result
 }
 
-async fn try_rewrite(server: &'static Server, claim: &Arc<Claim>) -> io::Result<()> {
+async fn try_rewrite(server: &'static Server, permit: &Arc<SnapshotPermit>) -> io::Result<()> {
     // A CONFIG SET that started this has stored its settings once it lets go of the shards.
     server.ask_all_shards(|_| ()).await;
     let config = server.config();
@@ -40,22 +40,22 @@ async fn try_rewrite(server: &'static Server, claim: &Arc<Claim>) -> io::Result<
         true => (Format::Rdb, BaseFormat::Rdb),
         false => (Format::Commands, BaseFormat::Commands),
     };
-    let (give, switched) = server.service.handover();
+    let (give, switched) = server.service.oneshot();
     let at_cut = move || {
         let state = server.persistence.aof.state();
         let (has_increment, switches) = (state.phase != Phase::Off, state.switches);
         move || switch(server, has_increment, move |result| give(result.map(|()| switches)))
     };
-    let mut snapshot = Snapshot::begin(claim, format, at_cut).await;
+    let mut snapshot = Snapshot::begin(permit, format, at_cut).await;
     let switches = switched.await?;
     snapshot.set_facts(vec![("aof-base", "1".into())]);
     let path = config.temporary_path("temp-rewriteaof-bg", "aof");
     let base = snapshot.write_to(path, config.persistence.flushes_base_as_it_goes).await?;
     // Here, so that appends do not wait for it.
     let base = blocking(move || base.file.sync_all().map(|()| base)).await?;
-    let (cancelled, claimed) = (|| io::Error::other("it was cancelled"), claim.clone());
+    let (cancelled, held) = (|| io::Error::other("it was cancelled"), permit.clone());
     let commit = move |files: &mut Option<Files>| {
-        let files = files.as_mut().filter(|_| !claimed.is_cancelled()).ok_or_else(cancelled)?;
+        let files = files.as_mut().filter(|_| !held.is_cancelled()).ok_or_else(cancelled)?;
         let history = files.commit(base, base_format)?;
         let state = server.persistence.aof.state();
         Ok::<_, io::Error>((history, state.offsets.delivered.minus(state.queued_bytes)))

@@ -39,12 +39,12 @@ impl Server {
         &'static self,
         operate: F,
     ) -> impl Future<Output = T> + use<T, F> {
-        let (give, answer) = self.service.handover();
+        let (give, answer) = self.service.oneshot();
         self.persistence.aof.state().steps.push_back(Step::Operate(Box::new(|files| {
             let result = operate(files);
             Box::new(|| give(result))
         })));
-        self.service.nudge();
+        self.service.wake();
         answer
     }
 
@@ -74,14 +74,14 @@ impl Server {
             state = self.persistence.aof.state();
         }
         if !state.steps.is_empty() || state.fsync == Fsync::Always || state.failure().is_some() {
-            self.service.nudge();
+            self.service.wake();
         }
     }
 
     /// Blocks. The step is from [`State::begin_step`].
     fn carry_out(&self, step: Step) {
         let aof = &self.persistence.aof;
-        let mut files = aof.files.lock().expect("a panic ends the process");
+        let mut files = aof.files.lock();
         let unwritten = |files: &Option<Files>| files.as_ref().map_or(0, Files::unwritten_bytes);
         let (mut pending_bytes, mut finish) = (unwritten(&files), None);
         let (mut result, mut total_bytes, mut is_slow) = (Ok(()), None, None);
@@ -140,7 +140,7 @@ pub async fn run_writer(server: &'static Server) {
                 blocking(move || server.carry_out(step)).await;
                 // Those that found the files in use have left their writes unmerged.
                 server.wake_commit_waiters();
-                server.service.nudge();
+                server.service.wake();
             }
             // The files keep the bytes that they could not write, and try them again first.
             None => aof.state().steps.push_back(Step::Append(Vec::new())),

@@ -12,11 +12,11 @@ use rdb::{Contents, Destination};
 use shardis_shard::keyspace::Reclaim;
 
 use super::aof;
+use crate::admission_flags::AdmissionFlag;
 use crate::clock::{self, Stamp};
-use crate::conditions::Condition;
 use crate::files;
 use crate::input::{FileSource, Input};
-use crate::ordering::{Dispatch, Runner};
+use crate::ordering::{Runner, TaskStream};
 use crate::replication::history::Position;
 use crate::scripting::functions::{self, Policy};
 use crate::server::Server;
@@ -33,7 +33,7 @@ pub struct Counts {
 }
 
 #[derive(Clone, Copy)]
-pub struct Progress {
+pub struct LoadProgress {
     pub started: Stamp,
     pub total_bytes: Option<u64>,
     pub loaded_bytes: u64,
@@ -53,12 +53,12 @@ impl Loading {
     pub fn begin(server: &'static Server, total_bytes: Option<u64>, is_aside: bool) -> Self {
         let started = clock::now();
         server.persistence.status().loading =
-            Some(Progress { started, total_bytes, loaded_bytes: 0, is_aside });
+            Some(LoadProgress { started, total_bytes, loaded_bytes: 0, is_aside });
         let is_brief = total_bytes.is_some_and(|len| len <= UNANNOUNCED_BYTES_MAX)
             && server.config().persistence.key_load_delay_us == 0;
-        if server.conditions.active().has(Condition::Starting) && !is_brief {
-            server.set_condition(Condition::Loading, true);
-            server.set_condition(Condition::Starting, false);
+        if server.admission_flags.active().has(AdmissionFlag::Starting) && !is_brief {
+            server.set_condition(AdmissionFlag::Loading, true);
+            server.set_condition(AdmissionFlag::Starting, false);
         }
         Self { server, total_bytes, counts: Counts::default(), reported_ns: started.monotonic_ns }
     }
@@ -76,12 +76,12 @@ impl Loading {
     }
 
     /// Waits for the shards, and lets their tables shrink again.
-    pub async fn end(self, source: &str, dispatch: &mut Dispatch<'_, '_>) -> Result<(), String> {
-        dispatch.on_all_shards(|runner| {
+    pub async fn end(self, source: &str, tasks: &mut TaskStream<'_, '_>) -> Result<(), String> {
+        tasks.on_all_shards(|runner| {
             runner.db.shards_mut().iter_mut().for_each(|shard| shard.end_reservations());
             Ok(())
         });
-        dispatch.settle().await?;
+        tasks.settle().await?;
         let mut status = self.server.persistence.status();
         status.last_load = self.counts;
         let started_ns = status.loading.map_or(0, |progress| progress.started.monotonic_ns);
@@ -127,60 +127,59 @@ impl Runner<'_> {
 }
 
 /// A file to load from, and its length.
-pub fn open(path: &Path, dispatch: &Dispatch) -> io::Result<(Input<FileSource>, u64)> {
+pub fn open(path: &Path, tasks: &TaskStream) -> io::Result<(Input<FileSource>, u64)> {
     let file = File::open(path)?;
     let len = file.metadata()?.len();
-    Ok((Input::new(FileSource::new(file, dispatch.is_here())), len))
+    Ok((Input::new(FileSource::new(file, tasks.is_here())), len))
 }
 
 /// Returns `None` if there is no such file.
 pub async fn load_rdb_file(
     path: &Path,
     destination: Destination,
-    dispatch: &mut Dispatch<'_, '_>,
+    tasks: &mut TaskStream<'_, '_>,
 ) -> Result<Option<Contents>, String> {
     let failed = |cause| format!("cannot load {path:?}: {cause}");
-    let (mut input, len) = match open(path, dispatch) {
+    let (mut input, len) = match open(path, tasks) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         opened => opened.map_err(|error| failed(error.to_string()))?,
     };
-    let mut loading = Loading::begin(dispatch.server, Some(len), false);
+    let mut loading = Loading::begin(tasks.server, Some(len), false);
     let mut contents =
-        rdb::load(&mut input, destination, &mut loading, dispatch).await.map_err(failed)?;
-    dispatch.on_all_shards(contents.install_libraries(match destination {
+        rdb::load(&mut input, destination, &mut loading, tasks).await.map_err(failed)?;
+    tasks.on_all_shards(contents.install_libraries(match destination {
         Destination::Primary => Policy::Append,
         Destination::Merged => Policy::Replace,
         Destination::Follower | Destination::Standby => Policy::Flush,
     }));
     let Counts { stored, expired } = loading.counts;
-    loading.end("disk", dispatch).await.map_err(failed)?;
+    loading.end("disk", tasks).await.map_err(failed)?;
     log::info!("Done loading RDB, keys loaded: {stored}, keys expired: {expired}.");
     Ok(Some(contents))
 }
 
 /// Loads what the settings name, and opens the server to clients.
 pub async fn load_at_start(server: &'static Server) -> Result<(), String> {
-    let (config, mut dispatch) = (server.config(), Dispatch::new(server));
+    let (config, mut tasks) = (server.config(), TaskStream::new(server));
     let advise =
         |failure| format!("{failure}. `shardis check FILE` tells more. The file is left as it is");
     let (primary, mut position) = (config.replication.primary.clone(), None);
     let (dir, rdb_path) = (config.dir.clone(), config.rdb_path());
-    blocking(move || files::remove_abandoned_drafts(&dir, &rdb_path)).await;
-    let has_aof =
-        config.persistence.appendonly && aof::resume(&mut dispatch).await.map_err(advise)?;
+    blocking(move || files::remove_abandoned_temp_files(&dir, &rdb_path)).await;
+    let has_aof = config.persistence.appendonly && aof::resume(&mut tasks).await.map_err(advise)?;
     if !has_aof {
         // In a cluster, nodes.conf has named the primary.
         let follows = primary.is_some() || server.replication.state().upstream.is_some();
         let destination = if follows { Destination::Follower } else { Destination::Primary };
         let contents =
-            load_rdb_file(&config.rdb_path(), destination, &mut dispatch).await.map_err(advise)?;
+            load_rdb_file(&config.rdb_path(), destination, &mut tasks).await.map_err(advise)?;
         // Replicas would keep the keys that have been left out.
         let is_whole = server.persistence.status().last_load.expired == 0;
         position = contents.filter(|_| is_whole).and_then(|it| Position::of(&it, config.databases));
     }
     if config.persistence.appendonly && !has_aof {
         // INFO must not say that the load is over while clients are still refused.
-        let is_refusing = server.conditions.active().has(Condition::Loading);
+        let is_refusing = server.admission_flags.active().has(AdmissionFlag::Loading);
         let _loading = is_refusing.then(|| Loading::begin(server, None, false));
         aof::create(server)
             .await
@@ -191,16 +190,16 @@ pub async fn load_at_start(server: &'static Server) -> Result<(), String> {
     let changes = server.ask_all_shards(count_changes).await;
     server.persistence.status().saved_changes = changes;
     server.start_replication(primary, position).await;
-    server.set_condition(Condition::Loading, false);
-    server.set_condition(Condition::Starting, false);
+    server.set_condition(AdmissionFlag::Loading, false);
+    server.set_condition(AdmissionFlag::Starting, false);
     Ok(())
 }
 
 /// Fills a replica's empty databases from the files that a start would load.
 pub async fn load_own_files(server: &'static Server) -> Result<(), String> {
-    let (config, mut dispatch) = (server.config(), Dispatch::new(server));
-    if !(config.persistence.appendonly && aof::load_closed(&mut dispatch).await?) {
-        load_rdb_file(&config.rdb_path(), Destination::Follower, &mut dispatch).await?;
+    let (config, mut tasks) = (server.config(), TaskStream::new(server));
+    if !(config.persistence.appendonly && aof::load_closed(&mut tasks).await?) {
+        load_rdb_file(&config.rdb_path(), Destination::Follower, &mut tasks).await?;
     }
     Ok(())
 }

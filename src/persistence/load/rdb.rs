@@ -14,7 +14,7 @@ use super::framing::{Framing, Stop};
 use super::{Counts, Loading};
 use crate::cluster::OPEN_SLOTS_FACT;
 use crate::input::{Input, Source};
-use crate::ordering::{Dispatch, Runner};
+use crate::ordering::{Runner, TaskStream};
 
 /// So that a shard answers its clients every half millisecond or so.
 const ROUND_KEYS_PER_SHARD: usize = 2048;
@@ -152,10 +152,10 @@ impl Loader {
         ControlFlow::Continue(())
     }
 
-    fn send_round(&mut self, dialect: Dialect, dispatch: &mut Dispatch) {
+    fn send_round(&mut self, dialect: Dialect, tasks: &mut TaskStream) {
         let destination = self.destination;
         let filled = self.per_shard.iter_mut().enumerate().filter(|(_, it)| !it.places.is_empty());
-        dispatch.on_shards(filled.map(|(index, records)| {
+        tasks.on_shards(filled.map(|(index, records)| {
             let next = Records {
                 bytes: Vec::with_capacity((records.bytes.len() * 9 / 8).min(1 << 20)),
                 places: Vec::with_capacity(records.places.len() * 9 / 8),
@@ -192,9 +192,9 @@ pub async fn load(
     input: &mut Input<impl Source>,
     destination: Destination,
     loading: &mut Loading,
-    dispatch: &mut Dispatch<'_, '_>,
+    tasks: &mut TaskStream<'_, '_>,
 ) -> Result<Contents, String> {
-    let (server, shard_count) = (dispatch.server, dispatch.server.map.shard_count());
+    let (server, shard_count) = (tasks.server, tasks.server.map.shard_count());
     let config = server.config();
     let key_delay = Duration::from_micros(config.persistence.key_load_delay_us);
     let mut framing = Framing::new(&config);
@@ -211,11 +211,11 @@ pub async fn load(
         let (len, stop) =
             framing.frame(input, |item, bytes, db| loader.take(item, bytes, db, &server.map))?;
         input.consume(len);
-        loader.send_round(framing.dialect(), dispatch);
+        loader.send_round(framing.dialect(), tasks);
         loading.advance(len as u64);
-        dispatch.pace().await?;
+        tasks.pace().await?;
         match stop {
-            Stop::Paused if dispatch.is_here() => {}
+            Stop::Paused if tasks.is_here() => {}
             Stop::Paused if key_delay.is_zero() => glommio::yield_if_needed().await,
             Stop::Paused => glommio::timer::sleep(key_delay).await,
             Stop::NeedsInput => input
@@ -225,7 +225,7 @@ pub async fn load(
             Stop::End => break,
         }
     }
-    dispatch.settle().await?;
+    tasks.settle().await?;
     loading.counts.stored += loader.tallies.stored.load(Relaxed);
     loading.counts.expired += loader.tallies.expired.load(Relaxed);
     Ok(loader.contents)

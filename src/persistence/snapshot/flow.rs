@@ -11,14 +11,15 @@ use std::fs::{self, File};
 use std::io::{self, Seek, Write};
 use std::ops::Range;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
 
 use shardis_shard::rdb::Version;
 use shardis_shard::{DbIndex, ShardId};
 
-use super::{Claim, Purpose};
-use crate::conditions::Condition;
+use super::{Purpose, SnapshotPermit};
+use crate::admission_flags::AdmissionFlag;
+use crate::lock::{Mutex, MutexGuard};
 use crate::server::Server;
 use crate::service::{blocking, until};
 
@@ -65,7 +66,7 @@ pub(super) struct Queues {
 pub(super) struct Flow {
     pub server: &'static Server,
     /// The next snapshot cannot start until every shard has let go of this one.
-    pub claim: Arc<Claim>,
+    pub permit: Arc<SnapshotPermit>,
     queues: Mutex<Queues>,
     room_bytes: usize,
     queued_bytes: AtomicUsize,
@@ -74,11 +75,11 @@ pub(super) struct Flow {
 }
 
 impl Flow {
-    pub fn new(claim: Arc<Claim>) -> Self {
+    pub fn new(permit: Arc<SnapshotPermit>) -> Self {
         Self {
-            server: claim.server,
-            room_bytes: ROOM_BYTES + claim.server.map.shard_count() * CHUNK_BYTES,
-            claim,
+            server: permit.server,
+            room_bytes: ROOM_BYTES + permit.server.map.shard_count() * CHUNK_BYTES,
+            permit,
             queues: Mutex::default(),
             queued_bytes: 0.into(),
             unspilled_bytes: 0.into(),
@@ -87,7 +88,7 @@ impl Flow {
     }
 
     pub fn queues(&self) -> MutexGuard<'_, Queues> {
-        self.queues.lock().expect("a panic ends the process")
+        self.queues.lock()
     }
 
     pub fn queued_bytes(&self) -> usize {
@@ -120,11 +121,11 @@ impl Flow {
     fn count_queued(&self, bytes: usize) {
         let had_room = self.has_room();
         self.queued_bytes.store(bytes, SeqCst);
-        self.claim.update(|running| running.queued_bytes = bytes);
+        self.permit.update(|running| running.queued_bytes = bytes);
         // A replica that is too slow is dropped instead.
         let holds_writes =
-            bytes > BACKLOG_FACTOR * self.room_bytes && self.claim.purpose != Purpose::Stream;
-        self.server.set_condition(Condition::SnapshotBacklog, holds_writes);
+            bytes > BACKLOG_FACTOR * self.room_bytes && self.permit.purpose != Purpose::Stream;
+        self.server.set_condition(AdmissionFlag::SnapshotBacklog, holds_writes);
         if !had_room && self.has_room() {
             self.server.retry_held_requests();
         }
@@ -138,7 +139,7 @@ impl Flow {
         }
         // Fewer, larger writes; the last shard to finish rouses the reader in any case.
         if self.queued_bytes() >= self.room_bytes / 4 {
-            self.server.service.nudge();
+            self.server.service.wake();
         }
     }
 
@@ -147,7 +148,7 @@ impl Flow {
         let mut queues = self.queues();
         let chunk = queues.chunks.pop_front()?;
         self.count_queued(self.queued_bytes() - chunk.bytes.len());
-        self.claim.update(|running| running.keys_saved += chunk.keys);
+        self.permit.update(|running| running.keys_saved += chunk.keys);
         Some(chunk)
     }
 
@@ -159,21 +160,21 @@ impl Flow {
     pub fn spill(&self, piece: LargePiece) {
         self.unspilled_bytes.fetch_add(piece.bytes.len(), SeqCst);
         self.queues().large.push_back(piece);
-        self.server.service.nudge();
+        self.server.service.wake();
     }
 
     pub fn note_shard_finished(&self, version: Version) {
         let mut queues = self.queues();
         queues.version = queues.version.max(version);
         queues.finished_shards += 1;
-        self.server.service.nudge();
+        self.server.service.wake();
     }
 
     /// Writes out the pieces of huge values until every shard has finished.
     pub async fn spill_large_values(self: Arc<Self>) {
         let outcome = self.try_spill_large_values().await;
         self.queues().outcome = Some(outcome);
-        self.server.service.nudge();
+        self.server.service.wake();
     }
 
     async fn try_spill_large_values(&self) -> io::Result<()> {
@@ -201,7 +202,7 @@ impl Flow {
             if is_last {
                 let spilled = Some((file.clone(), start..end));
                 self.push(Chunk { keys: 1, spilled, ..Chunk::new(db, Vec::new()) });
-                self.server.service.nudge();
+                self.server.service.wake();
             }
             *spill = Some((file, if is_last { end } else { start }));
             if self.unspilled_bytes.fetch_sub(len, SeqCst) >= self.room_bytes {

@@ -7,7 +7,7 @@ use shardis_shard::command::write_request;
 use shardis_shard::rdb::{self, Checksum, Format, Version};
 use shardis_shard::{Db, DbIndex, UnixMs};
 
-use crate::files::Draft;
+use crate::files::TempFile;
 use crate::scripting::functions;
 use crate::server::{REDIS_VERSION, VERSION};
 
@@ -33,7 +33,7 @@ fn write_libraries(format: Format, out: &mut Vec<u8>) {
 }
 
 /// What is known of the data at the cut, with every shard at hand.
-pub struct Census {
+pub struct DataSummary {
     pub keys: u64,
     pub changes: u64,
     /// No value needs a later one.
@@ -44,35 +44,35 @@ pub struct Census {
     pub selected: Option<DbIndex>,
 }
 
-impl Census {
+impl DataSummary {
     pub fn take(db: &Db, format: Format) -> Self {
         let has_groups = db.shards().iter().any(|shard| shard.has_had_stream_groups());
-        let mut census = Self {
+        let mut summary = Self {
             keys: 0,
             changes: db.shards().iter().map(|shard| shard.changes()).sum(),
             version_max: if has_groups { Version::V11 } else { Version::V10 },
             preamble: Vec::new(),
             selected: None,
         };
-        write_libraries(format, &mut census.preamble);
+        write_libraries(format, &mut summary.preamble);
         let mut per_shard: Vec<_> = db.shards().iter().map(|shard| shard.databases()).collect();
         for index in (0..).map_while(|number| db.database(number).ok()) {
             let (mut keys, mut keys_with_deadline) = (0, 0);
-            for summary in per_shard.iter_mut().filter_map(Iterator::next) {
-                keys += summary.keys;
-                keys_with_deadline += summary.keys_with_deadline;
-                if summary.keys_with_expiring_fields > 0 {
-                    census.version_max = Version::V12;
+            for database in per_shard.iter_mut().filter_map(Iterator::next) {
+                keys += database.keys;
+                keys_with_deadline += database.keys_with_deadline;
+                if database.keys_with_expiring_fields > 0 {
+                    summary.version_max = Version::V12;
                 }
             }
-            census.keys += keys as u64;
+            summary.keys += keys as u64;
             if keys > 0 && format == Format::Rdb {
-                rdb::write_select_db(index, &mut census.preamble);
-                rdb::write_resize_db(keys, keys_with_deadline, &mut census.preamble);
-                census.selected = Some(index);
+                rdb::write_select_db(index, &mut summary.preamble);
+                rdb::write_resize_db(keys, keys_with_deadline, &mut summary.preamble);
+                summary.selected = Some(index);
             }
         }
-        census
+        summary
     }
 }
 
@@ -93,17 +93,17 @@ pub fn encode_facts(unix_seconds: i64, more: Facts) -> Vec<u8> {
 
 /// A whole RDB with no keys, with every shard at hand.
 pub fn functions_only(now: UnixMs) -> Vec<u8> {
-    let (mut body, mut seal) = (encode_facts(now.0 / 1000, Facts::new()), Seal::new(true));
+    let (mut body, mut trailer) = (encode_facts(now.0 / 1000, Facts::new()), RdbTrailer::new(true));
     write_libraries(Format::Rdb, &mut body);
-    seal.follow(&body);
-    [&rdb::header(Version::V10)[..], &body, &seal.footer(Version::V10)].concat()
+    trailer.follow(&body);
+    [&rdb::header(Version::V10)[..], &body, &trailer.footer(Version::V10)].concat()
 }
 
 /// Follows an RDB file's body as it is written. The header is left out until the end, when the
 /// oldest version that holds the data is known.
-pub struct Seal(Option<Checksum>);
+pub struct RdbTrailer(Option<Checksum>);
 
-impl Seal {
+impl RdbTrailer {
     pub fn new(has_checksum: bool) -> Self {
         Self(has_checksum.then(Checksum::new))
     }
@@ -127,8 +127,8 @@ impl Seal {
     }
 
     /// Ends a file that starts with a header of any version.
-    pub fn close(self, draft: &mut Draft, version: Version) -> io::Result<()> {
-        draft.append(&self.footer(version))?;
-        draft.file.write_all_at(&rdb::header(version), 0)
+    pub fn close(self, temp_file: &mut TempFile, version: Version) -> io::Result<()> {
+        temp_file.append(&self.footer(version))?;
+        temp_file.file.write_all_at(&rdb::header(version), 0)
     }
 }

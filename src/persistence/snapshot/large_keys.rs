@@ -3,13 +3,13 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{RwLock, RwLockReadGuard};
 
 use shardis_shard::command::{Args, KeyFlag, Spec};
 use shardis_shard::dict::KeyHash;
 use shardis_shard::{Shard, ShardId};
 
-use crate::conditions::Condition;
+use crate::admission_flags::AdmissionFlag;
+use crate::lock::{RwLock, RwLockReadGuard};
 use crate::server::Server;
 
 struct Unsaved {
@@ -26,7 +26,7 @@ pub struct LargeKeys(RwLock<Table>);
 
 impl LargeKeys {
     fn table(&self) -> RwLockReadGuard<'_, Table> {
-        self.0.read().expect("a panic ends the process")
+        self.0.read()
     }
 
     pub(super) fn is_wanted(&self, key: KeyHash) -> bool {
@@ -79,11 +79,11 @@ impl Server {
 
     /// `change` says whether a writer may have been set free. Returns whether any key is left.
     fn change_large_keys(&self, change: impl FnOnce(&mut Table) -> bool) -> bool {
-        let mut table = self.persistence.large_keys.0.write().expect("a panic ends the process");
+        let mut table = self.persistence.large_keys.0.write();
         if change(&mut table) {
             self.retry_held_requests();
         }
-        self.set_condition(Condition::LargeKeysUnsaved, !table.is_empty());
+        self.set_condition(AdmissionFlag::LargeKeysUnsaved, !table.is_empty());
         !table.is_empty()
     }
 }

@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use flow::Flow;
-use framing::{Census, Facts, Seal};
+use framing::{DataSummary, Facts, RdbTrailer};
 pub use large_keys::LargeKeys;
 use shardis_shard::rdb::{self, Format, Options};
 use shardis_shard::{DbIndex, UnixMs};
@@ -26,7 +26,7 @@ use sink::Sink;
 
 use super::aof;
 use crate::clock;
-use crate::files::Draft;
+use crate::files::TempFile;
 use crate::ordering::Runner;
 use crate::replication::history::Position;
 use crate::server::Server;
@@ -58,12 +58,12 @@ pub struct Running {
 }
 
 /// The right to take a snapshot.
-pub struct Claim {
+pub struct SnapshotPermit {
     server: &'static Server,
     purpose: Purpose,
 }
 
-impl Claim {
+impl SnapshotPermit {
     /// Fails with the purpose of the one that is running.
     pub fn try_new(server: &'static Server, purpose: Purpose) -> Result<Arc<Self>, Purpose> {
         let mut status = server.persistence.status();
@@ -84,7 +84,7 @@ impl Claim {
 
     /// Waits until no other snapshot is running, and no load.
     pub async fn await_turn(server: &'static Server, purpose: Purpose) -> Arc<Self> {
-        let is_loading = || server.conditions.active().is_loading();
+        let is_loading = || server.admission_flags.active().is_loading();
         until(|| if is_loading() { None } else { Self::try_new(server, purpose).ok() }).await
     }
 
@@ -103,10 +103,10 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for SnapshotPermit {
     fn drop(&mut self) {
         self.server.persistence.status().snapshot = None;
-        self.server.service.nudge();
+        self.server.service.wake();
     }
 }
 
@@ -117,7 +117,7 @@ impl Server {
             && running.purpose == purpose
             && !std::mem::replace(&mut running.is_cancelled, true)
         {
-            self.service.nudge();
+            self.service.wake();
         }
     }
 }
@@ -126,7 +126,7 @@ impl Server {
 pub struct Snapshot {
     flow: Arc<Flow>,
     format: Format,
-    pub census: Census,
+    pub summary: DataSummary,
     /// Where the cut is in the replication stream, if there is one.
     pub position: Option<Position>,
     cut_time: UnixMs,
@@ -135,27 +135,27 @@ pub struct Snapshot {
     /// The rest of the huge value that is being read.
     spilled: Option<(Arc<File>, Range<u64>)>,
     selected: Option<DbIndex>,
-    seal: Seal,
+    trailer: RdbTrailer,
 }
 
 impl Snapshot {
     /// Makes the cut, and cuts the journal there. `at_cut` runs in that instant, and gives what is
     /// to be done when the journal has been merged so far.
     pub async fn begin<F: FnOnce() + Send + 'static>(
-        claim: &Arc<Claim>,
+        permit: &Arc<SnapshotPermit>,
         format: Format,
         at_cut: impl FnOnce() -> F + Send + 'static,
     ) -> Self {
-        let (server, flow) = (claim.server, Arc::new(Flow::new(claim.clone())));
+        let (server, flow) = (permit.server, Arc::new(Flow::new(permit.clone())));
         if server.ask_all_shards(|runner| server.list_large_keys(runner.db.shards())).await {
             glommio::timer::sleep(LARGE_KEY_NOTICE).await;
         }
         let settings = &server.config().persistence;
         let (compresses, shared) = (settings.compresses, flow.clone());
-        let (give, fed_position) = server.service.handover();
+        let (give, fed_position) = server.service.oneshot();
         let followed_position = server.replication.followed_position();
         let cut = move |runner: &mut Runner| {
-            let (census, now) = (Census::take(&runner.db, format), runner.db.now());
+            let (summary, now) = (DataSummary::take(&runner.db, format), runner.db.now());
             server.list_large_keys(runner.db.shards());
             for shard in runner.db.shards_mut() {
                 let options = Options { format, compresses, memory: *shard.memory_settings() };
@@ -166,19 +166,19 @@ impl Snapshot {
                 when_merged();
                 give(server.replication.fed_position());
             });
-            (census, now, followed_position())
+            (summary, now, followed_position())
         };
-        let (mut census, cut_time, followed_position) = server.ask_all_shards(cut).await;
+        let (mut summary, cut_time, followed_position) = server.ask_all_shards(cut).await;
         if format == Format::Commands && settings.has_timestamps {
-            census.preamble.splice(..0, aof::timestamp(cut_time.0 / 1000));
+            summary.preamble.splice(..0, aof::timestamp(cut_time.0 / 1000));
         }
         let position = fed_position.await.or(followed_position);
-        claim.update(|running| running.keys = census.keys);
+        permit.update(|running| running.keys = summary.keys);
         let spilling = flow.clone();
         server.service.spawn(Urgency::Bulk, || spilling.spill_large_values());
-        let (head, selected) = (std::mem::take(&mut census.preamble), census.selected);
-        let seal = Seal::new(settings.has_checksum);
-        Self { flow, format, census, position, cut_time, head, spilled: None, selected, seal }
+        let (head, selected) = (std::mem::take(&mut summary.preamble), summary.selected);
+        let trailer = RdbTrailer::new(settings.has_checksum);
+        Self { flow, format, summary, position, cut_time, head, spilled: None, selected, trailer }
     }
 
     /// To be called once, before anything is read.
@@ -198,7 +198,7 @@ impl Snapshot {
         let (mut pieces, mut len) = (Vec::new(), 0);
         pieces.extend(Some(std::mem::take(&mut self.head)).filter(|head| !head.is_empty()));
         while len < READ_BYTES {
-            if self.flow.claim.is_cancelled() {
+            if self.flow.permit.is_cancelled() {
                 return Err(io::Error::new(io::ErrorKind::Interrupted, "it was cancelled"));
             }
             // Before looking for a chunk, so that none can come after the end.
@@ -226,44 +226,49 @@ impl Snapshot {
             } else if has_ended || !pieces.is_empty() {
                 break;
             } else {
-                until(|| (self.flow.has_news() || self.flow.claim.is_cancelled()).then_some(()))
+                until(|| (self.flow.has_news() || self.flow.permit.is_cancelled()).then_some(()))
                     .await;
             }
         }
-        pieces.iter().for_each(|piece| self.seal.follow(piece));
+        pieces.iter().for_each(|piece| self.trailer.follow(piece));
         self.flow.server.count_buffers();
         Ok(pieces)
     }
 
     /// For a reader that cannot go back: the header to start with.
     pub fn header(&self) -> [u8; rdb::HEADER_BYTES] {
-        rdb::header(self.census.version_max)
+        rdb::header(self.summary.version_max)
     }
 
     /// What follows the last piece, if [`Snapshot::header`] came before the first.
     pub fn footer(mut self) -> Vec<u8> {
-        self.take_seal().footer(self.census.version_max)
+        self.take_trailer().footer(self.summary.version_max)
     }
 
-    fn take_seal(&mut self) -> Seal {
-        std::mem::replace(&mut self.seal, Seal::new(false))
+    fn take_trailer(&mut self) -> RdbTrailer {
+        std::mem::replace(&mut self.trailer, RdbTrailer::new(false))
     }
 
     /// Writes it all to a temporary file, in the oldest version that holds the data.
-    pub async fn write_to(mut self, path: PathBuf, flushes_as_it_goes: bool) -> io::Result<Draft> {
-        let mut draft = blocking(move || Draft::create(path, flushes_as_it_goes)).await?;
+    pub async fn write_to(
+        mut self,
+        path: PathBuf,
+        flushes_as_it_goes: bool,
+    ) -> io::Result<TempFile> {
+        let mut temp_file = blocking(move || TempFile::create(path, flushes_as_it_goes)).await?;
         let is_rdb = self.format == Format::Rdb;
         let mut pieces = vec![if is_rdb { self.header().into() } else { Vec::new() }];
         while !pieces.is_empty() {
-            let write = move || pieces.iter().try_for_each(|it| draft.append(it)).map(|()| draft);
-            draft = blocking(write).await?;
+            let write =
+                move || pieces.iter().try_for_each(|it| temp_file.append(it)).map(|()| temp_file);
+            temp_file = blocking(write).await?;
             pieces = self.read().await?;
         }
         if !is_rdb {
-            return Ok(draft);
+            return Ok(temp_file);
         }
-        let (seal, version) = (self.take_seal(), self.flow.queues().version);
-        blocking(move || seal.close(&mut draft, version).map(|()| draft)).await
+        let (trailer, version) = (self.take_trailer(), self.flow.queues().version);
+        blocking(move || trailer.close(&mut temp_file, version).map(|()| temp_file)).await
     }
 }
 

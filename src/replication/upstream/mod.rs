@@ -25,7 +25,7 @@ use crate::input::{Input, Source};
 use crate::journal::replay::{OnError, Replay};
 use crate::link::Link;
 use crate::net::{Endpoints, Role};
-use crate::ordering::Dispatch;
+use crate::ordering::TaskStream;
 use crate::server::Server;
 use crate::service::{until, within};
 
@@ -146,19 +146,19 @@ impl Drop for Listed {
 pub(super) struct Follower {
     server: &'static Server,
     /// For the stream, whose last batches may fail after their link has gone.
-    dispatch: Dispatch<'static, 'static>,
+    tasks: TaskStream<'static, 'static>,
     load: Option<Load>,
 }
 
 impl Follower {
     pub fn new(server: &'static Server) -> Self {
-        Self { server, dispatch: Self::new_dispatch(server), load: None }
+        Self { server, tasks: Self::new_tasks(server), load: None }
     }
 
-    fn new_dispatch(server: &'static Server) -> Dispatch<'static, 'static> {
-        let dispatch = Dispatch::new(server);
-        server.replication.state().fuse = dispatch.fuse();
-        dispatch
+    fn new_tasks(server: &'static Server) -> TaskStream<'static, 'static> {
+        let tasks = TaskStream::new(server);
+        server.replication.state().failure = tasks.failure();
+        tasks
     }
 
     /// Keeps a link to the primary for ever. Once it is dropped, [`Follower::clean_up`] is due.
@@ -181,9 +181,9 @@ impl Follower {
 
     /// After a link has ended: makes the history true of the data, and undoes half a load.
     pub async fn clean_up(&mut self) {
-        if let Err(cause) = self.dispatch.settle().await {
+        if let Err(cause) = self.tasks.settle().await {
             leave_stream(self.server, &cause);
-            self.dispatch = Self::new_dispatch(self.server);
+            self.tasks = Self::new_tasks(self.server);
         }
         transfer::undo(self.server, &mut self.load).await;
     }
@@ -199,7 +199,7 @@ fn leave_stream(server: &Server, cause: &str) {
 }
 
 async fn follow_once(
-    Follower { server, dispatch, load }: &mut Follower,
+    Follower { server, tasks, load }: &mut Follower,
     primary: &Primary,
 ) -> io::Result<Infallible> {
     let server = *server;
@@ -247,7 +247,7 @@ async fn follow_once(
         Err(io::Error::other("it was killed"))
     };
     let acknowledging = or(acks.send(server, &link), acks.follow_fsyncs(server));
-    or(killed, or(apply_stream(dispatch, &mut input, &listed.1, &acks), acknowledging)).await
+    or(killed, or(apply_stream(tasks, &mut input, &listed.1, &acks), acknowledging)).await
 }
 
 /// So that the primary does not give up on a replica that is loading.
@@ -260,19 +260,19 @@ async fn keep_alive(link: &Link) -> io::Result<()> {
 }
 
 async fn apply_stream(
-    dispatch: &mut Dispatch<'_, '_>,
+    tasks: &mut TaskStream<'_, '_>,
     input: &mut Input<Feed<'_>>,
     client: &Arc<Client>,
     acks: &Acks,
 ) -> io::Result<Infallible> {
-    let server = dispatch.server;
+    let server = tasks.server;
     let db = server.replication.state().history.position.db;
     let mut replay = Replay::new(client.clone(), db, server.map.shard_count(), OnError::Stop);
     let stop =
         |_: String| io::Error::new(io::ErrorKind::InvalidData, "its stream cannot be applied");
     loop {
-        until(|| (!server.conditions.active().holds_stream()).then_some(())).await;
-        let (len, fault) = replay.feed(input.bytes(), dispatch);
+        until(|| (!server.admission_flags.active().holds_stream()).then_some(())).await;
+        let (len, fault) = replay.feed(input.bytes(), tasks);
         {
             let (config, mut state) = (server.config(), server.replication.state());
             state.extend(&input.bytes()[..len], &config);
@@ -284,7 +284,7 @@ async fn apply_stream(
                 .for_each(|upstream| upstream.unapplied_bytes = unapplied_bytes);
         }
         input.consume(len);
-        server.service.nudge();
+        server.service.wake();
         client.activity.last_active_ns.store(clock::monotonic_ns(), Relaxed);
         let is_endless = input.bytes().len() > UNAPPLIED_BYTES_MAX;
         let endless = || is_endless.then(|| "a transaction is longer than 4 GiB".into());
@@ -296,18 +296,18 @@ async fn apply_stream(
         if std::mem::take(&mut replay.wants_ack) {
             acks.wanted.set(Some(offset));
         }
-        dispatch.pace().await.map_err(stop)?;
+        tasks.pace().await.map_err(stop)?;
         glommio::yield_if_needed().await;
         // A failure has to end the link even if nothing more comes.
         let settled = async {
-            dispatch.settle().await.map_err(stop)?;
+            tasks.settle().await.map_err(stop)?;
             acks.applied.set(offset);
             acks.checked_ns.set(clock::monotonic_ns());
-            server.service.nudge();
+            server.service.wake();
             future::pending().await
         };
         if acks.wanted.get().is_some() || clock::since(acks.checked_ns.get()) >= CHECK_PERIOD {
-            dispatch.settle().await.map_err(stop)?;
+            tasks.settle().await.map_err(stop)?;
         }
         or(settled, read_more(input)).await?;
     }
@@ -361,7 +361,7 @@ impl Acks {
             server.aof_caught_up().await;
             self.fsynced.set(server.persistence.aof.is_enabled().then_some(offset));
             self.wanted.set(self.wanted.get().or(Some(offset)));
-            server.service.nudge();
+            server.service.wake();
         }
     }
 }

@@ -12,17 +12,17 @@ use shardis_shard::rdb::Framer;
 
 use super::payload::Payload;
 use super::{Feed, LinkState};
+use crate::admission_flags::AdmissionFlag;
 use crate::cluster::OPEN_SLOTS_FACT;
-use crate::conditions::Condition;
 use crate::config::Config;
 use crate::config::settings::replication::DisklessLoad;
-use crate::files::Draft;
+use crate::files::TempFile;
 use crate::input::Input;
-use crate::ordering::{Dispatch, Runner};
+use crate::ordering::{Runner, TaskStream};
 use crate::persistence::load::framing::{Framing, Stop};
 use crate::persistence::load::rdb::{self, Contents, Destination};
 use crate::persistence::load::{self, Loading};
-use crate::persistence::snapshot::{Claim, Purpose};
+use crate::persistence::snapshot::{Purpose, SnapshotPermit};
 use crate::replication::history::{History, Position};
 use crate::scripting::functions::Policy;
 use crate::server::Server;
@@ -67,14 +67,14 @@ pub(super) async fn receive(
     };
     let is_same_stream = server.replication.state().history.position.id == position.id;
     let (reading, refusing) =
-        ([Condition::LoadingAside], [Condition::LoadingAside, Condition::Loading]);
+        ([AdmissionFlag::LoadingAside], [AdmissionFlag::LoadingAside, AdmissionFlag::Loading]);
     let contents = match config.replication.diskless_load {
         DisklessLoad::Swap if is_same_stream => {
             load_aside(server, &mut input, &reading, load).await
         }
         DisklessLoad::Swap => load_aside(server, &mut input, &refusing, load).await,
         DisklessLoad::IfEmpty if server.ask_all_shards(is_empty).await => {
-            load_aside(server, &mut input, &[Condition::Loading], load).await
+            load_aside(server, &mut input, &[AdmissionFlag::Loading], load).await
         }
         _ => load_through_file(server, &mut input, load).await,
     }?;
@@ -103,13 +103,13 @@ async fn load_through_file(
 ) -> io::Result<Contents> {
     let config = server.config();
     let path = config.temporary_path("temp-sync", "rdb");
-    let draft = spool(input, path.clone(), config.clone()).await?;
+    let temp_file = spool(input, path.clone(), config.clone()).await?;
     make_way(server, load).await?;
     let loaded =
-        load::load_rdb_file(&path, Destination::Follower, &mut Dispatch::new(server)).await;
+        load::load_rdb_file(&path, Destination::Follower, &mut TaskStream::new(server)).await;
     let contents =
         loaded.map_err(io::Error::other)?.ok_or_else(|| unreadable("its file has gone"))?;
-    let keep = move || draft.keep_as(&config.rdb_path()).map(|()| config.discard_sync_file());
+    let keep = move || temp_file.keep_as(&config.rdb_path()).map(|()| config.discard_sync_file());
     if let Err(error) = blocking(keep).await {
         log::warn!("The primary's data is loaded, but is not kept as the RDB file: {error}");
     }
@@ -122,11 +122,11 @@ async fn spool(
     input: &mut Input<Payload<'_, '_>>,
     path: PathBuf,
     config: Arc<Config>,
-) -> io::Result<Draft> {
+) -> io::Result<TempFile> {
     const WRITE_BYTES_MIN: usize = 1 << 20;
     let (mut framing, mut piece) = (Framing::new(&config), Vec::new());
-    let mut draft =
-        blocking(move || Draft::create(path, config.persistence.flushes_rdb_as_it_goes)).await?;
+    let mut temp_file =
+        blocking(move || TempFile::create(path, config.persistence.flushes_rdb_as_it_goes)).await?;
     loop {
         let (len, stop) =
             framing.frame(input, |_, _, _| ControlFlow::Continue(())).map_err(unreadable)?;
@@ -134,56 +134,56 @@ async fn spool(
         input.consume(len);
         if stop == Stop::End || piece.len() >= WRITE_BYTES_MIN {
             let piece = std::mem::take(&mut piece);
-            draft = blocking(move || draft.append(&piece).map(|()| draft)).await?;
+            temp_file = blocking(move || temp_file.append(&piece).map(|()| temp_file)).await?;
         }
         if stop == Stop::End {
             input.expect_end().await?;
             // Here, so that clients are not refused for as long as it takes.
-            return blocking(move || draft.file.sync_all().map(|()| draft)).await;
+            return blocking(move || temp_file.file.sync_all().map(|()| temp_file)).await;
         }
         input.demand_more().await?;
     }
 }
 
-/// The old data stays until the new is whole. `conditions` say whether it is read meanwhile.
+/// The old data stays until the new is whole. `admission_flags` say whether it is read meanwhile.
 async fn load_aside(
     server: &'static Server,
     input: &mut Input<Payload<'_, '_>>,
-    conditions: &[Condition],
+    admission_flags: &[AdmissionFlag],
     load: &mut Option<Load>,
 ) -> io::Result<Contents> {
     *load = Some(Load::Aside);
-    close(server, conditions).await.map_err(io::Error::other)?;
-    let is_readable = !conditions.contains(&Condition::Loading);
+    close(server, admission_flags).await.map_err(io::Error::other)?;
+    let is_readable = !admission_flags.contains(&AdmissionFlag::Loading);
     let mut loading = Loading::begin(server, input.source.total_bytes, is_readable);
-    let mut dispatch = Dispatch::new(server);
-    let loaded = rdb::load(input, Destination::Standby, &mut loading, &mut dispatch).await;
+    let mut tasks = TaskStream::new(server);
+    let loaded = rdb::load(input, Destination::Standby, &mut loading, &mut tasks).await;
     let mut contents = loaded.map_err(unreadable)?;
     input.expect_end().await?;
     let (install, reclaim) =
         (contents.install_libraries(Policy::Flush), server.config().replication.reclaim());
-    dispatch.on_all_shards(move |runner| {
+    tasks.on_all_shards(move |runner| {
         install(runner)?;
         forget_history(runner);
         runner.db.adopt_standby(reclaim);
         Ok(())
     });
-    loading.end("the primary", &mut dispatch).await.map(|()| contents).map_err(unreadable)
+    loading.end("the primary", &mut tasks).await.map(|()| contents).map_err(unreadable)
 }
 
 /// Starts the conditions of a load. From then until [`reopen`], no snapshot runs.
-async fn close(server: &'static Server, conditions: &[Condition]) -> Result<(), String> {
+async fn close(server: &'static Server, admission_flags: &[AdmissionFlag]) -> Result<(), String> {
     // A shutdown that has found no load under way is about to save whatever is there.
-    until(|| (!server.conditions.active().has(Condition::Stopping)).then_some(())).await;
-    server.set_condition(Condition::LoadIsYoung, true);
+    until(|| (!server.admission_flags.active().has(AdmissionFlag::Stopping)).then_some(())).await;
+    server.set_condition(AdmissionFlag::LoadJustBegun, true);
     server.service.spawn(Urgency::Prompt, move || async move {
         glommio::timer::sleep(UNANNOUNCED_LOAD).await;
-        server.set_condition(Condition::LoadIsYoung, false);
+        server.set_condition(AdmissionFlag::LoadJustBegun, false);
     });
-    conditions.iter().for_each(|&condition| server.set_condition(condition, true));
+    admission_flags.iter().for_each(|&flag| server.set_condition(flag, true));
     // A read that was admitted just before must not find the keys gone, nor a BGSAVE start later.
     server.admitted_work_done().await;
-    drop(Claim::seize(server, Purpose::Stream).await);
+    drop(SnapshotPermit::seize(server, Purpose::Stream).await);
     // A won election takes effect only once it is on disk. During a load none can be won.
     match server.cluster.as_ref().is_some_and(|it| it.state().membership.is_primary()) {
         true => Err("this node has been elected in its primary's place".into()),
@@ -194,7 +194,7 @@ async fn close(server: &'static Server, conditions: &[Condition]) -> Result<(), 
 /// Empties the databases.
 async fn make_way(server: &'static Server, load: &mut Option<Load>) -> io::Result<()> {
     *load = Some(Load::Aside);
-    close(server, &[Condition::Loading]).await.map_err(io::Error::other)?;
+    close(server, &[AdmissionFlag::Loading]).await.map_err(io::Error::other)?;
     let reclaim = server.config().replication.reclaim();
     let empty = move |runner: &mut Runner| {
         forget_history(runner);
@@ -207,20 +207,20 @@ async fn make_way(server: &'static Server, load: &mut Option<Load>) -> io::Resul
 
 /// In the instant at which the old data goes.
 fn forget_history(runner: &mut Runner) {
-    runner.post.server.change_replication(|state| {
+    runner.context.server.change_replication(|state| {
         state.history = History::fresh(state.history.position.offset);
         state.drop_replicas("this server has new data");
     });
-    if runner.post.server.persistence.aof.is_enabled() {
+    if runner.context.server.persistence.aof.is_enabled() {
         runner.stop_aof();
     }
 }
 
 fn reopen(server: &'static Server, load: &mut Option<Load>) {
     *load = None;
-    server.set_condition(Condition::Loading, false);
-    server.set_condition(Condition::LoadingAside, false);
-    server.set_condition(Condition::LoadIsYoung, false);
+    server.set_condition(AdmissionFlag::Loading, false);
+    server.set_condition(AdmissionFlag::LoadingAside, false);
+    server.set_condition(AdmissionFlag::LoadJustBegun, false);
     if server.config().persistence.appendonly && !server.persistence.aof.is_enabled() {
         server.start_aof();
     }

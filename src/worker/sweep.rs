@@ -15,7 +15,7 @@ const VISITS_PER_TICK_MIN: usize = 256;
 const UNREPORTED_BYTES_MAX: usize = 16 << 10;
 
 #[derive(Default)]
-pub struct Patrol {
+pub struct Sweep {
     next_place: usize,
     unreported_bytes: isize,
 }
@@ -41,13 +41,13 @@ impl Connection {
 }
 
 impl Worker {
-    pub(super) fn patrol(&mut self) {
+    pub(super) fn sweep(&mut self) {
         let places = self.connections.slots();
         let visits = places.div_ceil(TICKS_PER_ROUND).max(VISITS_PER_TICK_MIN).min(places);
         let mut peak = Peak::default();
         for _ in 0..visits {
-            self.patrol.next_place = (self.patrol.next_place + 1) % places;
-            let Some(key) = self.connections.key_at(self.patrol.next_place) else { continue };
+            self.sweep.next_place = (self.sweep.next_place + 1) % places;
+            let Some(key) = self.connections.key_at(self.sweep.next_place) else { continue };
             if let Some(connection) = self.connections.get_mut(key).filter(|it| !it.dropped) {
                 peak = peak.max(connection.session.client.buffers());
                 self.restart_quiet_receive(key);
@@ -101,8 +101,8 @@ impl Worker {
         if self.config.current(self.server).client_bytes_max().is_some() {
             let Connection { session, footprint, .. } = &mut self.connections[key];
             let before = std::mem::replace(&mut footprint.bytes, session.client.memory_bytes());
-            self.patrol.unreported_bytes += footprint.bytes.cast_signed() - before.cast_signed();
-            if self.patrol.unreported_bytes.unsigned_abs() >= UNREPORTED_BYTES_MAX {
+            self.sweep.unreported_bytes += footprint.bytes.cast_signed() - before.cast_signed();
+            if self.sweep.unreported_bytes.unsigned_abs() >= UNREPORTED_BYTES_MAX {
                 self.report_client_memory();
             }
         }
@@ -110,15 +110,15 @@ impl Worker {
 
     /// For a connection that has left this thread.
     pub(super) fn erase_footprint(&mut self, footprint: &Footprint) {
-        self.patrol.unreported_bytes -= footprint.bytes.cast_signed();
+        self.sweep.unreported_bytes -= footprint.bytes.cast_signed();
     }
 
     fn report_client_memory(&mut self) {
-        let change_bytes = std::mem::take(&mut self.patrol.unreported_bytes);
+        let change_bytes = std::mem::take(&mut self.sweep.unreported_bytes);
         let total = self.server.monitoring.client_memory.add(change_bytes);
         let bytes_max = self.config.current(self.server).client_bytes_max();
         if let Some(bytes_max) = bytes_max.filter(|&max| total >= max && change_bytes >= 0) {
-            self.post.evict_clients(bytes_max);
+            self.context.evict_clients(bytes_max);
         }
     }
 }

@@ -14,14 +14,14 @@ use crate::ordering::Notice;
 use crate::server::Server;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Condition {
+pub enum AdmissionFlag {
     /// The data is being loaded, and so little of it that clients simply wait.
     Starting,
     Loading,
     /// A primary's data is being loaded beside the old, which clients may still read.
     LoadingAside,
     /// A load from a primary has only just begun. What it would refuse waits, as it may soon end.
-    LoadIsYoung,
+    LoadJustBegun,
     /// The last background save failed, and `stop-writes-on-bgsave-error` applies.
     SaveFailed,
     /// The append-only file cannot be written.
@@ -57,7 +57,7 @@ pub enum Condition {
     Draining,
 }
 
-impl Condition {
+impl AdmissionFlag {
     pub fn error(self, server: &Server) -> CommandError {
         CommandError::Fixed(match self {
             Self::ReadOnly => "READONLY You can't write against a read only replica.",
@@ -82,7 +82,7 @@ impl Condition {
 
 /// What a command may do. For EXEC it is what any of the queued commands may.
 #[derive(Clone, Copy, Default)]
-pub struct Demands {
+pub struct Needs {
     pub writes: bool,
     /// It may reach the journal: a write, a script that may write, or PUBLISH.
     pub may_be_journalled: bool,
@@ -97,7 +97,7 @@ pub struct Demands {
     pub needs_fresh_data: bool,
 }
 
-impl Demands {
+impl Needs {
     pub fn of(spec: &Spec) -> Self {
         let may_script_write = spec.has(Flag::RunsScript) && !spec.has(Flag::ReadOnly);
         Self {
@@ -128,87 +128,91 @@ impl Demands {
 
 /// The conditions that held at one instant.
 #[derive(Clone, Copy)]
-pub struct Active(u32);
+pub struct RaisedFlags(u32);
 
-impl Active {
+impl RaisedFlags {
     #[inline]
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
 
     #[inline]
-    pub fn has(self, condition: Condition) -> bool {
-        self.0 & 1 << condition as u32 != 0
+    pub fn has(self, flag: AdmissionFlag) -> bool {
+        self.0 & 1 << flag as u32 != 0
     }
 
-    pub fn with(self, condition: Condition) -> Self {
-        Self(self.0 | 1 << condition as u32)
+    pub fn with(self, flag: AdmissionFlag) -> Self {
+        Self(self.0 | 1 << flag as u32)
     }
 
     /// The first condition that refuses such a command, in the order in which Redis checks.
-    pub fn refusing(self, demands: Demands) -> Option<Condition> {
+    pub fn refusing(self, needs: Needs) -> Option<AdmissionFlag> {
         let refusals = [
-            (Condition::OutOfMemory, demands.needs_memory),
-            (Condition::AofFailed, demands.needs_disk),
-            (Condition::SaveFailed, demands.needs_disk),
-            (Condition::TooFewReplicas, demands.writes),
-            (Condition::ReadOnly, demands.writes),
-            (Condition::Stale, demands.needs_fresh_data),
+            (AdmissionFlag::OutOfMemory, needs.needs_memory),
+            (AdmissionFlag::AofFailed, needs.needs_disk),
+            (AdmissionFlag::SaveFailed, needs.needs_disk),
+            (AdmissionFlag::TooFewReplicas, needs.writes),
+            (AdmissionFlag::ReadOnly, needs.writes),
+            (AdmissionFlag::Stale, needs.needs_fresh_data),
         ];
         let by_load =
-            || self.load_in_the_way(demands).filter(|_| !self.has(Condition::LoadIsYoung));
+            || self.load_in_the_way(needs).filter(|_| !self.has(AdmissionFlag::LoadJustBegun));
         self.first_of(refusals).or_else(by_load)
     }
 
-    fn load_in_the_way(self, demands: Demands) -> Option<Condition> {
+    fn load_in_the_way(self, needs: Needs) -> Option<AdmissionFlag> {
         self.first_of([
-            (Condition::Loading, demands.needs_loaded_data),
-            (Condition::LoadingAside, demands.needs_no_load),
+            (AdmissionFlag::Loading, needs.needs_loaded_data),
+            (AdmissionFlag::LoadingAside, needs.needs_no_load),
         ])
     }
 
-    fn first_of<const N: usize>(self, cases: [(Condition, bool); N]) -> Option<Condition> {
+    fn first_of<const N: usize>(self, cases: [(AdmissionFlag, bool); N]) -> Option<AdmissionFlag> {
         cases.into_iter().find(|&(it, applies)| applies && self.has(it)).map(|(it, _)| it)
     }
 
     /// Whether such a command has to wait.
-    pub fn holds(self, demands: Demands) -> bool {
+    pub fn holds(self, needs: Needs) -> bool {
         let holds = [
-            (Condition::Evicting, demands.may_need_memory),
-            (Condition::Starting, true),
-            (Condition::LoadIsYoung, self.load_in_the_way(demands).is_some()),
-            (Condition::Stopping, true),
-            (Condition::ChangingRole, demands.may_be_journalled),
-            (Condition::FailingOver, demands.may_be_journalled),
-            (Condition::Draining, demands.may_be_journalled),
-            (Condition::AllPaused, true),
-            (Condition::WritesPaused, demands.may_be_journalled),
-            (Condition::JournalBacklog, demands.may_be_journalled),
-            (Condition::JournalLagging, demands.may_be_journalled),
-            (Condition::SnapshotBacklog, demands.may_be_journalled),
+            (AdmissionFlag::Evicting, needs.may_need_memory),
+            (AdmissionFlag::Starting, true),
+            (AdmissionFlag::LoadJustBegun, self.load_in_the_way(needs).is_some()),
+            (AdmissionFlag::Stopping, true),
+            (AdmissionFlag::ChangingRole, needs.may_be_journalled),
+            (AdmissionFlag::FailingOver, needs.may_be_journalled),
+            (AdmissionFlag::Draining, needs.may_be_journalled),
+            (AdmissionFlag::AllPaused, true),
+            (AdmissionFlag::WritesPaused, needs.may_be_journalled),
+            (AdmissionFlag::JournalBacklog, needs.may_be_journalled),
+            (AdmissionFlag::JournalLagging, needs.may_be_journalled),
+            (AdmissionFlag::SnapshotBacklog, needs.may_be_journalled),
         ];
         self.first_of(holds).is_some()
     }
 
     #[inline]
-    fn has_any<const N: usize>(self, conditions: [Condition; N]) -> bool {
-        self.0 & conditions.iter().fold(0, |mask, &condition| mask | 1 << condition as u32) != 0
+    fn has_any<const N: usize>(self, admission_flags: [AdmissionFlag; N]) -> bool {
+        self.0 & admission_flags.iter().fold(0, |mask, &flag| mask | 1 << flag as u32) != 0
     }
 
     /// Whether the data is to stand still, so that replicas can catch up with it.
     #[inline]
     pub fn pauses_writes(self) -> bool {
-        self.has_any([Condition::WritesPaused, Condition::FailingOver, Condition::Draining])
+        self.has_any([
+            AdmissionFlag::WritesPaused,
+            AdmissionFlag::FailingOver,
+            AdmissionFlag::Draining,
+        ])
     }
 
     #[inline]
     pub fn is_loading(self) -> bool {
-        self.has_any([Condition::Starting, Condition::Loading, Condition::LoadingAside])
+        self.has_any([AdmissionFlag::Starting, AdmissionFlag::Loading, AdmissionFlag::LoadingAside])
     }
 
     /// Whether a replica is to stop reading from its primary for now.
     pub fn holds_stream(self) -> bool {
-        use Condition::{AllPaused, AofFailed, JournalBacklog, SnapshotBacklog};
+        use AdmissionFlag::{AllPaused, AofFailed, JournalBacklog, SnapshotBacklog};
         self.pauses_writes()
             || self.has_any([AllPaused, AofFailed, JournalBacklog, SnapshotBacklog])
     }
@@ -216,38 +220,38 @@ impl Active {
     /// Keys are removed for their deadline only while clients could remove them too.
     #[inline]
     pub fn expiry(self) -> Expiry {
-        let stay = self.is_loading() | self.pauses_writes() | self.has(Condition::Replica);
+        let stay = self.is_loading() | self.pauses_writes() | self.has(AdmissionFlag::Replica);
         if stay { Expiry::Hide } else { Expiry::Remove }
     }
 
     #[inline]
     pub fn allows_eviction(self) -> bool {
-        !(self.is_loading() | self.pauses_writes() | self.has(Condition::IgnoringMaxmemory))
+        !(self.is_loading() | self.pauses_writes() | self.has(AdmissionFlag::IgnoringMaxmemory))
     }
 }
 
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Conditions(AtomicU32);
+pub struct AdmissionFlags(AtomicU32);
 
-impl Conditions {
+impl AdmissionFlags {
     #[inline]
-    pub fn active(&self) -> Active {
-        Active(self.0.load(SeqCst))
+    pub fn active(&self) -> RaisedFlags {
+        RaisedFlags(self.0.load(SeqCst))
     }
 }
 
 impl Server {
     /// Starts or ends a condition. It only reads if nothing changes.
-    pub fn set_condition(&self, condition: Condition, holds: bool) {
-        let bit = 1 << condition as u32;
-        if self.conditions.active().has(condition) == holds {
+    pub fn set_condition(&self, flag: AdmissionFlag, holds: bool) {
+        let bit = 1 << flag as u32;
+        if self.admission_flags.active().has(flag) == holds {
         } else if holds {
-            self.conditions.0.fetch_or(bit, SeqCst);
+            self.admission_flags.0.fetch_or(bit, SeqCst);
         } else {
-            self.conditions.0.fetch_and(!bit, SeqCst);
+            self.admission_flags.0.fetch_and(!bit, SeqCst);
             self.retry_held_requests();
-            self.service.nudge();
+            self.service.wake();
         }
     }
 

@@ -10,7 +10,7 @@ use crate::server::Server;
 
 /// How long a promised reply may take.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Patience {
+pub enum WaitKind {
     /// It will come. A client that has finished sending still gets it.
     Bounded,
     /// It may never come, so the client counts as blocked, and one that hangs up is let go.
@@ -19,7 +19,7 @@ pub enum Patience {
 
 /// Its connection runs no further request until it is kept.
 #[must_use]
-pub struct Promise {
+pub struct DeferredReply {
     server: &'static Server,
     client: Arc<Client>,
     protocol: Protocol,
@@ -28,9 +28,13 @@ pub struct Promise {
 impl Session {
     /// For a connection command that writes no reply itself. There is none inside a transaction or
     /// a script, where nothing can wait.
-    pub fn promise(&mut self, server: &'static Server, patience: Patience) -> Option<Promise> {
-        self.promised = Some(patience).filter(|_| !self.is_nested);
-        self.promised.map(|_| Promise {
+    pub fn defer_reply(
+        &mut self,
+        server: &'static Server,
+        patience: WaitKind,
+    ) -> Option<DeferredReply> {
+        self.deferred = Some(patience).filter(|_| !self.is_nested);
+        self.deferred.map(|_| DeferredReply {
             server,
             client: self.client.clone(),
             protocol: self.protocol,
@@ -38,19 +42,21 @@ impl Session {
     }
 }
 
-impl Promise {
+impl DeferredReply {
     /// Whether its client has gone.
-    pub fn is_moot(&self) -> bool {
+    pub fn is_abandoned(&self) -> bool {
         self.client.is_killed()
     }
 
-    pub fn keep(self, write: impl FnOnce(&mut Reply)) {
+    pub fn send(self, write: impl FnOnce(&mut Reply)) {
         let mut bytes = Vec::new();
         write(&mut Reply::new(&mut bytes, self.protocol, usize::MAX));
-        self.server.mailboxes.notify(self.client.seat().thread, Notice::Kept(self.client, bytes));
+        self.server
+            .mailboxes
+            .notify(self.client.address().thread, Notice::Deferred(self.client, bytes));
     }
 
     pub fn fail(self, error: impl Into<CommandError>) {
-        self.keep(|reply| reply.error(&error.into().wording("")));
+        self.send(|reply| reply.error(&error.into().wording("")));
     }
 }

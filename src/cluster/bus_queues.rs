@@ -39,7 +39,7 @@ pub struct Traffic {
 }
 
 #[derive(Default)]
-pub struct Wires {
+pub struct BusQueues {
     /// A link's task ends once it has no queue.
     pub queues: BTreeMap<LinkId, Queue>,
     pub traffic: Traffic,
@@ -49,11 +49,11 @@ pub struct Wires {
     queued_bytes_max: usize,
 }
 
-impl Wires {
+impl BusQueues {
     pub(super) fn new(config: &Config) -> Self {
-        let mut wires = Self::default();
-        wires.configure(config);
-        wires
+        let mut bus_queues = Self::default();
+        bus_queues.configure(config);
+        bus_queues
     }
 
     pub(super) fn configure(&mut self, config: &Config) {

@@ -13,7 +13,7 @@ use crate::cluster::Routes;
 use crate::config::Config;
 
 #[derive(Default)]
-pub struct Hub {
+pub struct PubSubTable {
     /// One table for each [`super::Topic`].
     pub topics: [Channels; 3],
     /// The clients that have tracking on.
@@ -25,7 +25,7 @@ pub struct Hub {
     tracked_keys_max: Vec<usize>,
 }
 
-impl Hub {
+impl PubSubTable {
     pub fn configure(&mut self, config: &Config) {
         self.events = config.notify_keyspace_events;
         let (total, shards) = (config.tracking_table_max_keys, config.shards);
@@ -38,7 +38,7 @@ impl Hub {
     }
 
     pub fn of<'a>(db: &'a Db) -> &'a Self {
-        &ShardExtension::of(&db.shards()[0]).hub
+        &ShardExtension::of(&db.shards()[0]).table
     }
 
     /// Changes the hub. The view must hold every shard.
@@ -46,15 +46,15 @@ impl Hub {
         let placeholder = Arc::new(Self::default());
         let shards = db.shards_mut().iter_mut();
         let handles = shards.map(|shard| {
-            std::mem::replace(&mut ShardExtension::of_mut(shard).hub, placeholder.clone())
+            std::mem::replace(&mut ShardExtension::of_mut(shard).table, placeholder.clone())
         });
-        let mut hub = handles.reduce(|kept, _| kept).expect("a view has a shard");
-        let result = change(Arc::get_mut(&mut hub).expect("only shards refer to the hub"));
-        let has_subscribers = hub.topics.iter().any(|channels| !channels.is_empty());
+        let mut table = handles.reduce(|kept, _| kept).expect("a view has a shard");
+        let result = change(Arc::get_mut(&mut table).expect("only shards refer to the hub"));
+        let has_subscribers = table.topics.iter().any(|channels| !channels.is_empty());
         for shard in db.shards_mut() {
             shard.reports_changes =
-                !hub.trackers.is_empty() || (has_subscribers && hub.events.is_on());
-            ShardExtension::of_mut(shard).hub = hub.clone();
+                !table.trackers.is_empty() || (has_subscribers && table.events.is_on());
+            ShardExtension::of_mut(shard).table = table.clone();
         }
         result
     }
@@ -62,15 +62,15 @@ impl Hub {
 
 /// What travels with each shard.
 pub struct ShardExtension {
-    pub(super) hub: Arc<Hub>,
+    pub(super) table: Arc<PubSubTable>,
     pub tracked: TrackedKeys,
     /// In cluster mode, those in force at the shard's place in the order of things.
     pub routes: Option<Arc<Routes>>,
 }
 
 impl ShardExtension {
-    pub fn new(hub: Arc<Hub>, routes: Option<Arc<Routes>>) -> Self {
-        Self { hub, tracked: TrackedKeys::default(), routes }
+    pub fn new(table: Arc<PubSubTable>, routes: Option<Arc<Routes>>) -> Self {
+        Self { table, tracked: TrackedKeys::default(), routes }
     }
 
     pub fn of(shard: &Shard) -> &Self {
