@@ -4,11 +4,14 @@
 
 use shardis_shard::command::{Category, Flag, SecretFinder};
 
-use super::Refusal;
 use super::client::EVERY_NODE;
 use super::prelude::*;
-use crate::acl::{self, DEFAULT_USER, RuleError, Selector, User};
-use crate::clock;
+use crate::base::clock;
+use crate::config::settings::access::is_one_word;
+use crate::engine::access;
+use crate::engine::admission::Refusal;
+use crate::state::acl::{self, DEFAULT_USER, RuleError, Selector, User};
+use crate::state::registry::Unresolved;
 
 const ANYONE: &[Flag] = &[NoScript, Loading, Stale];
 const ADMIN: &[Flag] = &[Admin, NoScript, Loading, Stale];
@@ -101,7 +104,7 @@ fn cat(
         Some(name) => {
             let category = acl::find_category(name)
                 .ok_or_else(|| quoting("ERR Unknown category '", quoted(name, 128), "'"))?;
-            let specs = context.server.registry.all.iter().map(|command| &command.spec);
+            let specs = context.core.registry.all.iter().map(|command| &command.spec);
             specs.filter(|spec| spec.is_in(category)).map(|spec| spec.name).collect()
         }
     };
@@ -115,11 +118,11 @@ fn setuser(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let (name, channels) = (&args[2], context.server.config().access.default_channels);
-    if !acl::is_one_word(name) {
+    let (name, channels) = (&args[2], context.core.config().access.default_channels);
+    if !is_one_word(name) {
         return Err(AclError::SpaceInName.into());
     }
-    let changed = acl::change(context, Some(session), |users| {
+    let changed = access::change(context, Some(session), |users| {
         let user = users.named(name).cloned().unwrap_or_else(|| users.blank(name, channels));
         user.with_rules(args.from(3), channels).map(|user| users.put(user))
     });
@@ -142,7 +145,7 @@ fn deluser(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    reply.count(acl::change(context, Some(session), |users| {
+    reply.count(access::change(context, Some(session), |users| {
         if args.from(2).any(|name| name == DEFAULT_USER) {
             return Err(AclError::DefaultUserStays);
         }
@@ -168,8 +171,8 @@ fn getuser(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let config = context.server.config();
-    let Some(user) = config.access.users.named(&args[2]) else {
+    let users = context.core.users.get();
+    let Some(user) = users.named(&args[2]) else {
         reply.null();
         return Ok(());
     };
@@ -196,7 +199,7 @@ fn list(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    reply.bulks(&Vec::from_iter(context.server.config().access.users.iter().map(User::line)));
+    reply.bulks(&Vec::from_iter(context.core.users.get().iter().map(User::line)));
     Ok(())
 }
 
@@ -206,8 +209,7 @@ fn users(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    reply
-        .bulks(&Vec::from_iter(context.server.config().access.users.iter().map(|user| &user.name)));
+    reply.bulks(&Vec::from_iter(context.core.users.get().iter().map(|user| &user.name)));
     Ok(())
 }
 
@@ -229,9 +231,9 @@ fn load(
 ) -> CommandResult {
     const UNCHANGED: &str =
         "WARNING: ACL errors detected, no change to the previously active ACL rules was performed";
-    let access = &context.server.config().access;
+    let access = &context.core.config().access;
     let path = access.file().ok_or(AclError::NoFile)?;
-    let loaded = acl::change(context, Some(session), |users| {
+    let loaded = access::change(context, Some(session), |users| {
         acl::file::load(path, users, access.default_channels)
             .map(|loaded| users.replace_all(loaded))
     });
@@ -246,10 +248,10 @@ fn save(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let _changing = context.server.acl.lock_changes();
-    let access = &context.server.config().access;
+    let _changing = context.core.acl.lock_changes();
+    let access = &context.core.config().access;
     let path = access.file().ok_or(AclError::NoFile)?;
-    acl::file::save(path, &access.users).map_err(|problem| {
+    acl::file::save(path, &context.core.users.get()).map_err(|problem| {
         log::warn!("ACL SAVE left {} as it was: {problem}", path.display());
         AclError::NotSaved
     })?;
@@ -277,7 +279,7 @@ fn log(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let log = &context.server.acl.log;
+    let log = &context.core.acl.log;
     match optional_arg(args)? {
         Some(word) if word.is("reset") => {
             log.clear();
@@ -297,11 +299,11 @@ fn dryrun(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let (config, request) = (context.server.config(), args.slice(3..));
-    let user = config.access.users.named(&args[2]);
+    let (users, request) = (context.core.users.get(), args.slice(3..));
+    let user = users.named(&args[2]);
     let user = user.ok_or_else(|| quoting("ERR User '", &args[2], "' not found"))?;
-    let command = context.server.registry.resolve(&request).map_err(|refusal| match refusal {
-        Refusal::WrongArity(command) => {
+    let command = context.core.registry.resolve(&request).map_err(|refusal| match refusal {
+        Unresolved::WrongArity(command) => {
             CommandError::worded(&[&CommandError::WrongArity.wording(command.spec.name)])
         }
         _ => quoting("ERR Command '", &request[0], "' not found"),

@@ -3,9 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
-use crate::clock::{self, ScriptTime};
-use crate::deferred::WaitKind;
-use crate::process::shutdown::{Options, ShutdownError};
+use crate::base::clock::{self, ScriptTime};
+use crate::config::settings::persistence::ShutdownOptions;
+use crate::engine::deferred::DeferredReply;
+use crate::features::shutdown::ShutdownError;
+use crate::state::clients::WaitKind;
 
 pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("time", Exactly(1), time)
@@ -44,17 +46,17 @@ fn shutdown(
     reply: &mut Reply,
 ) -> CommandResult {
     if args.len() == 2 && args[1].is("abort") {
-        return context
-            .server
-            .abort_shutdown()
+        return Server::of(context)
+            .shutdown
+            .abort()
             .then(|| reply.ok())
             .ok_or(ShutdownError::NothingToAbort.into());
     }
-    let options = Options::parse(args.from(1)).ok_or(ClientError::Syntax)?;
-    if let Some(kind) = context.server.busy.kind().filter(|_| !options.no_save) {
+    let options = ShutdownOptions::parse(args.from(1)).ok_or(ClientError::Syntax)?;
+    if let Some(kind) = context.core.busy.kind().filter(|_| !options.no_save) {
         return Err(kind.busy_error());
     }
-    let deferred = session.defer_reply(context.server, WaitKind::Bounded);
-    context.server.begin_shutdown("A client asked for SHUTDOWN", options, deferred);
+    let deferred = DeferredReply::new(session, Server::of(context).coordinator, WaitKind::Bounded);
+    Server::of(context).shutdown.begin("A client asked for SHUTDOWN", options, deferred);
     Ok(())
 }

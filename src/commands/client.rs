@@ -3,17 +3,18 @@
 use shardis_shard::command::Flag;
 
 use super::prelude::*;
-use crate::clients::{ClientId, Replying};
-use crate::clock;
-use crate::deferred::WaitKind;
-use crate::pause::{Scope, Terms};
+use crate::base::clock;
+use crate::base::ids::ClientId;
+use crate::engine::deferred::DeferredReply;
+use crate::state::clients::{Replying, WaitKind};
+use crate::state::pause::{Scope, Terms};
 
 pub const OWN_CONNECTION: &[Flag] = &[NoScript, Loading, Stale];
 pub const OTHER_CONNECTIONS: &[Flag] = &[Admin, NoScript, Loading, Stale];
 pub const EVERY_NODE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
 
 pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
-    ConnectionCommand::container("client").about(
+    ConnectionCommand::container("client").flags(&[KeepsCaching]).about(
         Group::Connection,
         "2.4.0",
         "Inspects and controls connections.",
@@ -173,11 +174,13 @@ fn pause(
     let ms = args[2].integer().map_err(|_| ClientError::TimeoutNotInteger)?;
     ms.checked_add(clock::now().unix.0).ok_or(ClientError::TimeoutOutOfRange)?;
     let ns = u64::try_from(ms).map_err(|_| ClientError::TimeoutNegative)?.saturating_mul(1_000_000);
-    let server = context.server;
-    server.pause(Terms { scope, until_ns: clock::monotonic_ns().saturating_add(ns) });
-    server.end_pause_by(clock::monotonic_ns());
-    match session.defer_reply(server, WaitKind::Bounded) {
-        Some(deferred) => server.after_admitted_work(|| deferred.send(|reply| reply.ok())),
+    let server = Server::of(context);
+    server.core.pause.begin(Terms { scope, until_ns: clock::monotonic_ns().saturating_add(ns) });
+    server.core.pause.end_by(clock::monotonic_ns());
+    match DeferredReply::new(session, server.coordinator, WaitKind::Bounded) {
+        Some(deferred) => {
+            server.coordinator.after_admitted_work(|| deferred.send(|reply| reply.ok()))
+        }
         None => reply.ok(),
     }
     Ok(())
@@ -189,7 +192,7 @@ fn unpause(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    context.server.end_pause_by(u64::MAX);
+    context.core.pause.end_by(u64::MAX);
     reply.ok();
     Ok(())
 }
@@ -203,11 +206,13 @@ fn unblock(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
             .ok_or(ClientCommandError::BadUnblockReason)?,
         _ => return Err(CommandError::subcommand_syntax(args)),
     };
-    let (server, id) = (runner.context.server, ClientId(args[2].integer()?.cast_unsigned()));
+    let (server, id) = (Server::of(runner.context), ClientId(args[2].integer()?.cast_unsigned()));
     let encoded = answer.map(|error| [b"-", error, b"\r\n"].concat());
-    reply.flag(match server.clients.find(id).and_then(|client| client.profile().waiter.clone()) {
-        Some(waiter) => runner.withdraw(&waiter, encoded),
-        None => server.interrupt_wait(id, answer),
-    });
+    reply.flag(
+        match server.core.clients.find(id).and_then(|client| client.profile().waiter.clone()) {
+            Some(waiter) => runner.withdraw(&waiter, encoded),
+            None => server.replication.interrupt_wait(id, answer),
+        },
+    );
     Ok(())
 }

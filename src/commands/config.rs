@@ -5,9 +5,10 @@ use shardis_shard::text::glob::{self, Case};
 
 use super::client::EVERY_NODE;
 use super::prelude::*;
-use crate::admission_flags::AdmissionFlag;
+use super::reconfigure;
+use crate::base::lock::Mutex;
 use crate::config::{self, Change, Config, Mark, SUBJECTS, Setting};
-use crate::lock::Mutex;
+use crate::state::admission_flags::AdmissionFlag;
 
 const FLAGS: &[Flag] = &[Admin, NoScript, Loading, Stale];
 
@@ -54,7 +55,7 @@ fn get(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let config = Config::refreshed(context.server);
+    let config = reconfigure::current(Server::of(context));
     let names = Setting::all()
         .filter(|setting| setting.change != Change::FileOnly)
         .flat_map(|setting| setting.names.iter().map(move |&name| (name, setting)));
@@ -91,9 +92,9 @@ fn secret_values(args: &Args) -> Vec<usize> {
 }
 
 fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    let old = runner.context.server.config();
+    let old = runner.context.core.config();
     let may_set_protected = old.enable_protected_configs.allows(runner.caller().endpoints.is_local);
-    let is_loading = runner.context.server.persistence.status().loading.is_some();
+    let is_loading = Server::of(runner.context).persistence.status().loading.is_some();
     let mut changes: Vec<(&Setting, &[u8])> = Vec::new();
     for (name, value) in args.pairs(2).ok_or(ClientError::Syntax)? {
         let unknown = || {
@@ -114,7 +115,7 @@ fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
             return Err(failure(name, "can't set protected config"));
         }
         if setting.has(Mark::NotDuringLoad) && is_loading {
-            return Err(AdmissionFlag::Loading.error(runner.context.server));
+            return Err(AdmissionFlag::Loading.error(runner.context.core.admission_flags));
         }
         if changes.iter().any(|(earlier, _)| earlier.names == setting.names) {
             return Err(failure(name, "duplicate parameter"));
@@ -127,15 +128,11 @@ fn set(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         (setting.set)(&mut new, &[value])
             .map_err(|problem| failure(setting.names[0].as_bytes(), &problem))?;
     }
-    for prepare in SUBJECTS.iter().filter_map(|subject| subject.prepare) {
-        prepare(runner.context.server, &old, &mut new)
-            .map_err(|error| failure(error.setting.as_bytes(), &error.problem))?;
-    }
-    for apply in SUBJECTS.iter().filter_map(|subject| subject.apply) {
-        apply(runner, &old, &new);
-    }
+    let prepared = reconfigure::prepare(runner.context.core, &old, &mut new)
+        .map_err(|error| failure(error.setting.as_bytes(), &error.problem))?;
+    reconfigure::apply(runner, &old, &new, prepared);
     new.log_inert_settings();
-    runner.context.server.set_config(new);
+    runner.context.core.config.set(new.into());
     reply.ok();
     Ok(())
 }
@@ -149,7 +146,7 @@ fn rewrite(
     // Otherwise the older of two threads' settings could be written last.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = ONE_AT_A_TIME.lock();
-    let config = Config::refreshed(context.server);
+    let config = reconfigure::current_with_users(Server::of(context));
     let path = config.file.as_ref().ok_or(RewriteError::NoFile)?;
     config::rewrite(&config, path).map_err(|error| {
         log::warn!("CONFIG REWRITE of {path:?} failed: {error}");
@@ -162,9 +159,9 @@ fn rewrite(
 
 fn resetstat(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     runner.db.shards_mut().iter_mut().for_each(|shard| shard.stats = Default::default());
-    runner.context.server.stats.reset();
-    runner.context.server.persistence.reset_counts();
-    runner.context.server.replication.state().stats = Default::default();
+    runner.context.core.stats.reset();
+    Server::of(runner.context).persistence.reset_counts();
+    Server::of(runner.context).replication.state().stats = Default::default();
     reply.ok();
     Ok(())
 }

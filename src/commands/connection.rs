@@ -3,13 +3,14 @@
 use std::sync::atomic::Ordering;
 
 use shardis_shard::DbIndex;
-use shardis_shard::command::{Flag, Protocol};
+use shardis_shard::command::{Flag, Protocol, SessionChange};
 use shardis_shard::commands::options::int32;
 
 use super::client::parse_name;
 use super::prelude::*;
-use crate::acl;
-use crate::server::REDIS_VERSION;
+use crate::base::version::REDIS_VERSION;
+use crate::engine::access;
+use crate::state::acl;
 
 const BEFORE_AUTH: &[Flag] = &[NoScript, Loading, Stale, Fast, NoAuth, AllowBusy];
 
@@ -27,7 +28,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .about(Group::Connection, "6.0.0", "Chooses the protocol and describes the server.")
         .syntax("[protover [AUTH username password] [SETNAME name]]")
         .flags(BEFORE_AUTH)
-        .secrets(hello_secrets),
+        .secrets(hello_secrets)
+        .changes_session(hello_change),
     ConnectionCommand::new("auth", AtLeast(2), auth)
         .about(Group::Connection, "1.0.0", "Logs in as a user.")
         .syntax("[username] password")
@@ -36,11 +38,12 @@ pub const COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("select", Exactly(2), select)
         .about(Group::Connection, "1.0.0", "Chooses the database for later commands.")
         .syntax("index")
+        .changes_session(|args| args[1].integer().ok().map(SessionChange::Database))
         .flags(&[Loading, Stale, Fast]),
     ConnectionCommand::new("reset", Exactly(1), reset)
         .about(Group::Connection, "6.2.0", "Makes the connection as it was when new.")
         .flags(BEFORE_AUTH)
-        .flags(&[NotQueued, WhileSubscribed]),
+        .flags(&[NotQueued, WhileSubscribed, StopsListening]),
     ConnectionCommand::new("quit", AtLeast(1), quit)
         .about(Group::Connection, "1.0.0", "Closes the connection once its replies are sent.")
         .flags(BEFORE_AUTH)
@@ -87,14 +90,14 @@ fn auth(
     reply: &mut Reply,
 ) -> CommandResult {
     let credentials = match args.len() {
-        2 if acl::current_users(context.server).default_user().takes_any_password() => {
+        2 if access::current_users(context.core).default_user().takes_any_password() => {
             return Err(HandshakeError::NoPasswordSet.into());
         }
         2 => (acl::DEFAULT_USER, &args[1]),
         3 => (&args[1], &args[2]),
         _ => return Err(ClientError::Syntax.into()),
     };
-    if !acl::log_in(session, context, args, credentials) {
+    if !access::log_in(session, context, args, credentials) {
         return Err(HandshakeError::WrongPassword.into());
     }
     reply.ok();
@@ -106,6 +109,15 @@ fn hello_secrets(args: &Args) -> Vec<usize> {
     let follows_auth =
         |&index: &usize| (index.saturating_sub(2)..index).any(|it| args[it].is("auth"));
     (1..args.len()).filter(follows_auth).collect()
+}
+
+fn hello_change(args: &Args) -> Option<SessionChange> {
+    match args.get(1)?.integer() {
+        Ok(2) => Some(SessionChange::Protocol(Protocol::Resp2)),
+        // With options it may fail, and RESP2 is the one that either kind of client can read.
+        Ok(3) if args.len() == 2 => Some(SessionChange::Protocol(Protocol::Resp3)),
+        _ => None,
+    }
 }
 
 fn hello(
@@ -136,10 +148,10 @@ fn hello(
             ]));
         }
     }
-    if credentials.is_some_and(|credentials| !acl::log_in(session, context, args, credentials)) {
+    if credentials.is_some_and(|credentials| !access::log_in(session, context, args, credentials)) {
         return Err(HandshakeError::WrongPassword.into());
     }
-    if !session.may_run_commands(&context.server.config()) {
+    if !session.may_run_commands(&context.core.users.get()) {
         return Err(HandshakeError::HelloBeforeAuth.into());
     }
     if let Some(name) = name {
@@ -157,10 +169,10 @@ fn hello(
     reply.count(protocol.version());
     reply.bulk(b"id");
     reply.integer(session.client.id.0.cast_signed());
-    let is_replica = context.server.replication.state().upstream.is_some();
+    let is_replica = Server::of(context).replication.state().upstream.is_some();
     text_fields(
         reply,
-        ["mode", context.server.mode(), "role", if is_replica { "replica" } else { "master" }],
+        ["mode", context.core.mode(), "role", if is_replica { "replica" } else { "master" }],
     );
     reply.bulk(b"modules");
     reply.array(0);
@@ -174,10 +186,10 @@ fn select(
     reply: &mut Reply,
 ) -> CommandResult {
     let number = int32(&args[1])?;
-    if number != 0 && context.server.cluster.is_some() {
+    if number != 0 && Server::of(context).cluster.is_some() {
         return Err(CommandError::Fixed("ERR SELECT is not allowed in cluster mode"));
     }
-    let db = DbIndex::new(number, context.server.config().databases);
+    let db = DbIndex::new(number, context.core.config().databases);
     session.db = db.ok_or(ClientError::DbOutOfRange)?;
     reply.ok();
     Ok(())
@@ -190,7 +202,7 @@ fn reset(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let users = acl::current_users(context.server);
+    let users = access::current_users(context.core);
     session.client.login.switch_to_default();
     *session = Session {
         last_command: session.last_command,

@@ -17,9 +17,9 @@ use shardis_shard::text::glob::{self, Case};
 use shardis_shard::text::{Text, double};
 use shardis_shard::types::list::{List, QuicklistSummary};
 
-use super::ServerHandler;
 use super::introspection::reply_help;
 use super::prelude::*;
+use super::server::ServerHandler;
 use crate::config::Config;
 use crate::config::formats::{Bytes, Format};
 
@@ -28,33 +28,6 @@ pub const COMMANDS: &[ServerCommand] = &[ServerCommand::new("debug", AtLeast(2),
     .syntax("subcommand [argument ...]")
     .flags(&[Admin, NoScript, Loading, Stale, Protected])
     .route(Route::AllShards)];
-
-/// What subcommands have switched on for the whole server.
-#[derive(Default)]
-pub struct DebugSwitches {
-    opens_to_scripts: AtomicBool,
-    pauses_upkeep: AtomicBool,
-}
-
-/// The others could replace the data or the functions under the script that is running.
-const FOR_SCRIPTS: &[&str] =
-    &["digest", "digest-value", "error", "log", "object", "protocol", "set-active-expire", "sleep"];
-
-impl DebugSwitches {
-    pub fn pauses_upkeep(&self) -> bool {
-        self.pauses_upkeep.load(Relaxed)
-    }
-
-    /// Whether the script now running may make this call, though its command is barred to scripts.
-    #[cold]
-    pub fn admit_in_script(&self, runner: &Runner, name: &str, args: &Args) -> bool {
-        let is_local = runner.caller().endpoints.is_local;
-        self.opens_to_scripts.load(Relaxed)
-            && name == "debug"
-            && FOR_SCRIPTS.iter().any(|known| args[1].is(known))
-            && runner.context.server.config().enable_debug_command.allows(is_local)
-    }
-}
 
 struct Subcommand {
     name: &'static str,
@@ -135,7 +108,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
         arity: Exactly(3),
         syntax: "0|1",
         summary: "Stops or restarts the periodic sweeps of keys and of idle clients.",
-        run: |runner, args, reply| switch(&runner.context.server.debug.pauses_upkeep, args, reply),
+        run: |runner, args, reply| switch(&runner.context.core.debug.pauses_upkeep, args, reply),
     },
     Subcommand {
         name: "populate",
@@ -177,9 +150,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
         arity: Exactly(3),
         syntax: "0|1",
         summary: "Lets scripts call the subcommands that leave the data alone.",
-        run: |runner, args, reply| {
-            switch(&runner.context.server.debug.opens_to_scripts, args, reply)
-        },
+        run: |runner, args, reply| switch(&runner.context.core.debug.opens_to_scripts, args, reply),
     },
     Subcommand {
         name: "sleep",
@@ -280,10 +251,10 @@ fn switch(switch: &AtomicBool, args: &Args, reply: &mut Reply) -> CommandResult 
 fn set_lone_element_bytes(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let bytes = Bytes(0..=u32::MAX.into()).parse(&args[2]).map_err(|_| DebugError::Threshold)?;
     // Kept with the settings, since every CONFIG SET gives the shards their limits anew.
-    let mut config = Config::clone(&runner.context.server.config());
+    let mut config = Config::clone(&runner.context.core.config());
     config.limits.list_lone_element_bytes = bytes as u32;
     runner.db.shards_mut().iter_mut().for_each(|shard| shard.limits = config.shard_limits());
-    runner.context.server.set_config(config);
+    runner.context.core.config.set(config.into());
     reply.ok();
     Ok(())
 }

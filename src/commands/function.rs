@@ -5,9 +5,9 @@ use shardis_shard::text::glob::{self, Case};
 
 use super::prelude::*;
 use super::script::{self, UNTIL_ONE_SUCCEEDS, running};
-use crate::scripting::busy::ScriptKind;
-use crate::scripting::functions::{self, Declaration, Policy};
-use crate::scripting::{Access, function_declares_no_writes};
+use crate::features::scripting::functions::{self, Declaration, Policy};
+use crate::features::scripting::{Access, function_declares_no_writes};
+use crate::state::busy_scripts::ScriptKind;
 
 const ENGINE: &[u8] = b"LUA";
 const TO_ALL_SHARDS: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
@@ -236,7 +236,7 @@ fn stats(
 ) -> CommandResult {
     reply.map(2);
     reply.bulk(b"running_script");
-    match context.server.busy.running().as_deref() {
+    match context.core.busy.running().as_deref() {
         None => reply.null(),
         Some(script) if script.kind == ScriptKind::Eval => return Err(script.kind.busy_error()),
         Some(script) => {
@@ -265,5 +265,5 @@ fn kill(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    context.server.busy.kill(ScriptKind::Function).map(|()| reply.ok())
+    context.core.busy.kill(ScriptKind::Function).map(|()| reply.ok())
 }

@@ -3,8 +3,11 @@
 use shardis_shard::command::{Arity, Category, FindKeys, Flag, KeyFlag, KeySpec, Spec, StartKeys};
 use shardis_shard::text::glob::{self, Case};
 
+use super::command_docs;
 use super::prelude::*;
-use super::{CommandEntry, ConnectionHandler, Refusal, Registry, command_docs};
+use super::server::ConnectionHandler;
+use crate::engine::admission::Refusal;
+use crate::state::registry::{CommandEntry, Registry, Unresolved};
 
 const fn entry(name: &'static str, arity: Arity, run: ConnectionHandler) -> ConnectionCommand {
     ConnectionCommand::new(name, arity, run)
@@ -36,12 +39,12 @@ pub const COMMANDS: &[ConnectionCommand] = &[
         .syntax("[FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]")
         .tips(UNORDERED),
     entry("command|getkeys", AtLeast(3), |_, context, args, reply| {
-        keys(context.server.registry, args, reply, false)
+        keys(context.core.registry, args, reply, false)
     })
     .about(Group::Server, "2.8.13", "Picks the keys out of a request.")
     .syntax("command [arg ...]"),
     entry("command|getkeysandflags", AtLeast(3), |_, context, args, reply| {
-        keys(context.server.registry, args, reply, true)
+        keys(context.core.registry, args, reply, true)
     })
     .about(Group::Server, "7.0.0", "Picks the keys out of a request, with how each is used.")
     .syntax("command [arg ...]"),
@@ -95,7 +98,7 @@ fn count(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    reply.count(context.server.registry.callable().len());
+    reply.count(context.core.registry.callable().len());
     Ok(())
 }
 
@@ -119,7 +122,7 @@ fn list(
         }),
         _ => return Err(ClientError::Syntax.into()),
     };
-    let commands = context.server.registry.callable();
+    let commands = context.core.registry.callable();
     let with_subcommands = commands.iter().flat_map(|it| it.subcommands.iter().chain([it]));
     let specs = with_subcommands.map(|command| &command.spec);
     reply.bulks(&specs.filter(|spec| passes(spec)).map(|spec| spec.name).collect::<Vec<_>>());
@@ -129,11 +132,11 @@ fn list(
 fn keys(registry: &Registry, args: &Args, reply: &mut Reply, with_flags: bool) -> CommandResult {
     let request = args.slice(2..);
     let command = match registry.resolve(&request) {
-        Ok(command) | Err(Refusal::WrongArity(command)) if command.spec.keys.is_empty() => {
+        Ok(command) | Err(Unresolved::WrongArity(command)) if command.spec.keys.is_empty() => {
             Err(GetKeysError::NoKeys)
         }
         Ok(command) => Ok(command),
-        Err(Refusal::WrongArity(_)) => Err(GetKeysError::WrongArity),
+        Err(Unresolved::WrongArity(_)) => Err(GetKeysError::WrongArity),
         Err(_) => Err(GetKeysError::UnknownCommand),
     }?;
     let mut found = Vec::new();
@@ -166,7 +169,7 @@ fn docs(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let commands: Vec<_> = chosen(context.server.registry, args).into_iter().flatten().collect();
+    let commands: Vec<_> = chosen(context.core.registry, args).into_iter().flatten().collect();
     command_docs::write(&commands, reply)
 }
 
@@ -176,7 +179,7 @@ fn info(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let commands = chosen(context.server.registry, args);
+    let commands = chosen(context.core.registry, args);
     reply.array(commands.len());
     for command in commands {
         reply.ensure_room(0)?;

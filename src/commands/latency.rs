@@ -5,12 +5,12 @@ use std::fmt::Write;
 use hdrhistogram::Histogram;
 use shardis_shard::command::Arity;
 
-use super::ConnectionHandler;
 use super::client::OTHER_CONNECTIONS;
 use super::prelude::*;
-use crate::clock;
-use crate::monitoring::command_figures;
-use crate::monitoring::latency::{History, Spike};
+use super::server::ConnectionHandler;
+use crate::base::clock;
+use crate::state::monitoring::latency::{History, Spike};
+use crate::state::stats::command_figures;
 
 const fn entry(name: &'static str, arity: Arity, run: ConnectionHandler) -> ConnectionCommand {
     ConnectionCommand::new(name, arity, run).flags(OTHER_CONNECTIONS).tips(&[
@@ -58,7 +58,7 @@ fn latest(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let histories = context.server.monitoring.latency.all();
+    let histories = context.core.monitoring.latency.all();
     reply.array(histories.len());
     for history in histories {
         reply.array(4);
@@ -75,7 +75,7 @@ fn history(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let history = context.server.monitoring.latency.find(&args[2]);
+    let history = context.core.monitoring.latency.find(&args[2]);
     let spikes = history.map(|history| history.spikes).unwrap_or_default();
     reply.array(spikes.len());
     for spike in spikes {
@@ -93,7 +93,7 @@ fn reset(
 ) -> CommandResult {
     let is_chosen =
         |name: &[u8]| args.len() == 2 || args.from(2).any(|arg| arg.eq_ignore_ascii_case(name));
-    reply.count(context.server.monitoring.latency.forget(is_chosen));
+    reply.count(context.core.monitoring.latency.forget(is_chosen));
     Ok(())
 }
 
@@ -119,7 +119,7 @@ fn graph(
     reply: &mut Reply,
 ) -> CommandResult {
     const BAR_LEN_MAX: u64 = 56;
-    let history = context.server.monitoring.latency.find(&args[2]).ok_or_else(|| {
+    let history = context.core.monitoring.latency.find(&args[2]).ok_or_else(|| {
         let name = quoted(&args[2], usize::MAX);
         CommandError::worded(&[b"ERR No samples available for event '", name, b"'"])
     })?;
@@ -139,7 +139,7 @@ fn doctor(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let (histories, config) = (context.server.monitoring.latency.all(), context.server.config());
+    let (histories, config) = (context.core.monitoring.latency.all(), context.core.config());
     let (threshold_ms, slow_micros) =
         (config.monitoring.latency_threshold_ms, config.monitoring.slow_micros);
     let mut text = match (threshold_ms, histories.len()) {
@@ -173,7 +173,7 @@ fn histogram(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let registry = context.server.registry;
+    let registry = context.core.registry;
     let mut is_chosen = vec![args.len() == 2; registry.all.len()];
     for command in args.from(2).filter_map(|name| registry.find_by_full_name(name)) {
         is_chosen[command.number] = true;
@@ -181,7 +181,10 @@ fn histogram(
     }
     let chosen = registry.all.iter().copied().filter(|command| is_chosen[command.number]);
     reply.counted(Reply::map, |reply| {
-        command_figures(context.server, chosen, true)
+        context
+            .core
+            .monitoring
+            .command_figures(&context.core.stats, chosen, true)
             .filter_map(|figures| Some((figures.command.spec.name, figures.histogram?)))
             .inspect(|(name, histogram)| reply_histogram(name, histogram, reply))
             .count()

@@ -1,11 +1,13 @@
 //! MEMORY's subcommands that concern the whole server.
 
 use super::client::EVERY_NODE;
+use super::memory_report::MemoryReport;
 use super::prelude::*;
-use crate::allocator;
-use crate::deferred::WaitKind;
-use crate::memory::{self, MemoryReport};
-use crate::service::Urgency;
+use crate::base::allocator;
+use crate::engine::deferred::DeferredReply;
+use crate::io::service::Urgency;
+use crate::state::clients::WaitKind;
+use crate::state::memory;
 
 const REPORT_TIPS: &[&str] =
     &["nondeterministic_output", "request_policy:all_shards", "response_policy:special"];
@@ -30,7 +32,7 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] =
         .tips(EVERY_NODE)];
 
 fn stats(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    let survey = MemoryReport::take(runner.context.server, runner.db.shards());
+    let survey = MemoryReport::take(Server::of(runner.context), runner.db.shards());
     let (allocator_ratio, allocator_bytes) = survey.beyond_use(survey.resident_data_bytes);
     let (ratio, bytes) = survey.beyond_use(survey.resident_bytes);
     let per_key = (survey.used_bytes - survey.startup_bytes).checked_div(survey.keys);
@@ -84,12 +86,17 @@ fn stats(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
 fn doctor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     /// Smaller amounts are not worth anyone's attention.
     const NOTABLE_BYTES: usize = 16 << 20;
-    let (server, shards) = (runner.context.server, runner.db.shards());
+    let (server, shards) = (Server::of(runner.context), runner.db.shards());
     let (survey, settings) = (MemoryReport::take(server, shards), shards[0].memory_settings());
     let (used, mib) = (survey.used_bytes, |bytes: usize| bytes >> 20);
     let is_notable = |bytes: usize| bytes > NOTABLE_BYTES.max(used / 4);
     let mut findings = Vec::new();
-    if server.admission_flags.active().has(crate::admission_flags::AdmissionFlag::OutOfMemory) {
+    if server
+        .core
+        .admission_flags
+        .raised()
+        .has(crate::state::admission_flags::AdmissionFlag::OutOfMemory)
+    {
         findings.push(format!(
             "Writes are refused: the server is past maxmemory, and {} has no key to evict. Delete keys, raise maxmemory or change maxmemory-policy.",
             settings.policy.name()
@@ -151,10 +158,10 @@ fn purge(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let server = context.server;
-    match session.defer_reply(server, WaitKind::Bounded) {
-        Some(deferred) => server.service.spawn(Urgency::Bulk, move || async move {
-            memory::purge_every_thread(server).await;
+    let server = Server::of(context);
+    match DeferredReply::new(session, server.coordinator, WaitKind::Bounded) {
+        Some(deferred) => server.core.service.spawn(Urgency::Bulk, move || async move {
+            purge_every_thread(server).await;
             deferred.send(|reply| reply.ok());
         }),
         None => {
@@ -163,4 +170,19 @@ fn purge(
         }
     }
     Ok(())
+}
+
+/// For a task of the service executor. Only a page's own thread can give it up.
+async fn purge_every_thread(server: &'static Server) {
+    for shard in server.core.map.all().iter() {
+        let (give, purged) = server.core.service.oneshot();
+        let purge = move |runner: &mut Runner| {
+            runner.db.shards_mut().iter_mut().for_each(|shard| shard.release_empty_pages());
+            allocator::purge();
+            give(());
+        };
+        server.coordinator.on_shards([(shard, Box::new(purge) as _)]);
+        purged.await;
+    }
+    allocator::purge();
 }

@@ -4,7 +4,7 @@ use shardis_shard::command::Flag;
 use shardis_shard::{ShardMap, Slot};
 
 use super::prelude::*;
-use crate::server::{REDIS_VERSION, VERSION};
+use crate::base::version::{REDIS_VERSION, VERSION};
 
 const CHANGES_MODULES: &[Flag] = &[Admin, NoScript, NoAsyncLoading];
 
@@ -69,7 +69,7 @@ fn lolwut(
     let mut picture = String::new();
     for row in 0..rows {
         let keys = (0..columns).map(|column| format!("{version}:{row}:{column}"));
-        picture.extend(keys.map(|key| glyph(&context.server.map, key.as_bytes())).chain(['\n']));
+        picture.extend(keys.map(|key| glyph(&context.core.map, key.as_bytes())).chain(['\n']));
     }
     picture += &format!("Shardis ver. {VERSION}, as Redis ver. {REDIS_VERSION}\n");
     reply.verbatim(picture.as_bytes());

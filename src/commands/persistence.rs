@@ -5,13 +5,14 @@ use shardis_shard::command::{Category, Flag};
 use shardis_shard::keyspace::Reclaim;
 
 use super::prelude::*;
-use crate::deferred::WaitKind;
-use crate::ordering::TaskStream;
-use crate::persistence::load::rdb::Destination;
-use crate::persistence::save::{self, SaveMode};
-use crate::persistence::snapshot::{Purpose, SnapshotPermit};
-use crate::persistence::{aof, load};
-use crate::service::Urgency;
+use crate::engine::deferred::DeferredReply;
+use crate::engine::task_stream::TaskStream;
+use crate::features::persistence::load::rdb::Destination;
+use crate::features::persistence::save::{self, SaveMode};
+use crate::features::persistence::snapshot::{Purpose, SnapshotPermit};
+use crate::features::persistence::{aof, load};
+use crate::io::service::Urgency;
+use crate::state::clients::WaitKind;
 
 const FLAGS: &[Flag] = &[Admin, NoScript, NoAsyncLoading];
 
@@ -51,7 +52,7 @@ client_errors! {
 }
 
 fn running(context: &ThreadContext) -> Option<Purpose> {
-    context.server.persistence.status().snapshot.as_ref().map(|running| running.purpose)
+    Server::of(context).persistence.status().snapshot.as_ref().map(|running| running.purpose)
 }
 
 fn save(
@@ -63,11 +64,12 @@ fn save(
     if matches!(running(context), Some(Purpose::Save | Purpose::Stream)) {
         return Err(SaveError::AlreadySaving.into());
     }
-    let server = context.server;
-    let deferred = session.defer_reply(server, WaitKind::Bounded).ok_or(SaveError::NotSaved)?;
-    server.service.spawn(Urgency::Bulk, move || async move {
-        let permit = SnapshotPermit::await_turn(server, Purpose::Save).await;
-        let result = save::save(server, &permit, SaveMode::Awaited, || ()).await;
+    let server = Server::of(context);
+    let deferred = DeferredReply::new(session, server.coordinator, WaitKind::Bounded)
+        .ok_or(SaveError::NotSaved)?;
+    server.core.service.spawn(Urgency::Bulk, move || async move {
+        let permit = SnapshotPermit::await_turn(server.persistence, Purpose::Save).await;
+        let result = save::save(server.persistence, &permit, SaveMode::Awaited, || ()).await;
         drop(permit);
         match result {
             Ok(()) => deferred.send(|reply| reply.ok()),
@@ -83,31 +85,32 @@ fn bgsave(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let (server, may_wait) = (context.server, args.len() == 2 && args[1].is("schedule"));
+    let (server, may_wait) = (Server::of(context), args.len() == 2 && args[1].is("schedule"));
     if args.len() > 1 && !may_wait {
         return Err(ClientError::Syntax.into());
     }
-    match SnapshotPermit::try_new(server, Purpose::Save) {
+    match SnapshotPermit::try_new(server.persistence, Purpose::Save) {
         Err(Purpose::Save | Purpose::Stream) => return Err(SaveError::AlreadySaving.into()),
         Err(Purpose::Rewrite) if !may_wait && !session.is_nested => {
             return Err(SaveError::OtherSnapshot.into());
         }
         permit @ (Ok(_) | Err(Purpose::Flush))
-            if let Some(deferred) = session.defer_reply(server, WaitKind::Bounded) =>
+            if let Some(deferred) =
+                DeferredReply::new(session, server.coordinator, WaitKind::Bounded) =>
         {
-            server.service.spawn(Urgency::Bulk, move || async move {
+            server.core.service.spawn(Urgency::Bulk, move || async move {
                 let permit = match permit {
                     Ok(permit) => permit,
-                    Err(_) => SnapshotPermit::await_turn(server, Purpose::Save).await,
+                    Err(_) => SnapshotPermit::await_turn(server.persistence, Purpose::Save).await,
                 };
                 log::info!("Background saving started");
                 let answer = || deferred.send(|reply| reply.simple("Background saving started"));
-                _ = save::save(server, &permit, SaveMode::Background, answer).await;
+                _ = save::save(server.persistence, &permit, SaveMode::Background, answer).await;
             });
         }
         _ => {
             server.persistence.status().saves.is_scheduled = true;
-            server.service.wake();
+            server.core.service.wake();
             reply.simple("Background saving scheduled");
         }
     }
@@ -120,10 +123,10 @@ fn bgrewriteaof(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    if context.server.persistence.status().is_rewriting() {
+    if Server::of(context).persistence.status().is_rewriting() {
         return Err(SaveError::AlreadyRewriting.into());
     }
-    reply.simple(if context.server.start_rewrite() && !session.is_nested {
+    reply.simple(if Server::of(context).persistence.start_rewrite() && !session.is_nested {
         "Background append only file rewriting started"
     } else {
         "Background append only file rewriting scheduled"
@@ -137,7 +140,7 @@ fn lastsave(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    reply.integer(context.server.persistence.status().saved_at.0 / 1000);
+    reply.integer(Server::of(context).persistence.status().saved_at.0 / 1000);
     Ok(())
 }
 
@@ -150,16 +153,17 @@ pub fn reload(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandRes
     let [no_save, no_flush, merges] = OPTIONS.map(|known| args.from(2).any(|it| it.is(known)));
     let destination = if merges { Destination::Merged } else { Destination::Primary };
     let (server, failed) =
-        (runner.context.server, |failure: String| log::warn!("DEBUG RELOAD: {failure}"));
+        (Server::of(runner.context), |failure: String| log::warn!("DEBUG RELOAD: {failure}"));
     if !no_save {
-        let saved = save::save_here(server, &mut runner.db);
+        let saved = save::save_here(server.persistence, &mut runner.db);
         saved.map_err(|error| failed(error.to_string())).map_err(|()| SaveError::NotSaved)?;
     }
     if !no_flush {
-        runner.forget_everything(Reclaim::Now);
+        load::forget_everything(runner, Reclaim::Now);
     }
-    let (path, mut tasks) = (server.config().rdb_path(), TaskStream::here(runner));
-    let loaded = block_on(load::load_rdb_file(&path, destination, &mut tasks));
+    let (path, mut tasks) =
+        (server.core.config().rdb_path(), TaskStream::here(server.coordinator, runner));
+    let loaded = block_on(load::load_rdb_file(server.persistence, &path, destination, &mut tasks));
     loaded.map_err(failed).ok().flatten().ok_or(SaveError::NotLoaded)?;
     reply.ok();
     Ok(())
@@ -167,8 +171,10 @@ pub fn reload(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandRes
 
 /// `DEBUG LOADAOF`
 pub fn load_aof(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    let loaded =
-        aof::load_here(runner).inspect_err(|failure| log::warn!("DEBUG LOADAOF: {failure}"));
+    let server = Server::of(runner.context);
+    server.journal_feed.merge_here(runner);
+    let loaded = aof::load_here(server.persistence, runner)
+        .inspect_err(|failure| log::warn!("DEBUG LOADAOF: {failure}"));
     loaded.map_err(|_| SaveError::NotReplayed)?;
     reply.ok();
     Ok(())

@@ -3,10 +3,11 @@
 use shardis_shard::command::{Channels, Flag, KeyFlag, KeySpec};
 use shardis_shard::text::glob::{self, Case};
 
-use super::ServerHandler;
 use super::prelude::*;
-use crate::cluster::packet::Publication;
-use crate::pubsub::{self, PubSubTable, Topic, tracking};
+use super::server::ServerHandler;
+use crate::features::cluster::packet::Publication;
+use crate::state::pubsub::{self, PubSubTable, tracking};
+use crate::state::subscriptions::Topic;
 
 const QUERY: &[Flag] = &[PubSub, Loading, Stale];
 const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::rest(1, &[KeyFlag::NotKey])];
@@ -112,7 +113,7 @@ fn subscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) 
     let subscriptions = &mut client.profile().subscriptions;
     PubSubTable::change(&mut runner.db, |table| {
         for name in args.from(1) {
-            subscriptions.add(table, client.address(), topic, name);
+            table.subscribe(subscriptions, client.address(), topic, name);
             confirm(topic, "subscribe", Some(name), subscriptions.count_with(topic), reply);
         }
     });
@@ -130,7 +131,7 @@ fn unsubscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic
         for name in
             all.iter().map(|name| &name[..]).chain((1..args.len()).map(|index| &args[index]))
         {
-            subscriptions.remove(table, client.address(), topic, name);
+            table.unsubscribe(subscriptions, client.address(), topic, name);
             confirm(topic, "unsubscribe", Some(name), subscriptions.count_with(topic), reply);
         }
     });
@@ -144,17 +145,24 @@ fn stop_listening(runner: &mut Runner, args: &Args, reply: &mut Reply) -> Comman
     reply.clear();
     let client = runner.caller().clone();
     PubSubTable::change(&mut runner.db, |table| tracking::set(table, &client, None));
-    runner.context.server.monitoring.set_monitor(&client, false);
+    runner.context.core.monitoring.set_monitor(&client, false);
     Ok(())
 }
 
 fn publish(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
-    reply.count(pubsub::publish(runner, topic, &args[1], &args[2]));
-    let server = runner.context.server;
+    reply.count(pubsub::publish(
+        &runner.db,
+        &mut runner.context.pushes,
+        runner.order_key,
+        topic,
+        &args[1],
+        &args[2],
+    ));
+    let server = Server::of(runner.context);
     if let Some(cluster) = &server.cluster {
         let (channel, message) = (args[1].into(), args[2].into());
         let is_sharded = topic == Topic::ShardChannel;
-        cluster.publish(server, Publication { is_sharded, channel, message });
+        cluster.publish(Publication { is_sharded, channel, message });
     } else {
         // In a cluster, the bus takes it to the replicas.
         runner.db.journal_as_sent();

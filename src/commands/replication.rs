@@ -5,14 +5,16 @@ use std::time::Duration;
 use shardis_shard::command::{Category, Flag};
 
 use super::prelude::*;
+use crate::base::ids::StreamId;
 use crate::config::formats::{Format, Host};
-use crate::deferred::WaitKind;
-use crate::replication::Primary;
-use crate::replication::downstream::{Request, Stage};
-use crate::replication::failover::{Phase, Plan};
-use crate::replication::history::{History, StreamId};
-use crate::replication::upstream::LinkState;
-use crate::replication::wait::{Goal, Mark, NO_AOF};
+use crate::config::settings::replication::Primary;
+use crate::engine::deferred::DeferredReply;
+use crate::features::replication::downstream::Stage;
+use crate::features::replication::failover::{Phase, Plan};
+use crate::features::replication::history::History;
+use crate::features::replication::upstream::LinkState;
+use crate::features::replication::wait::{Goal, Mark, NO_AOF};
+use crate::state::clients::{SyncRequest, WaitKind};
 
 const SYNC_FLAGS: &[Flag] = &[Admin, NoScript, NoAsyncLoading, NoMulti];
 const WAIT_TIPS: &[&str] = &["request_policy:all_shards", "response_policy:agg_min"];
@@ -117,10 +119,10 @@ fn replicaof(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    if context.server.cluster.is_some() {
+    if Server::of(context).cluster.is_some() {
         return Err(ReplicationError::InCluster.into());
     }
-    if context.server.replication.state().failover != Phase::Idle {
+    if Server::of(context).replication.state().failover != Phase::Idle {
         return Err(ReplicationError::FailingOver.into());
     }
     let mut primary = None;
@@ -129,7 +131,7 @@ fn replicaof(
         primary =
             Some(Primary { host: Host.parse(&args[1]).map_err(|_| ReplicationError::Host)?, port });
     }
-    let is_news = primary.is_none() | context.server.follow(primary);
+    let is_news = primary.is_none() | Server::of(context).replication.follow(primary);
     reply.simple(if is_news { "OK" } else { "OK Already connected to specified master" });
     Ok(())
 }
@@ -137,9 +139,9 @@ fn replicaof(
 fn become_replica(
     session: &mut Session,
     context: &ThreadContext,
-    request: Request,
+    request: SyncRequest,
 ) -> CommandResult {
-    let state = context.server.replication.state();
+    let state = Server::of(context).replication.state();
     if state.failover != Phase::Idle {
         return Err(ReplicationError::SyncWhileFailingOver.into());
     }
@@ -159,7 +161,7 @@ fn sync(
     _: &Args,
     _: &mut Reply,
 ) -> CommandResult {
-    become_replica(session, context, Request::Sync)
+    become_replica(session, context, SyncRequest::Sync)
 }
 
 fn psync(
@@ -170,18 +172,18 @@ fn psync(
 ) -> CommandResult {
     let (id, next_byte) = (StreamId::parse(&args[1]), args[2].integer()?);
     if args.get(3).is_some_and(|option| option.is("failover")) {
-        if context.server.cluster.is_some() {
+        if Server::of(context).cluster.is_some() {
             return Err(FailoverError::InCluster.into());
         }
-        let state = context.server.replication.state();
+        let state = Server::of(context).replication.state();
         state.upstream.as_ref().ok_or(ReplicationError::HandOverToPrimary)?;
         id.filter(|&id| id == state.history.position.id).ok_or(ReplicationError::HandOverId)?;
         drop(state);
-        context.server.follow(None);
+        Server::of(context).replication.follow(None);
     }
     let offset = u64::try_from(next_byte).ok().and_then(|next_byte| next_byte.checked_sub(1));
     let asked = (args[1] != *b"?").then(|| id.zip(offset).unwrap_or((StreamId::NONE, 0)));
-    become_replica(session, context, Request::Psync(asked))
+    become_replica(session, context, SyncRequest::Psync(asked))
 }
 
 fn replconf(
@@ -236,7 +238,7 @@ fn role(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let state = context.server.replication.state();
+    let state = Server::of(context).replication.state();
     let offset = state.history.position.offset.cast_signed();
     let Some(upstream) = &state.upstream else {
         reply.array(3);
@@ -294,17 +296,17 @@ fn failover(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    if context.server.cluster.is_some() {
+    if Server::of(context).cluster.is_some() {
         return Err(FailoverError::InCluster.into());
     }
     if args.len() == 2 && args[1].is("abort") {
-        return context
-            .server
+        return Server::of(context)
+            .replication
             .abort_failover()
             .then(|| reply.ok())
             .ok_or(FailoverError::NothingToAbort.into());
     }
-    let (plan, mut state) = (parse_plan(args)?, context.server.replication.state());
+    let (plan, mut state) = (parse_plan(args)?, Server::of(context).replication.state());
     let stage_of = |target: &Primary| {
         state.replicas.values().find(|it| it.address() == *target).map(|it| it.stage)
     };
@@ -318,7 +320,7 @@ fn failover(
         Some(None) => FailoverError::NoSuchReplica,
         Some(Some(stage)) if stage != Stage::Online => FailoverError::NotOnline,
         _ => {
-            context.server.begin_failover(&mut state, plan);
+            Server::of(context).replication.begin_failover(&mut state, plan);
             reply.ok();
             return Ok(());
         }
@@ -332,7 +334,7 @@ fn wait(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    if context.server.replication.state().upstream.is_some() {
+    if Server::of(context).replication.state().upstream.is_some() {
         return Err(ReplicationError::WaitOnReplica.into());
     }
     wait_for(
@@ -355,10 +357,10 @@ fn waitaof(
     let replicas =
         args[2].integer().ok().filter(|&count| count >= 0).ok_or(ClientError::NotPositive)?;
     let timeout = timeout(&args[3])?;
-    if context.server.replication.state().upstream.is_some() {
+    if Server::of(context).replication.state().upstream.is_some() {
         return Err(ReplicationError::WaitAofOnReplica.into());
     }
-    if is_local && !context.server.persistence.aof.is_enabled() {
+    if is_local && !Server::of(context).persistence.aof.is_enabled() {
         return Err(CommandError::Fixed(NO_AOF));
     }
     wait_for(Goal::Fsynced { is_local, replicas }, timeout, session, context, reply);
@@ -370,7 +372,7 @@ fn timeout(arg: &[u8]) -> Result<Duration, ClientError> {
     match arg.integer().map_err(|_| ClientError::TimeoutNotInteger)? {
         ..0 => Err(ClientError::TimeoutNegative),
         0 => Ok(Duration::MAX),
-        ms if crate::clock::now().unix.checked_add(ms).is_none() => {
+        ms if crate::base::clock::now().unix.checked_add(ms).is_none() => {
             Err(ClientError::TimeoutOutOfRange)
         }
         ms => Ok(Duration::from_millis(ms.cast_unsigned())),
@@ -384,15 +386,24 @@ fn wait_for(
     context: &ThreadContext,
     reply: &mut Reply,
 ) {
-    match session.defer_reply(context.server, WaitKind::Blocked) {
-        Some(deferred) => context.server.answer_when_met(goal, session, timeout, deferred),
-        None => goal.reply(goal.acks(context.server, Mark::latest(context.server)), reply),
+    match DeferredReply::new(session, Server::of(context).coordinator, WaitKind::Blocked) {
+        Some(deferred) => {
+            Server::of(context).replication.answer_when_met(goal, session, timeout, deferred)
+        }
+        None => goal.reply(
+            goal.acks(
+                Server::of(context).replication,
+                Mark::latest(Server::of(context).replication),
+            ),
+            reply,
+        ),
     }
 }
 
 /// `DEBUG CHANGE-REPL-ID`
 pub fn change_id(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    let History { position, previous, .. } = &mut runner.context.server.replication.state().history;
+    let History { position, previous, .. } =
+        &mut Server::of(runner.context).replication.state().history;
     (position.id, *previous) = (StreamId::random(), None);
     reply.ok();
     Ok(())

@@ -4,9 +4,9 @@ use shardis_shard::command::KeyFlag::{self, Ro, Rw, Update};
 use shardis_shard::command::{Flag, KeySpec};
 
 use super::prelude::*;
-use crate::scripting::busy::ScriptKind;
-use crate::scripting::local::{self, Name};
-use crate::scripting::{Access, Request, Sha, cache, script_declares_no_writes};
+use crate::features::scripting::local::{self, Name};
+use crate::features::scripting::{Access, Request, Sha, cache, script_declares_no_writes};
+use crate::state::busy_scripts::ScriptKind;
 
 const RUNS_SCRIPT: &[Flag] = &[NoScript, Stale, SkipMonitor, NoMandatoryKeys, RunsScript];
 const TO_ALL_NODES: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
@@ -169,7 +169,7 @@ fn kill(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    context.server.busy.kill(ScriptKind::Eval).map(|()| reply.ok())
+    context.core.busy.kill(ScriptKind::Eval).map(|()| reply.ok())
 }
 
 fn debug(_: &mut Session, _: &mut ThreadContext, args: &Args, reply: &mut Reply) -> CommandResult {

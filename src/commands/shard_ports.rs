@@ -12,16 +12,16 @@ use shardis_shard::dict::Dict;
 use shardis_shard::{Db, ShardId, Slot};
 
 use super::prelude::*;
-use super::{CommandEntry, Handler};
-use crate::cluster::packet::{Address, Claim};
-use crate::cluster::record::{Record, Topology};
-use crate::cluster::{Id, SlotSet};
-use crate::net::Endpoints;
-use crate::server::Server;
+use super::server::Server;
+use crate::io::net::Endpoints;
+use crate::state::registry::{CommandEntry, Handler};
+use crate::state::topology::node::{Address, Claim};
+use crate::state::topology::record::{Record, Topology};
+use crate::state::topology::{Id, SlotSet};
 
 /// `None` unless shard ports are on. On any other port, the client has reached the first node.
 pub fn topology(server: &Server, client: &Endpoints) -> Option<Topology> {
-    let config = server.config();
+    let config = server.core.config();
     let first_port = Some(config.cluster.shard_ports_from).filter(|&port| port != 0)?;
     let ip = match config.cluster.announce_ip.as_str() {
         "" => {
@@ -33,7 +33,7 @@ pub fn topology(server: &Server, client: &Endpoints) -> Option<Topology> {
     };
     let id = |kind, shard: ShardId| {
         let digest =
-            sha1_smol::Sha1::from(format!("{} {kind}", server.run_id)).digest().to_string();
+            sha1_smol::Sha1::from(format!("{} {kind}", server.core.run_id)).digest().to_string();
         // The shard's number goes last, so that the ids are in the shards' order.
         let id = format!("{}{:02x}", &digest[..Id::LEN - 2], shard.index());
         Id::parse(id.as_bytes()).expect("it is forty hexadecimal digits")
@@ -42,24 +42,24 @@ pub fn topology(server: &Server, client: &Endpoints) -> Option<Topology> {
         // With no bus there is no port for it, and no time of a ping or a pong.
         let port = first_port + shard.index() as u16;
         let address = Address { ip: ip.clone(), port, tls_port: 0, bus_port: 0 };
-        let slots = server.map.slots_of(shard).into_iter().flatten().filter_map(Slot::new);
+        let slots = server.core.map.slots_of(shard).into_iter().flatten().filter_map(Slot::new);
         let claim = Claim { epoch: shard.index() as u64 + 1, slots: SlotSet::from_iter(slots) };
         let record = Record::new(id("node", shard), id("shard", shard), address);
         Record { claim, is_connected: true, ..record }
     };
     Some(Topology {
         myself: id("node", client.role.shard().unwrap_or_default()),
-        nodes: server.map.all().iter().map(node).collect(),
+        nodes: server.core.map.all().iter().map(node).collect(),
         transfers: Default::default(),
-        current_epoch: server.map.shard_count() as u64,
+        current_epoch: server.core.map.shard_count() as u64,
         last_vote_epoch: 0,
     })
 }
 
 /// What takes a command's place while shard ports are on.
-pub fn stand_in_for(command: &CommandEntry) -> Option<(Spec, Handler)> {
-    let mut spec = command.spec;
-    let run = match spec.name {
+pub fn stand_in_for(original: &Spec) -> Option<(Spec, ServerHandler)> {
+    let mut spec = *original;
+    let run: ServerHandler = match spec.name {
         "dbsize" => dbsize,
         "keys" => keys,
         "scan" => {
@@ -72,7 +72,7 @@ pub fn stand_in_for(command: &CommandEntry) -> Option<(Spec, Handler)> {
         }
         _ => return None,
     };
-    Some((spec, Handler::Server(run)))
+    Some((spec, run))
 }
 
 fn own_shard(runner: &Runner) -> Option<ShardId> {
@@ -99,7 +99,7 @@ fn keys(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn scan(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    let (own, map) = (own_shard(runner), &runner.context.server.map);
+    let (own, map) = (own_shard(runner), &runner.context.core.map);
     let cursor = match (scan::parse_cursor(&args[1])?, own) {
         (0, Some(own)) => map.join_cursor(own, 0),
         (cursor, _) => cursor,

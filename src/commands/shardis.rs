@@ -7,7 +7,9 @@ use shardis_shard::commands::scan::{ScanOptions, Scanned, parse_cursor, walk_key
 use shardis_shard::keyspace::Reclaim;
 
 use super::prelude::*;
-use crate::acl::{KeyRights, Permissions};
+use super::server::ServerHandler;
+use crate::engine::access::Permissions;
+use crate::state::acl::KeyRights;
 
 const UNLINK_COUNT_DEFAULT: &[u8] = b"1000";
 const UNLINK_COUNT_MAX: usize = 10_000;
@@ -20,7 +22,7 @@ const SINCE: &str = "7.4.0";
 const REPORT_FLAGS: &[Flag] = &[Admin, NoScript, Stale];
 const REPORT_TIPS: &[&str] = &["nondeterministic_output"];
 
-const fn report(name: &'static str, run: super::ServerHandler) -> ServerCommand {
+const fn report(name: &'static str, run: ServerHandler) -> ServerCommand {
     let command = ServerCommand::new(name, AtLeast(2), run).flags(REPORT_FLAGS);
     command.route(Route::AllShards).tips(REPORT_TIPS)
 }
@@ -60,10 +62,10 @@ fn unlink(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult 
     let mut options = ScanOptions::parse(defaults.into_iter().chain(args.from(3)), Scanned::Keys)?;
     options.pattern.ok_or(ToolError::NoPattern)?;
     options.count = options.count.min(UNLINK_COUNT_MAX);
-    let server = runner.context.server;
-    let (stop, keys) = walk_keys(&mut runner.db, cursor, server.map.last(), &options);
-    let permissions = Permissions::limiting(server, runner.caller());
-    let command = server.registry.resolve(args).ok().expect("it is running");
+    let server = Server::of(runner.context);
+    let (stop, keys) = walk_keys(&mut runner.db, cursor, server.core.map.last(), &options);
+    let permissions = Permissions::limiting(server.core, runner.caller());
+    let command = server.core.registry.resolve(args).ok().expect("it is running");
     let is_allowed = permissions.as_ref().map(|it| it.key_filter(command, args, KeyRights::WRITE));
     let removed: Vec<&[u8]> = keys
         .args()
@@ -149,7 +151,7 @@ fn load(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         let stats = &shard.stats;
         let numbers = [
             ("shard", shard.id().index()),
-            ("cpu_percent", runner.context.server.memory.cpu_percent(shard.id()) as usize),
+            ("cpu_percent", runner.context.core.memory.cpu_percent(shard.id()) as usize),
             ("keys", shard.databases().map(|database| database.keys).sum()),
             ("entry_bytes", shard.entry_bytes()),
             ("reads", (stats.keyspace_hits + stats.keyspace_misses) as usize),

@@ -50,7 +50,7 @@ fn get(
         Some(Ok(count @ 0..)) => count as usize,
         Some(_) => return Err(WatchingError::BadCount.into()),
     };
-    let entries = context.server.monitoring.slowlog.newest(count);
+    let entries = context.core.monitoring.slowlog.newest(count);
     reply.array(entries.len());
     for entry in entries {
         reply.array(6);
@@ -65,7 +65,7 @@ fn get(
 }
 
 fn len(_: &mut Session, context: &mut ThreadContext, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.count(context.server.monitoring.slowlog.len());
+    reply.count(context.core.monitoring.slowlog.len());
     Ok(())
 }
 
@@ -75,7 +75,7 @@ fn reset(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    context.server.monitoring.slowlog.clear();
+    context.core.monitoring.slowlog.clear();
     reply.ok();
     Ok(())
 }
@@ -86,7 +86,7 @@ fn monitor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     }
     // As in Redis, a monitor that asks again gets no answer.
     if !runner.caller().profile().is_monitor {
-        runner.context.server.monitoring.set_monitor(runner.caller(), true);
+        runner.context.core.monitoring.set_monitor(runner.caller(), true);
         reply.ok();
     }
     Ok(())

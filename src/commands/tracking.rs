@@ -3,11 +3,14 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use shardis_shard::command::SessionChange;
+
 use super::client::OWN_CONNECTION;
 use super::prelude::*;
-use crate::clients::{ClientId, Clients};
-use crate::pubsub::PubSubTable;
-use crate::pubsub::tracking::{self, Mode, Redirect, Tracking};
+use crate::base::ids::ClientId;
+use crate::state::clients::Clients;
+use crate::state::clients::tracking::{Mode, Redirect, Tracking, redirect_number};
+use crate::state::pubsub::{PubSubTable, tracking};
 
 pub const SERVER_COMMANDS: &[ServerCommand] = &[ServerCommand::new("client|tracking", AtLeast(3), set_tracking)
     .about(Group::Connection, "6.0.0", "Asks to be told when keys that the client may have cached change.")
@@ -20,6 +23,7 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("client|caching", Exactly(3), caching)
         .about(Group::Connection, "6.0.0", "Says whether the next command's keys are tracked.")
         .syntax("<YES | NO>")
+        .changes_session(|args| yes_or_no(args).map(SessionChange::Caching))
         .flags(OWN_CONNECTION),
     ConnectionCommand::new("client|getredir", Exactly(2), getredir)
         .about(Group::Connection, "6.0.0", "Gives the client that gets this one's invalidations.")
@@ -152,13 +156,17 @@ impl<'a> Options<'a> {
 
 fn set_tracking(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let client = runner.caller().clone();
-    let options = Options::parse(args, &runner.context.server.clients)?;
+    let options = Options::parse(args, &runner.context.core.clients)?;
     let turns_on = args[2].one_of(&[("on", true), ("off", false)]).ok_or(ClientError::Syntax)?;
     let new =
         turns_on.then(|| options.into_tracking(client.profile().tracking.as_ref())).transpose()?;
     PubSubTable::change(&mut runner.db, |table| tracking::set(table, &client, new));
     reply.ok();
     Ok(())
+}
+
+fn yes_or_no(args: &Args) -> Option<bool> {
+    args[2].one_of(&[("yes", true), ("no", false)])
 }
 
 fn caching(
@@ -174,20 +182,13 @@ fn caching(
         .as_ref()
         .ok_or(TrackingError::CachingWithoutTracking)?
         .mode;
-    match args[2].one_of(&[("yes", true), ("no", false)]).ok_or(ClientError::Syntax)? {
+    match yes_or_no(args).ok_or(ClientError::Syntax)? {
         true if mode != Mode::OptIn => return Err(TrackingError::YesWithoutOptIn.into()),
         false if mode != Mode::OptOut => return Err(TrackingError::NoWithoutOptOut.into()),
         _ => session.follows_caching = true,
     }
     reply.ok();
     Ok(())
-}
-
-/// -1 without tracking, and 0 without a redirection.
-pub fn redirect_number(tracking: Option<&Tracking>) -> i64 {
-    tracking.map_or(-1, |tracking| {
-        tracking.redirect.as_ref().map_or(0, |redirect| redirect.id.0.cast_signed())
-    })
 }
 
 fn getredir(

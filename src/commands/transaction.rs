@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use shardis_shard::command::{Flag, KeyFlag, KeySpec, Merge};
 
 use super::prelude::*;
-use crate::acl;
-use crate::transaction::{Phase, Transaction};
+use crate::engine::access;
+use crate::state::acl;
+use crate::state::clients::transaction::{Phase, Transaction};
 
 const FLAGS: &[Flag] = &[NoScript, Loading, Stale, Fast, AllowBusy];
 
@@ -81,7 +82,7 @@ fn exec(
         session.end_transaction();
         return Err(TransactionError::Spoiled.into());
     }
-    transaction.refusals = acl::refusals_at_exec(context, &session.client, transaction);
+    transaction.refusals = access::refusals_at_exec(context, &session.client, transaction);
     transaction.phase = Phase::Executing;
     session.client.activity.transaction_micros.store(0, Relaxed);
     Ok(())

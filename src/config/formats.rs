@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use shardis_shard::command::Arg;
 
-use crate::pubsub::EventFilter;
+use super::event_filter::EventFilter;
 
 pub const INT_MAX: i64 = i32::MAX as i64;
 pub const ANY_COUNT: Integer = Integer(0..=i64::MAX);

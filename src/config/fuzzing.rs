@@ -6,8 +6,8 @@ use shardis_shard::command::Arg;
 
 use super::reader::{self, Reader};
 use super::{Config, Setting};
-use crate::fuzzing::Target;
-use crate::protocol::split_words;
+use crate::base::fuzzing::Target;
+use crate::base::protocol::split_words;
 
 /// The lines that CONFIG REWRITE would write for a setting must give it the same value.
 pub const CONFIG: Target = Target {

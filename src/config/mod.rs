@@ -1,5 +1,6 @@
 //! Settings: one table drives the config file, the command line, `--help` and CONFIG.
 
+pub mod event_filter;
 pub mod formats;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
@@ -8,10 +9,9 @@ mod reader;
 mod rewrite;
 pub mod settings;
 mod sources;
-mod table;
 
 pub use formats::Permission;
 pub use rewrite::rewrite;
+pub use settings::table::{Change, Mark, Setting};
 pub use settings::{Config, SUBJECTS};
 pub use sources::{Invocation, usage};
-pub use table::{Change, Mark, Setting};

@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::{Config, Mark, Setting};
-use crate::protocol::split_words;
+use crate::base::protocol::split_words;
 
 pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 const FILE_BYTES_MAX: u64 = 64 << 20;

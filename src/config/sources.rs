@@ -6,8 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::reader::{self, Reader};
+use super::settings::directives::CommandNames;
 use super::{Config, SUBJECTS};
-use crate::protocol::split_words;
+use crate::base::protocol::split_words;
 
 const COMMAND_LINE: &str = "the command line";
 const PROBLEMS_SHOWN_MAX: usize = 10;
@@ -22,7 +23,10 @@ pub enum Invocation {
 
 impl Invocation {
     /// `shardis [FILE] [-] [--name value...]... [-]`. The file counts first, then standard input.
-    pub fn parse(arguments: impl Iterator<Item = OsString>) -> Self {
+    pub fn parse(
+        arguments: impl Iterator<Item = OsString>,
+        command_names: impl IntoIterator<Item = &'static str>,
+    ) -> Self {
         let arguments: Vec<_> = arguments.collect();
         let arguments: Vec<_> = arguments.iter().map(|argument| argument.as_bytes()).collect();
         let (file, flags) = match &arguments[..] {
@@ -39,6 +43,7 @@ impl Invocation {
         let Some(flags) = group_flags(flags) else { return Self::Help };
 
         let mut config = Config::default();
+        config.directives.renames = CommandNames::new(command_names);
         config.launch_folder = std::env::current_dir().unwrap_or_default();
         let mut reader = Reader::new(&config.launch_folder);
         if let Some(file) = file {
@@ -136,7 +141,7 @@ pub mod tests {
     use crate::config::{Change, Setting};
 
     pub fn parse(arguments: &[&str]) -> Result<Box<Config>, String> {
-        match Invocation::parse(arguments.iter().map(OsString::from)) {
+        match Invocation::parse(arguments.iter().map(OsString::from), ["get", "set"]) {
             Invocation::Serve(config) => Ok(config),
             Invocation::Invalid(_, problems) => Err(problems),
             _ => panic!("{arguments:?} should start a server"),

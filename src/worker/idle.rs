@@ -9,9 +9,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::clock;
-use crate::os::SchedulerStatistics;
-use crate::stats::{Counters, Stats};
+use crate::base::clock;
+use crate::base::os::SchedulerStatistics;
+use crate::state::stats::{Counters, Stats};
 
 const POLL_NS: u64 = 100_000;
 /// If the threads wait for a core for more than this part of the time that they run, the cores are shared.

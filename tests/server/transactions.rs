@@ -312,3 +312,35 @@ fn a_long_transaction_takes_memory_in_proportion_to_its_length() {
     assert!(replies.last() == Some(&Value::Array(vec![Value::ok(); COMMANDS])));
     assert!(server.memory_bytes("VmHWM") < 100 * crate::support::MIB);
 }
+
+fn counting_script() -> Request {
+    request!["EVAL", "return redis.call('incr', KEYS[1])", 1, "by-script"]
+}
+
+#[test]
+fn memory_that_runs_out_after_exec_was_admitted_stops_no_part_of_it() {
+    let server = crate::replication::shardis(4).start();
+    let (mut client, mut operator) = (server.client(), server.client());
+    std::thread::scope(|scope| {
+        let changes = scope.spawn(move || {
+            for limit in [1, 0].into_iter().cycle().take(3000) {
+                operator.ok(request!["CONFIG", "SET", "maxmemory", limit]);
+            }
+        });
+        let requests =
+            [request!["MULTI"], counting_script(), request!["INCR", "plain"], request!["EXEC"]];
+        while !changes.is_finished() {
+            requests.iter().for_each(|request| client.send(request));
+            requests.iter().for_each(|_| _ = client.read());
+        }
+    });
+    assert_eq!(client.call("GET by-script"), client.call("GET plain"));
+}
+
+#[test]
+fn a_script_minds_what_its_own_transaction_has_configured() {
+    let server = crate::replication::shardis(2).start();
+    let change = request!["CONFIG", "SET", "min-replicas-to-write", 1];
+    let reply = transact(&mut server.client(), [change, counting_script()]);
+    assert!(format!("{:?}", reply.items()[1]).contains("NOREPLICAS"), "{reply:?}");
+}

@@ -13,7 +13,10 @@ pub use error::{ClientError, CommandError, CommandResult, quoted};
 pub use keys::{FindKeys, KeyFinder, KeyFlag, KeySpec, StartKeys};
 pub use reply::{Protocol, Reply, encode_error, error_wording, write_request};
 pub(crate) use spec::named;
-pub use spec::{Arity, Category, Channels, Command, Flag, Group, Merge, Route, SecretFinder, Spec};
+pub use spec::{
+    Arity, Category, Channels, Command, Flag, Group, Merge, Route, SecretFinder, SessionChange,
+    Spec,
+};
 
 use crate::Db;
 

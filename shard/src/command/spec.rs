@@ -1,6 +1,6 @@
 //! A command's table entry, which drives arity checks, routing, ACLs, COMMAND, HELP and the manual.
 
-use super::{Args, KeyFinder, KeyFlag, KeySpec, StartKeys};
+use super::{Args, KeyFinder, KeyFlag, KeySpec, Protocol, StartKeys};
 
 /// How many arguments a command takes, its name included.
 #[derive(Clone, Copy, Debug)]
@@ -81,10 +81,15 @@ named! {
         MovesKeys = "moves_keys",
         // Takes SORT's BY and GET patterns, which can reach any key.
         SortPatterns = "sort_patterns",
+        // Runs only once its connection's subscriptions and tracking have been ended.
+        StopsListening = "stops_listening",
+        // An ASKING, or a CLIENT CACHING, before it still holds for the command after it.
+        KeepsAsking = "keeps_asking",
+        KeepsCaching = "keeps_caching",
     }
 }
 
-const _: () = assert!(Flag::ALL.len() <= u32::BITS as usize, "a command's flags are one word");
+const _: () = assert!(Flag::ALL.len() <= u64::BITS as usize, "a command's flags are one word");
 
 impl Flag {
     pub fn is_public(self) -> bool {
@@ -209,6 +214,15 @@ pub enum Channels {
 /// Gives, in order, the indexes of the arguments that MONITOR and SLOWLOG must not show.
 pub type SecretFinder = fn(&Args) -> Vec<usize>;
 
+/// What a request will change about its connection, if it succeeds.
+#[derive(Clone, Copy)]
+pub enum SessionChange {
+    Database(i64),
+    Protocol(Protocol),
+    /// Whether the next command's keys are to be tracked.
+    Caching(bool),
+}
+
 #[derive(Clone, Copy)]
 pub struct Spec {
     /// In lower case; `object|encoding` for a subcommand.
@@ -228,7 +242,9 @@ pub struct Spec {
     pub secrets: SecretFinder,
     /// For a command that runs a script: whether the request's script promises not to write.
     pub declares_no_writes: fn(&Args) -> bool,
-    flags: u32,
+    /// For the commands that follow it in a transaction, which run before it does.
+    pub session_change: fn(&Args) -> Option<SessionChange>,
+    flags: u64,
     categories: Option<&'static [Category]>,
     key_finder: Option<KeyFinder>,
 }
@@ -242,6 +258,11 @@ impl Spec {
     #[inline]
     pub fn has_any<const N: usize>(&self, flags: [Flag; N]) -> bool {
         self.flags & flags.iter().fold(0, |mask, &flag| mask | 1 << flag as u32) != 0
+    }
+
+    /// For a subcommand: takes over the flag that holds for all of its container.
+    pub fn inherit(&mut self, container: &Self) {
+        self.flags |= container.flags & 1 << Flag::KeepsCaching as u32;
     }
 
     pub fn may_write(&self) -> bool {
@@ -312,6 +333,7 @@ impl<H: Copy> Command<H> {
             channels: Channels::None,
             secrets: |_| Vec::new(),
             declares_no_writes: |_| false,
+            session_change: |_| None,
             flags: 0,
             categories: Some(&[]),
             key_finder: None,
@@ -377,6 +399,11 @@ impl<H: Copy> Command<H> {
 
     pub const fn declares_no_writes(mut self, test: fn(&Args) -> bool) -> Self {
         self.spec.declares_no_writes = test;
+        self
+    }
+
+    pub const fn changes_session(mut self, change: fn(&Args) -> Option<SessionChange>) -> Self {
+        self.spec.session_change = change;
         self
     }
 

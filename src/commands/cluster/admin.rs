@@ -10,12 +10,13 @@ use shardis_shard::command::Arity;
 use shardis_shard::keyspace::Reclaim;
 
 use super::*;
-use crate::clients::PeerKind;
-use crate::cluster::SlotSet;
-use crate::cluster::membership::{Failover, Membership, Objection, Reset, SlotChange};
-use crate::cluster::packet::Address;
-use crate::cluster::record::Transfer;
-use crate::commands::ServerHandler;
+use crate::commands::server::ServerHandler;
+use crate::config::settings::cluster::BUS_PORT_OFFSET;
+use crate::features::cluster::membership::{Failover, Membership, Objection, Reset, SlotChange};
+use crate::state::clients::PeerKind;
+use crate::state::topology::SlotSet;
+use crate::state::topology::node::Address;
+use crate::state::topology::record::Transfer;
 
 const fn order(name: &'static str, arity: Arity, run: ServerHandler) -> ServerCommand {
     ServerCommand::new(name, arity, run)
@@ -143,8 +144,8 @@ fn apply<T>(
     node: &[u8],
     change: impl FnOnce(&mut Membership) -> Result<T, Objection>,
 ) -> CommandResult<T> {
-    let (server, cluster) = (runner.context.server, cluster_of(runner.context.server)?);
-    let outcome = cluster.update(server, |state| change(&mut state.membership));
+    let (server, cluster) = (Server::of(runner.context), cluster_of(Server::of(runner.context))?);
+    let outcome = cluster.update(|state| change(&mut state.membership));
     let outcome = outcome.map_err(|objection| wording(objection, node))?;
     cluster.commit(runner);
     Ok(outcome)
@@ -166,7 +167,7 @@ fn change_slots(
     stride: usize,
     change: fn(&mut Membership, &SlotSet) -> Result<(), Objection>,
 ) -> CommandResult {
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     if !args.len().is_multiple_of(stride) {
         return Err(CommandError::WrongArity);
     }
@@ -218,7 +219,7 @@ fn setslot(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
         // `TIMEOUT ms` is how long the primary waits for its replicas.
         let end = (4..args.len()).find(|&index| args[index].is("timeout")).unwrap_or(args.len());
         let (slot, change) = (slot(&args[2])?, slot_change(args, end)?);
-        if runner.context.server.cluster.is_some() {
+        if Server::of(runner.context).cluster.is_some() {
             apply(runner, b"", |membership| {
                 membership.mirror_slot_change(slot, change);
                 Ok(())
@@ -227,7 +228,7 @@ fn setslot(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
         reply.ok();
         return Ok(());
     }
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     let (slot, name) = (slot(&args[2])?, args.get(4).unwrap_or_default());
     let change = slot_change(args, args.len())?;
     let has_keys = runner.db.count_in_slot(slot) > 0;
@@ -242,7 +243,7 @@ fn bumpepoch(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult 
 }
 
 fn set_config_epoch(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     let given = args[2].integer()?;
     let epoch =
         given.try_into().map_err(|_| format!("ERR Invalid config epoch specified: {given}"))?;
@@ -250,7 +251,7 @@ fn set_config_epoch(runner: &mut Runner, args: &Args, reply: &mut Reply) -> Comm
 }
 
 fn meet(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     if args.len() > 5 {
         return Err(CommandError::subcommand_syntax(args));
     }
@@ -259,7 +260,7 @@ fn meet(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
         args[index].integer().map_err(|_| CommandError::worded(&parts))
     };
     let port = number(3, b"base")?;
-    let usual = port.saturating_add(Address::BUS_PORT_OFFSET.into());
+    let usual = port.saturating_add(BUS_PORT_OFFSET.into());
     let bus_port = if args.len() == 5 { number(4, b"bus")? } else { usual };
     let ip = str::from_utf8(&args[2]).ok().and_then(|ip| ip.parse::<IpAddr>().ok());
     let valid = |port: i64| u16::try_from(port).ok().filter(|&port| port > 0);
@@ -272,7 +273,7 @@ fn meet(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
             port,
         ]));
     };
-    let is_tls = runner.context.server.config().cluster.uses_tls;
+    let is_tls = runner.context.core.config().cluster.uses_tls;
     let address = Address::new(ip.to_string(), [port, 0], bus_port, is_tls);
     apply(runner, b"", |membership| {
         membership.meet(address);
@@ -282,13 +283,13 @@ fn meet(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn forget(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     let id = node_id(&args[2])?;
     apply(runner, &args[2], |membership| membership.forget(id)).map(|()| reply.ok())
 }
 
 fn replicate(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     let (id, has_keys) = (node_id(&args[2])?, has_keys(runner));
     apply(runner, &args[2], |membership| membership.replicate(id, has_keys)).map(|()| reply.ok())
 }
@@ -309,18 +310,18 @@ fn failover(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResul
         reply.ok();
         return Ok(());
     }
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     let named = [("force", Failover::Forced), ("takeover", Failover::Takeover)];
     let how = choice(args, Failover::Coordinated, &named)?;
     apply(runner, b"", |membership| membership.fail_over(how)).map(|()| reply.ok())
 }
 
 fn reset(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     let how = choice(args, Reset::Soft, &[("soft", Reset::Soft), ("hard", Reset::Hard)])?;
     let has_keys = has_keys(runner);
     if apply(runner, b"", |membership| membership.reset(how, has_keys))? {
-        runner.context.server.replication.discard_stream("this node has been reset");
+        Server::of(runner.context).replication.discard_stream("this node has been reset");
         runner.db.flush(None, Reclaim::InBackground);
         runner.db.journal_as([&b"FLUSHALL"[..]]);
     }
@@ -329,8 +330,8 @@ fn reset(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn saveconfig(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    let server = runner.context.server;
-    let saved = cluster_of(server)?.save(server);
+    let server = Server::of(runner.context);
+    let saved = cluster_of(server)?.save();
     saved.map_err(|failure| format!("ERR error saving the cluster node config: {failure}"))?;
     reply.ok();
     Ok(())

@@ -8,11 +8,14 @@ use std::fmt::{Display, Write};
 use shardis_shard::Slot;
 
 use super::*;
-use crate::cluster::membership::Direction;
-use crate::cluster::packet::{Health, Kind};
-use crate::cluster::record::{Reader, Record, Topology};
-use crate::cluster::{EndpointKind, SlotSet};
-use crate::commands::{ConnectionHandler, shard_ports};
+use crate::commands::server::ConnectionHandler;
+use crate::commands::shard_ports;
+use crate::config::settings::cluster::EndpointKind;
+use crate::features::cluster::membership::Direction;
+use crate::features::cluster::packet::Kind;
+use crate::state::topology::SlotSet;
+use crate::state::topology::node::Health;
+use crate::state::topology::record::{Reader, Record, Topology};
 
 const fn report(name: &'static str, run: ConnectionHandler) -> ConnectionCommand {
     ConnectionCommand::new(name, Exactly(2), run).flags(&[Stale]).tips(VARIES)
@@ -78,13 +81,12 @@ pub const COMMANDS: &[ConnectionCommand] = &[
 
 /// The cluster as this client is to see it.
 fn topology(session: &Session, context: &ThreadContext) -> Result<Topology, ClusterError> {
-    let (Some(cluster), Some(routes)) =
-        (&context.server.cluster, &context.server.config().cluster.routes)
+    let (Some(cluster), Some(routes)) = (&Server::of(context).cluster, &context.core.routes())
     else {
-        let presented = shard_ports::topology(context.server, &session.client.endpoints);
+        let presented = shard_ports::topology(Server::of(context), &session.client.endpoints);
         return presented.ok_or(ClusterError::Disabled);
     };
-    let mut topology = cluster.update(context.server, |state| state.membership.topology());
+    let mut topology = cluster.update(|state| state.membership.topology());
     // A new role or owner is not shown before requests are routed by it.
     for node in &mut topology.nodes {
         match routes.topology.node(node.id) {
@@ -97,7 +99,7 @@ fn topology(session: &Session, context: &ThreadContext) -> Result<Topology, Clus
 
 /// Shard ports are plain, whatever port the client has reached.
 fn wants_tls_ports(session: &Session, context: &ThreadContext) -> bool {
-    session.client.uses_tls() && context.server.cluster.is_some()
+    session.client.uses_tls() && Server::of(context).cluster.is_some()
 }
 
 fn keyslot(
@@ -106,7 +108,7 @@ fn keyslot(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    check_clients_are_welcome(context.server)?;
+    check_clients_are_welcome(Server::of(context))?;
     reply.count(Slot::of(&args[2]).index());
     Ok(())
 }
@@ -139,7 +141,7 @@ fn info(
 ) -> CommandResult {
     let (topology, mut text) = (topology(session, context)?, String::new());
     let mut field = |name: &str, value: &dyn Display| _ = write!(text, "{name}:{value}\r\n");
-    let is_up = context.server.config().cluster.routes.as_ref().is_none_or(|routes| routes.is_up);
+    let is_up = context.core.routes().as_ref().is_none_or(|routes| routes.is_up);
     let [served, suspected, failed] =
         [Health::Reachable, Health::Suspected, Health::Failed].map(|health| -> usize {
             let owners = topology.nodes.iter().filter(|node| node.health == health);
@@ -154,7 +156,8 @@ fn info(
     field("cluster_size", &topology.nodes.iter().filter(|node| node.is_voter()).count());
     field("cluster_current_epoch", &topology.current_epoch);
     field("cluster_my_epoch", &topology.head_of(topology.me()).claim.epoch);
-    let traffic = context.server.cluster.as_ref().map(|it| it.state().bus_queues.traffic.clone());
+    let traffic =
+        Server::of(context).cluster.as_ref().map(|it| it.state().bus_queues.traffic.clone());
     let traffic = traffic.unwrap_or_default();
     for (direction, counts) in [("sent", &traffic.sent), ("received", &traffic.received)] {
         for (kind, name) in Kind::NAMED {
@@ -227,7 +230,7 @@ fn slots(
 ) -> CommandResult {
     let (topology, mut ranges) = (topology(session, context)?, Vec::new());
     let (kind, is_tls) =
-        (context.server.config().cluster.endpoint_kind, wants_tls_ports(session, context));
+        (context.core.config().cluster.endpoint_kind, wants_tls_ports(session, context));
     let mut families = families(&topology);
     for family in families.values_mut() {
         family.retain(|node| node.is_primary() || health_of(node) == "online");
@@ -245,7 +248,7 @@ fn slots(
             reply.array(4);
             match kind {
                 EndpointKind::Unknown => reply.null(),
-                _ => reply.bulk(kind.of(node).as_bytes()),
+                _ => reply.bulk(node.endpoint(kind).as_bytes()),
             }
             reply.count(node.address.client_port(is_tls).into());
             reply.bulk(node.id.as_bytes());
@@ -272,7 +275,7 @@ fn shards(
     reply: &mut Reply,
 ) -> CommandResult {
     let (topology, kind) =
-        (topology(session, context)?, context.server.config().cluster.endpoint_kind);
+        (topology(session, context)?, context.core.config().cluster.endpoint_kind);
     // A primary that has been replaced stays with its successor until it is back or forgotten.
     let mut shards: BTreeMap<Id, Vec<&Record>> = BTreeMap::new();
     for family in families(&topology).into_values() {
@@ -308,7 +311,7 @@ fn write_shard_member(node: &Record, kind: EndpointKind, reply: &mut Reply) {
         texts(reply, &[name]);
         reply.count(port.into());
     }
-    texts(reply, &["ip", &node.address.ip, "endpoint", kind.of(node)]);
+    texts(reply, &["ip", &node.address.ip, "endpoint", node.endpoint(kind)]);
     if !node.hostname.is_empty() {
         texts(reply, &["hostname", &node.hostname]);
     }
@@ -324,7 +327,7 @@ fn links(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let state = cluster_of(context.server)?.state();
+    let state = cluster_of(Server::of(context))?.state();
     let links =
         state.membership.links().iter().filter_map(|(id, link)| {
             Some((link, link.node?, state.bus_queues.queues.get(id)?.bytes))
@@ -350,8 +353,8 @@ fn count_failure_reports(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let (cluster, id) = (cluster_of(context.server)?, node_id(&args[2])?);
-    let count = cluster.update(context.server, |state| state.membership.accusations(id));
+    let (cluster, id) = (cluster_of(Server::of(context))?, node_id(&args[2])?);
+    let count = cluster.update(|state| state.membership.accusations(id));
     reply.count(count.ok_or_else(|| unknown_node(&args[2]))?);
     Ok(())
 }

@@ -28,14 +28,14 @@ client_errors! {
 }
 
 fn count(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     let slot = args[2].integer()?.try_into().ok().and_then(Slot::new).ok_or(SlotError::Slot)?;
     reply.count(runner.db.count_in_slot(slot));
     Ok(())
 }
 
 fn list(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    cluster_of(runner.context.server)?;
+    cluster_of(Server::of(runner.context))?;
     let (slot, wanted) = (args[2].integer()?, args[3].integer()?);
     let slot = slot.try_into().ok().and_then(Slot::new);
     let (slot, wanted) = slot.zip(wanted.try_into().ok()).ok_or(SlotError::SlotOrCount)?;

@@ -7,13 +7,14 @@ pub mod keys;
 use shardis_shard::command::{Category, Flag};
 
 use super::prelude::*;
-use crate::cluster::{Cluster, ClusterFlags, Id};
-use crate::server::Server;
+use super::server::{ConnectionHandler, Server};
+use crate::features::cluster::Cluster;
+use crate::state::topology::{ClusterFlags, Id};
 
 const ALWAYS: &[Flag] = &[Loading, Stale];
 const VARIES: &[&str] = &["nondeterministic_output"];
 
-const fn handshake(name: &'static str, run: super::ConnectionHandler) -> ConnectionCommand {
+const fn handshake(name: &'static str, run: ConnectionHandler) -> ConnectionCommand {
     ConnectionCommand::new(name, Exactly(1), run).flags(&[Fast]).categories(&[Category::Connection])
 }
 
@@ -26,7 +27,8 @@ pub const COMMANDS: &[ConnectionCommand] = &[
     handshake("asking", |session, context, _, reply| {
         take(session, context, reply, ClusterFlags::ASKING, true)
     })
-    .about(Group::Cluster, "3.0.0", "Announces a command that follows an ASK redirection."),
+    .about(Group::Cluster, "3.0.0", "Announces a command that follows an ASK redirection.")
+    .flags(&[KeepsAsking]),
     handshake("readonly", |session, context, _, reply| {
         take(session, context, reply, ClusterFlags::READS_REPLICAS, true)
     })
@@ -46,12 +48,13 @@ client_errors! {
 }
 
 fn cluster_of(server: &'static Server) -> Result<&'static Cluster, ClusterError> {
-    server.cluster.as_ref().ok_or(ClusterError::Disabled)
+    server.cluster.ok_or(ClusterError::Disabled)
 }
 
 /// For the commands that a cluster client needs, which shard ports answer too.
 fn check_clients_are_welcome(server: &Server) -> Result<(), ClusterError> {
-    let are_welcome = server.cluster.is_some() || server.config().cluster.shard_ports_from != 0;
+    let are_welcome =
+        server.cluster.is_some() || server.core.config().cluster.shard_ports_from != 0;
     if are_welcome { Ok(()) } else { Err(ClusterError::Disabled) }
 }
 
@@ -70,7 +73,7 @@ fn take(
     cluster_flags: ClusterFlags,
     is_on: bool,
 ) -> CommandResult {
-    check_clients_are_welcome(context.server)?;
+    check_clients_are_welcome(Server::of(context))?;
     session.cluster_flags.set(cluster_flags, is_on);
     reply.ok();
     Ok(())

@@ -5,8 +5,8 @@ pub mod syntax;
 use shardis_shard::command::Spec;
 use syntax::{Argument, Shape};
 
-use super::CommandEntry;
 use super::prelude::*;
+use crate::state::registry::CommandEntry;
 
 /// A value's type follows from its name. Any other is a string.
 const TYPES: &[(&str, &[&str])] = &[

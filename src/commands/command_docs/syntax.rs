@@ -135,7 +135,7 @@ pub fn parse(syntax: &'static str) -> Vec<Argument> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::commands::Registry;
+    use crate::state::registry::Registry;
 
     /// Spells a tree out, with `*` for a repeat and `+` for one that includes the token.
     fn spelled(arguments: &[Argument], separator: &str) -> String {

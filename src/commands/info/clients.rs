@@ -4,11 +4,11 @@ use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Report;
-use crate::clients::PeerKind;
+use crate::state::clients::PeerKind;
 
 pub fn write(report: &mut Report) {
-    let clients = report.server.clients.list();
-    let mut peak = report.server.monitoring.client_memory.recent_peak();
+    let clients = report.server.core.clients.list();
+    let mut peak = report.server.core.monitoring.client_memory.recent_peak();
     let (mut blocked, mut timed, mut subscribed, mut watching) = (0, 0, 0, 0);
     let mut watched_keys = HashSet::new();
     for client in &clients {
@@ -26,7 +26,7 @@ pub fn write(report: &mut Report) {
     let links =
         report.server.cluster.as_ref().map(|cluster| cluster.state().bus_queues.queues.len());
     report.field("cluster_connections", links.unwrap_or(0));
-    report.field("maxclients", report.server.config().maxclients);
+    report.field("maxclients", report.server.core.config().maxclients);
     report.field("client_recent_max_input_buffer", peak.input_bytes);
     report.field("client_recent_max_output_buffer", peak.output_bytes);
     report.field("blocked_clients", blocked);

@@ -1,11 +1,14 @@
 //! The Commandstats, Errorstats and Latencystats sections.
 
 use super::Report;
-use crate::monitoring::{command_figures, error_counts};
+use crate::state::stats::{command_figures, error_counts};
 
 pub fn write_calls(report: &mut Report) {
-    for figures in command_figures(report.server, report.server.registry.all.iter().copied(), false)
-    {
+    for figures in report.server.core.monitoring.command_figures(
+        &report.server.core.stats,
+        report.server.core.registry.all.iter().copied(),
+        false,
+    ) {
         let (calls, usec) = (figures.calls, figures.total_ns / 1000);
         let usec_per_call = figures.total_ns as f64 / 1000.0 / calls.max(1) as f64;
         report.field(
@@ -19,15 +22,18 @@ pub fn write_calls(report: &mut Report) {
 }
 
 pub fn write_errors(report: &mut Report) {
-    for (code, count) in error_counts(report.server) {
+    for (code, count) in error_counts(&report.server.core.stats) {
         report.field(&format!("errorstat_{code}"), format_args!("count={count}"));
     }
 }
 
 pub fn write_percentiles(report: &mut Report) {
-    let config = report.server.config();
-    for figures in command_figures(report.server, report.server.registry.all.iter().copied(), true)
-    {
+    let config = report.server.core.config();
+    for figures in report.server.core.monitoring.command_figures(
+        &report.server.core.stats,
+        report.server.core.registry.all.iter().copied(),
+        true,
+    ) {
         let Some(histogram) = figures.histogram else { continue };
         let percentiles = config.monitoring.percentiles.iter().map(|&percentile| {
             format!(

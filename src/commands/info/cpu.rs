@@ -1,7 +1,7 @@
 //! The CPU section.
 
 use super::Report;
-use crate::os;
+use crate::base::os;
 
 pub fn write(report: &mut Report) {
     let usage = os::Usage::of_process();

@@ -4,7 +4,7 @@ use super::Report;
 
 pub fn write(report: &mut Report) {
     let mut per_shard: Vec<_> = report.shards.iter().map(|shard| shard.databases()).collect();
-    for index in 0..report.server.config().databases {
+    for index in 0..report.server.core.config().databases {
         let (mut keys, mut expiring, mut subexpiry, mut ttl_sum_ms) = (0, 0, 0, 0i128);
         for summary in per_shard.iter_mut().filter_map(Iterator::next) {
             keys += summary.keys;

@@ -3,9 +3,9 @@
 use shardis_shard::Shard;
 
 use super::Report;
-use crate::memory::MemoryReport;
-use crate::os;
-use crate::scripting::{Dialect, cache, functions};
+use crate::base::os;
+use crate::commands::memory_report::MemoryReport;
+use crate::features::scripting::{Dialect, cache, functions};
 
 pub fn write(report: &mut Report) {
     let survey = MemoryReport::take(report.server, report.shards);
@@ -73,7 +73,7 @@ pub fn write_stats(report: &mut Report) {
     let sweep_ns: u64 = report.shards.iter().map(|shard| shard.stats.expiry_sweep_ns).sum();
     report.field("expire_cycle_cpu_milliseconds", sweep_ns / 1_000_000);
     report.shard_total("evicted_keys", |stats| stats.evicted_keys);
-    report.field("current_eviction_exceeded_time", report.server.memory.exceeded_ms());
+    report.field("current_eviction_exceeded_time", report.server.core.memory.exceeded_ms());
     let local_deadlines = report.shards.iter().map(|shard| shard.local_deadline_count());
     report.field("slave_expires_tracked_keys", local_deadlines.sum::<usize>());
     report.shard_total("active_defrag_hits", |stats| stats.defrag_hits);

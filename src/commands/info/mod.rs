@@ -20,8 +20,8 @@ use shardis_shard::keyspace::ShardStats;
 use shardis_shard::{Shard, UnixMs};
 
 use super::prelude::*;
-use crate::pubsub::PubSubTable;
-use crate::server::Server;
+use super::server::Server;
+use crate::state::pubsub::PubSubTable;
 
 pub const COMMANDS: &[ServerCommand] = &[ServerCommand::new("info", AtLeast(1), info)
     .about(Group::Server, "1.0.0", "Reports the server's state and statistics.")
@@ -89,7 +89,7 @@ impl Report<'_> {
 
 fn render(runner: &Runner, is_wanted: impl Fn(&str, Shown) -> bool) -> String {
     let mut report = Report {
-        server: runner.context.server,
+        server: Server::of(runner.context),
         shards: runner.db.shards(),
         table: PubSubTable::of(&runner.db),
         now: runner.db.now(),

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::{Report, percent};
-use crate::clock;
-use crate::persistence::aof::Phase;
-use crate::persistence::load::LoadProgress;
-use crate::persistence::snapshot::Purpose;
+use crate::base::clock;
+use crate::features::persistence::aof::Phase;
+use crate::features::persistence::load::LoadProgress;
+use crate::features::persistence::snapshot::Purpose;
 
 pub fn write(report: &mut Report) {
     let status = report.server.persistence.status();
@@ -54,7 +54,10 @@ pub fn write(report: &mut Report) {
         report.field("aof_current_size", aof.current_bytes);
         report.field("aof_base_size", aof.base_bytes);
         report.field("aof_pending_rewrite", u8::from(is_put_off));
-        report.field("aof_buffer_length", aof.queued_bytes + report.server.journal.backlog_bytes());
+        report.field(
+            "aof_buffer_length",
+            aof.queued_bytes + report.server.core.journal.backlog_bytes(),
+        );
         report.field("aof_pending_bio_fsync", u8::from(aof.is_syncing));
         report.field("aof_delayed_fsync", aof.delayed_fsyncs);
     }

@@ -1,15 +1,15 @@
 //! The Replication section.
 
 use super::Report;
-use crate::clock;
-use crate::replication::downstream::Stage;
-use crate::replication::failover::Phase;
-use crate::replication::history::StreamId;
-use crate::replication::upstream::{LinkState, Upstream};
-use crate::replication::{State, Stats};
+use crate::base::clock;
+use crate::base::ids::StreamId;
+use crate::features::replication::downstream::Stage;
+use crate::features::replication::failover::Phase;
+use crate::features::replication::upstream::{LinkState, Upstream};
+use crate::features::replication::{State, Stats};
 
 pub fn write(report: &mut Report) {
-    let (config, state) = (report.server.config(), report.server.replication.state());
+    let (config, state) = (report.server.core.config(), report.server.replication.state());
     report.field("role", if state.upstream.is_some() { "slave" } else { "master" });
     state.upstream.as_ref().inspect(|upstream| write_upstream(report, &state, upstream));
     report.field("connected_slaves", state.replicas.len());
@@ -48,7 +48,7 @@ pub fn write(report: &mut Report) {
 }
 
 fn write_upstream(report: &mut Report, state: &State, upstream: &Upstream) {
-    let (config, is_up) = (report.server.config(), upstream.link == LinkState::Connected);
+    let (config, is_up) = (report.server.core.config(), upstream.link == LinkState::Connected);
     let (offset, silent_seconds) =
         (state.history.position.offset, clock::since(upstream.heard_ns).as_secs());
     report.field("master_host", &upstream.primary.host);

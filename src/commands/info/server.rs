@@ -5,10 +5,11 @@ use std::io::Read;
 use std::sync::LazyLock;
 
 use super::Report;
+use crate::base::clock::{self, TICK_NS};
+use crate::base::os;
+use crate::base::version::{REDIS_VERSION, VERSION};
 use crate::config::Config;
-use crate::server::{REDIS_VERSION, VERSION};
-use crate::worker::TICK_NS;
-use crate::{clock, os, process};
+use crate::io::process;
 
 /// The start of the id that the linker gave the program, in a note near the start of its file.
 static BUILD_ID: LazyLock<Option<u64>> = LazyLock::new(|| {
@@ -26,7 +27,7 @@ pub fn lru_clock(unix_seconds: i64) -> i64 {
 }
 
 pub fn write(report: &mut Report) {
-    let config = report.server.config();
+    let config = report.server.core.config();
     let uptime_seconds = clock::monotonic_ns() / 1_000_000_000;
     report.field("redis_version", REDIS_VERSION);
     // Redis's values for a build that comes from no commit of its repository.
@@ -34,14 +35,14 @@ pub fn write(report: &mut Report) {
     report.field("redis_git_dirty", 0);
     BUILD_ID.inspect(|id| report.field("redis_build_id", format_args!("{id:016x}")));
     report.field("shardis_version", VERSION);
-    report.field("redis_mode", report.server.mode());
+    report.field("redis_mode", report.server.core.mode());
     report.field("os", format!("Linux {} {}", os::kernel_release(), std::env::consts::ARCH));
     report.field("arch_bits", usize::BITS);
     report.field("monotonic_clock", "POSIX clock_gettime");
     report.field("multiplexing_api", "io_uring");
     report.field("process_id", std::process::id());
     report.field("process_supervised", if process::is_supervised() { "systemd" } else { "no" });
-    report.field("run_id", &report.server.run_id);
+    report.field("run_id", &report.server.core.run_id);
     report.field("tcp_port", config.port);
     report.field("server_time_usec", clock::unix_micros());
     report.field("uptime_in_seconds", uptime_seconds);
@@ -51,7 +52,7 @@ pub fn write(report: &mut Report) {
     report.field("lru_clock", lru_clock(report.now.0 / 1000));
     report.field("executable", std::env::current_exe().unwrap_or_default().display());
     report.field("config_file", config.file.clone().unwrap_or_default().display());
-    if let Some(time) = report.server.time_to_shutdown() {
+    if let Some(time) = report.server.shutdown.time_left() {
         report.field("shutdown_in_milliseconds", time.as_millis());
     }
     write_listeners(report, &config);

@@ -10,12 +10,12 @@ pub fn write(report: &mut Report) {
         let (keys, expires) = shard.databases().fold((0, 0), |(keys, expires), summary| {
             (keys + summary.keys, expires + summary.keys_with_deadline)
         });
-        let counters = report.server.stats.of(id);
+        let counters = report.server.core.stats.of(id);
         report.field(
             &format!("shard{}", id.index()),
             format_args!(
                 "keys={keys},expires={expires},clients={},calls={},keyspace_hits={},keyspace_misses={},expired_keys={},used_cpu={:.6}",
-                report.server.clients.count_on(id),
+                report.server.core.clients.count_on(id),
                 counters.meter.calls(),
                 stats.keyspace_hits,
                 stats.keyspace_misses,

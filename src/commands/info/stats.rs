@@ -2,11 +2,12 @@
 
 use super::{Report, memory};
 use crate::commands::migrate;
-use crate::pubsub::{ShardExtension, Topic};
-use crate::stats::Counter;
+use crate::state::pubsub::ShardExtension;
+use crate::state::stats::Counter;
+use crate::state::subscriptions::Topic;
 
 pub fn write(report: &mut Report) {
-    let stats = &report.server.stats;
+    let stats = &report.server.core.stats;
     // Links to primaries and replicas are not on the shards' threads, and have counts of their own.
     let links = report.server.replication.state().stats;
     for &(counter, name) in Counter::ALL {

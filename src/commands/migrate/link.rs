@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use rustls::ClientConnection;
 
-use crate::lock::{Mutex, MutexGuard};
-use crate::tls::Context;
+use crate::base::lock::{Mutex, MutexGuard};
+use crate::io::tls::Context;
 
 const CACHED_MAX: usize = 64;
 const IDLE_TIME_MAX: Duration = Duration::from_secs(10);

@@ -17,7 +17,7 @@ use shardis_shard::keyspace::Event;
 use shardis_shard::{Db, UnixMs, rdb};
 
 use super::prelude::*;
-use crate::tls::Context;
+use crate::io::tls::Context;
 
 const MOVED: &[KeyFlag] = &[Rw, Access, Delete];
 const KEY: usize = 3;
@@ -99,7 +99,7 @@ fn find_secrets(args: &Args) -> Vec<usize> {
 fn migrate(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let options = Options::parse(args)?;
     let (timeout_ms, target_db) = (args[5].integer()?, args[4].integer()?);
-    let (config, db) = (runner.context.server.config(), &mut runner.db);
+    let (tls, db) = (runner.context.core.bus_tls(), &mut runner.db);
     let named = args.slice(options.keys.clone()).iter();
     let keys: Vec<_> = named.filter(|key| db.read(key).is_some()).collect();
     if keys.is_empty() {
@@ -109,7 +109,7 @@ fn migrate(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult
     let mut transfer = Transfer {
         db,
         options: &options,
-        tls: config.bus_tls(),
+        tls: tls.as_deref(),
         target_db,
         timeout: match timeout_ms {
             ..=0 => TIMEOUT_DEFAULT,

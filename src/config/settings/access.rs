@@ -1,4 +1,4 @@
-//! Users, and what `requirepass` does to the default one.
+//! Where users come from, and the ACL log.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -6,26 +6,22 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::prelude::*;
-use crate::acl::{self, DefaultChannels, User, Users};
+use crate::state::acl::{self, User, Users};
 
 const CHANNELS: Choice<DefaultChannels> =
     Choice(&[("allchannels", DefaultChannels::All), ("resetchannels", DefaultChannels::None)]);
 
 settings! {
-    access: Access, "Access control", apply = apply, refresh = refresh;
+    access: Access, "Access control";
 
     /// A user's name and ACL rules; give it once for each user.
-    directives: Directives = Directives::Given(Given::new()), ["user"], FileOnly, UserLines, Secret;
+    directives: UserDirectives = UserDirectives::new(), ["user"], FileOnly, UserLines, Secret;
     /// The file that users are read from and that ACL SAVE writes, in place of `user` directives.
     aclfile: PathBuf = PathBuf::new(), ["aclfile"], AtStart, Word;
     /// The channels that a new user or selector has: allchannels or resetchannels.
     default_channels: DefaultChannels = DefaultChannels::None, ["acl-pubsub-default"], Live, CHANNELS;
     /// The most entries in ACL LOG.
     log_len_max: usize = 128, ["acllog-max-len"], Live, Integer(0..=i64::MAX);
-
-    @derived
-    /// Once the server runs, only [`acl::change`] replaces them.
-    users: Arc<Users>;
 }
 
 impl Access {
@@ -35,48 +31,27 @@ impl Access {
 }
 
 /// Each user's rules, by name.
-type Given = BTreeMap<Vec<u8>, Vec<Vec<u8>>>;
-
-#[derive(Clone)]
-pub enum Directives {
-    Given(Given),
-    /// For CONFIG REWRITE. The default user is left out if `requirepass` says all about it, or it
-    /// would override a later edit of that setting.
-    Current {
-        users: Arc<Users>,
-        requirepass: Vec<u8>,
-    },
-}
-
-impl Directives {
-    /// Leaves none, since every change of a setting or a user would copy them.
-    pub fn take_given(&mut self) -> Given {
-        match self {
-            Self::Given(directives) => std::mem::take(directives),
-            Self::Current { .. } => Given::new(),
-        }
-    }
-}
+pub type UserDirectives = BTreeMap<Vec<u8>, Vec<Vec<u8>>>;
 
 struct UserLines;
 
-impl Format<Directives> for UserLines {
-    fn parse(&self, word: &[u8]) -> Result<Directives, String> {
+impl Format<UserDirectives> for UserLines {
+    fn parse(&self, word: &[u8]) -> Result<UserDirectives, String> {
         self.parse_words(&[word])
     }
 
-    fn parse_words(&self, words: &[&[u8]]) -> Result<Directives, String> {
-        let mut directives = Directives::Given(Given::new());
+    fn parse_words(&self, words: &[&[u8]]) -> Result<UserDirectives, String> {
+        let mut directives = UserDirectives::new();
         self.update(&mut directives, words).map(|()| directives)
     }
 
     /// Each directive adds a user. Its rules are checked at the start, when
     /// `acl-pubsub-default` is known.
-    fn update(&self, value: &mut Directives, words: &[&[u8]]) -> Result<(), String> {
-        let ([name, rules @ ..], Directives::Given(directives)) = (words, value) else {
+    fn update(&self, directives: &mut UserDirectives, words: &[&[u8]]) -> Result<(), String> {
+        let [name, rules @ ..] = words else {
             return Err("wrong number of arguments".into());
         };
-        if !acl::is_one_word(name) {
+        if !is_one_word(name) {
             return Err("Usernames can't contain spaces or null characters".into());
         } else if directives.contains_key(*name) {
             return Err(
@@ -87,38 +62,24 @@ impl Format<Directives> for UserLines {
         Ok(())
     }
 
-    fn render(&self, _: &Directives) -> Vec<u8> {
+    fn render(&self, _: &UserDirectives) -> Vec<u8> {
         Vec::new()
     }
 
-    fn lines(&self, value: &Directives) -> Lines {
-        match value {
-            Directives::Given(directives) => {
-                let line =
-                    |(name, rules): (_, &Vec<_>)| [std::slice::from_ref(name), rules].concat();
-                directives.iter().map(line).collect()
-            }
-            Directives::Current { users, requirepass } => {
-                let implied = User::open_default().with_only_password(requirepass).words();
-                users.iter().map(User::words).filter(|words| *words != implied).collect()
-            }
-        }
+    fn lines(&self, value: &UserDirectives) -> Lines {
+        let line = |(name, rules): (_, &Vec<_>)| [std::slice::from_ref(name), rules].concat();
+        value.iter().map(line).collect()
     }
 }
 
-fn apply(runner: &mut Runner, old: &Config, new: &Config) {
-    if new.requirepass != old.requirepass {
-        let Ok(()) = acl::change::<_, Infallible>(runner.context, None, |users| {
-            users.put(users.default_user().clone().with_only_password(&new.requirepass));
-            Ok(())
-        });
-    }
+/// `acl-pubsub-default`: the channels that a new selector has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum DefaultChannels {
+    All,
+    None,
 }
 
-fn refresh(_: &Server, config: &mut Config) {
-    let requirepass = config.requirepass.clone();
-    let access = &mut config.access;
-    if access.file().is_none() {
-        access.directives = Directives::Current { users: access.users.clone(), requirepass };
-    }
+/// Whether it can be a name or a pattern, which are written out between spaces.
+pub fn is_one_word(text: &[u8]) -> bool {
+    !text.iter().any(|byte| b" \t\n\x0b\x0c\r\0".contains(byte))
 }

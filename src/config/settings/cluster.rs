@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::prelude::*;
-use crate::cluster::packet::{Address, is_host, is_label};
-use crate::cluster::{EndpointKind, Routes};
-use crate::tls::Context;
+use crate::io::tls::Context;
+use crate::state::topology::Routes;
+use crate::state::topology::node::Address;
 
 const PORT: Integer = Integer(0..=65535);
 const ENDPOINT_KIND: Choice<EndpointKind> = Choice(&[
@@ -14,16 +14,13 @@ const ENDPOINT_KIND: Choice<EndpointKind> = Choice(&[
     ("hostname", EndpointKind::Hostname),
     ("unknown-endpoint", EndpointKind::Unknown),
 ]);
-const IP: Name = Name {
-    is_valid: is_host,
-    len_max: Address::IP_LEN_MAX,
-    expected: "an IP address or a host name",
-};
+const IP: Name =
+    Name { is_valid: is_host, len_max: IP_LEN_MAX, expected: "an IP address or a host name" };
 const LABEL: Name =
     Name { is_valid: is_label, len_max: 255, expected: "letters, digits, dots and hyphens" };
 
 settings! {
-    cluster: Cluster, "Cluster mode and shard ports", prepare = prepare, apply = apply;
+    cluster: Cluster, "Cluster mode and shard ports";
 
     /// Be a node of a Redis Cluster.
     enabled: bool = false, ["cluster-enabled"], AtStart, YES_NO;
@@ -69,10 +66,6 @@ settings! {
     endpoint_kind: EndpointKind = EndpointKind::Ip, ["cluster-preferred-endpoint-type"], Live, ENDPOINT_KIND;
     /// Shard 0's own port, followed by the other shards'; 0 for none. Not in cluster mode.
     shard_ports_from: u16 = 0, ["shard-ports-from"], AtStart, PORT, Restatable;
-
-    @derived
-    /// In cluster mode, where requests go. It is here so that admission has it for free.
-    routes: Option<Arc<Routes>>;
 }
 
 /// It stands in nodes.conf between spaces and commas.
@@ -108,30 +101,34 @@ impl Config {
                 Err("`replicaof` is not allowed in cluster mode. Use CLUSTER REPLICATE.".into())
             }
             _ if client_port == 0 => Err(format!("cluster mode needs `{setting}`, or another `tls-cluster`.")),
-            0 => client_port.checked_add(Address::BUS_PORT_OFFSET).ok_or_else(|| {
+            0 => client_port.checked_add(BUS_PORT_OFFSET).ok_or_else(|| {
                 format!("there is no bus port 10000 above {client_port}. Lower `{setting}`, or set `cluster-port`.")
             }),
             chosen => Ok(chosen),
         }
     }
-
-    pub fn bus_tls(&self) -> Option<&Context> {
-        self.tls.context.as_deref().filter(|_| self.cluster.uses_tls)
-    }
 }
 
-fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), SettingError> {
-    if new.cluster.enabled && new.bind != old.bind {
-        return Err(SettingError::new(
-            "bind",
-            "the cluster bus keeps its addresses until a restart",
-        ));
-    }
-    Ok(())
+/// The longest address that fits a packet.
+pub const IP_LEN_MAX: usize = 45;
+/// How far above the clients' port the bus is, unless a node says otherwise.
+pub const BUS_PORT_OFFSET: u16 = 10_000;
+
+/// What a node is called in redirections and in CLUSTER SLOTS.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum EndpointKind {
+    Ip,
+    Hostname,
+    /// Nothing, which tells a client to use the host that it has reached.
+    Unknown,
 }
 
-fn apply(runner: &mut Runner, _: &Config, new: &Config) {
-    if let Some(cluster) = &runner.context.server.cluster {
-        cluster.configure(runner, new);
-    }
+/// Whether this can stand for a host in nodes.conf, between its spaces and commas.
+pub fn is_host(text: &[u8]) -> bool {
+    text.iter().all(|byte| byte.is_ascii_alphanumeric() || b".:-_%".contains(byte))
+}
+
+/// Whether this can stand for a value in nodes.conf, as Redis reads it.
+pub fn is_label(text: &[u8]) -> bool {
+    text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"./-_".contains(byte))
 }

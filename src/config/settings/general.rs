@@ -7,14 +7,14 @@ use log::LevelFilter;
 use shardis_shard::{DbIndex, ShardId};
 
 use super::prelude::*;
+use crate::config::event_filter::EventFilter;
 use crate::config::output_limits::{OutputLimits, PerClass};
-use crate::net;
-use crate::net::Listeners;
-use crate::process::logging;
-use crate::pubsub::{EventFilter, PubSubTable, tracking};
+use crate::io::net::{self, Listeners};
+use crate::io::process::logging;
+use crate::state::pubsub::{PubSubTable, tracking};
 
 settings! {
-    general: General, "General", prepare = prepare, apply = apply;
+    general: General, "General";
 
     /// Shards, each with a thread; by default one for each usable core.
     shards: usize = *USABLE_CORES, ["shards"], AtStart, Integer(1..=ShardId::LIMIT as i64), Restatable;
@@ -61,15 +61,11 @@ settings! {
     /// The log's path; empty for standard output.
     logfile: PathBuf = PathBuf::new(), ["logfile"], AtStart, Word;
     /// One of debug, verbose, notice, warning and nothing.
-    loglevel: LevelFilter = LevelFilter::Info, ["loglevel"], Live, Choice(logging::LEVELS);
+    loglevel: LevelFilter = LevelFilter::Info, ["loglevel"], Live, Choice(LEVELS);
     /// Who may use DEBUG: no, yes or local.
     enable_debug_command: Permission = Permission::Nobody, ["enable-debug-command"], AtStart, PERMISSION;
     /// Who may change protected settings with CONFIG SET: no, yes or local.
     enable_protected_configs: Permission = Permission::Nobody, ["enable-protected-configs"], AtStart, PERMISSION;
-
-    @derived
-    /// The sockets that CONFIG SET last chose.
-    listeners: net::Plan;
 }
 
 /// The standard library takes the lower of the affinity mask's cores and the cgroup's CPU quota.
@@ -78,51 +74,11 @@ static USABLE_CORES: LazyLock<usize> = LazyLock::new(|| {
     std::thread::available_parallelism().map_or(1, usize::from).min(ShardId::LIMIT)
 });
 
-fn prepare(server: &Server, old: &Config, new: &mut Config) -> Result<(), SettingError> {
-    if new.maxclients > old.maxclients {
-        let object = |problem| SettingError::new("maxclients", problem);
-        let possible = net::make_room_for_clients(new).map_err(object)?;
-        if possible < new.maxclients {
-            return Err(object(format!(
-                "The operating system is not able to handle the specified number of clients, try with {possible}"
-            )));
-        }
-    }
-    if new.dir != old.dir {
-        // Looking up `.` in it takes what entering it takes.
-        let folder = old.dir.join(&new.dir).join(".");
-        new.dir = folder
-            .metadata()
-            .and_then(|_| folder.canonicalize())
-            .map_err(|error| SettingError::new("dir", error.to_string()))?;
-    }
-    if Listeners::would_change(old, new) {
-        new.listeners = server.listeners.plan(new).map_err(|problem| {
-            log::warn!("CONFIG SET is refused: {problem}");
-            if old.bind != new.bind {
-                SettingError::new("bind", "Failed to bind to specified addresses.")
-            } else {
-                let port = new.just_set.iter().find(|name| name.ends_with("port"));
-                let problem = "Unable to listen on this port. Check server logs.";
-                SettingError::new(port.unwrap_or(&"port"), problem)
-            }
-        })?;
-    }
-    Ok(())
-}
-
-fn apply(runner: &mut Runner, old: &Config, new: &Config) {
-    if Listeners::would_change(old, new) {
-        let listeners = &runner.context.server.listeners;
-        listeners.install(&new.listeners);
-        log::info!("Now listening on {listeners}");
-    }
-    if new.dir != old.dir
-        && let Err(error) = std::env::set_current_dir(&new.dir)
-    {
-        log::warn!("Cannot enter the folder {:?}: {error}", new.dir);
-    }
-    log::set_max_level(new.loglevel);
-    PubSubTable::change(&mut runner.db, |table| table.configure(new));
-    tracking::enforce_limit(runner);
-}
+/// Redis's levels; its `verbose` is the `log` crate's `Debug`, and its `notice` is `Info`.
+const LEVELS: &[(&str, LevelFilter)] = &[
+    ("debug", LevelFilter::Trace),
+    ("verbose", LevelFilter::Debug),
+    ("notice", LevelFilter::Info),
+    ("warning", LevelFilter::Warn),
+    ("nothing", LevelFilter::Off),
+];

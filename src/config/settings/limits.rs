@@ -6,10 +6,7 @@ use super::prelude::*;
 
 macro_rules! limits {
     ($(#[doc = $help:literal] $field:ident, $names:expr, $format:expr;)*) => {
-        pub const SUBJECT: Subject = Subject {
-            apply: Some(apply),
-            ..Subject::new("Encodings", &[$(setting!(limits.$field, $names, Live, $format, [], $help)),*])
-        };
+        pub const SUBJECT: Subject = Subject::new("Encodings", &[$(setting!(limits.$field, $names, Live, $format, [], $help)),*]);
     };
 }
 
@@ -51,8 +48,4 @@ impl Config {
             ..self.limits
         }
     }
-}
-
-fn apply(runner: &mut Runner, _: &Config, new: &Config) {
-    runner.db.shards_mut().iter_mut().for_each(|shard| shard.limits = new.shard_limits());
 }

@@ -5,14 +5,11 @@ pub use shardis_shard::keyspace::MemorySettings as Memory;
 use shardis_shard::keyspace::Policy;
 
 use super::prelude::*;
-use crate::memory;
+use crate::state::memory;
 
 macro_rules! memory {
     ($(#[doc = $help:literal] $field:ident, $name:literal, $format:expr;)*) => {
-        pub const SUBJECT: Subject = Subject {
-            apply: Some(apply),
-            ..Subject::new("Memory", &[$(setting!(memory.$field, [$name], Live, $format, [], $help)),*])
-        };
+        pub const SUBJECT: Subject = Subject::new("Memory", &[$(setting!(memory.$field, [$name], Live, $format, [], $help)),*]);
     };
 }
 
@@ -55,17 +52,4 @@ memory! {
     defrag_cpu_percent_max, "active-defrag-cycle-max", Integer(1..=99);
     /// A collection with more members or nodes than this is not moved.
     defrag_fields_max, "active-defrag-max-scan-fields", Integer(1..=i64::MAX);
-}
-
-fn apply(runner: &mut Runner, old: &Config, new: &Config) {
-    if old.memory == new.memory {
-        return;
-    }
-    runner.db.shards_mut().iter_mut().for_each(|shard| shard.configure_memory(new.memory));
-    if new.memory.limit_bytes != old.memory.limit_bytes {
-        memory::warn_if_limit_is_too_high(new.memory.limit_bytes);
-    }
-    if new.memory.limit_bytes == 0 {
-        memory::enforce_limit(runner);
-    }
 }

@@ -2,15 +2,16 @@
 
 pub mod access;
 pub mod cluster;
-mod directives;
+pub mod directives;
 mod general;
 mod inert;
 mod limits;
 mod memory;
 pub mod monitoring;
 pub mod persistence;
-mod process;
+pub mod process;
 pub mod replication;
+pub mod table;
 pub mod tls;
 
 use std::ops::{Deref, DerefMut};
@@ -18,7 +19,7 @@ use std::path::PathBuf;
 
 use shardis_shard::Limits;
 
-use super::table::Subject;
+use table::Subject;
 
 macro_rules! subjects {
     ($($subject:ident: $type:ident,)*) => {
@@ -71,8 +72,8 @@ impl DerefMut for Config {
 mod prelude {
     pub use super::Config;
     pub use crate::config::formats::*;
-    pub use crate::config::table::{SettingError, Subject};
-    pub(crate) use crate::config::table::{setting, settings};
-    pub use crate::ordering::Runner;
-    pub use crate::server::Server;
+    pub use crate::config::settings::table::SettingError;
+    pub use crate::config::settings::table::Subject;
+    pub(crate) use crate::config::settings::table::setting;
+    pub(crate) use crate::config::settings::table::settings;
 }

@@ -3,7 +3,7 @@
 use super::prelude::*;
 
 settings! {
-    monitoring: Monitoring, "Monitoring and client limits", apply = apply;
+    monitoring: Monitoring, "Monitoring and client limits";
 
     /// Seconds after which an idle client is closed; 0 for never.
     idle_seconds_max: u64 = 0, ["timeout"], Live, Integer(0..=INT_MAX);
@@ -23,14 +23,6 @@ settings! {
     metrics_port: u16 = 0, ["metrics-port"], AtStart, Integer(0..=65535), Restatable;
     /// The addresses for that port; empty for those of `bind`.
     metrics_bind: Vec<BindAddress> = Vec::new(), ["metrics-bind"], AtStart, Addresses, Restatable;
-}
-
-fn apply(runner: &mut Runner, old: &Config, new: &Config) {
-    runner.context.server.monitoring.configure(new);
-    if let Some(bytes_max) = new.client_bytes_max().filter(|&it| Some(it) != old.client_bytes_max())
-    {
-        runner.context.evict_clients(bytes_max);
-    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -96,5 +88,15 @@ impl Format<Vec<f64>> for Percentiles {
 
     fn render(&self, value: &Vec<f64>) -> Vec<u8> {
         Vec::from_iter(value.iter().map(f64::to_string)).join(" ").into()
+    }
+}
+
+impl Config {
+    pub fn metrics_addresses(&self) -> &[BindAddress] {
+        match &self.monitoring.metrics_bind[..] {
+            _ if self.monitoring.metrics_port == 0 => &[],
+            [] => &self.bind,
+            own => own,
+        }
     }
 }

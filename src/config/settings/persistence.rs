@@ -1,12 +1,14 @@
 //! Snapshots, the append-only file and shutting down.
 
+use std::path::PathBuf;
+
 use shardis_shard::command::Arg;
 
 use super::prelude::*;
-use crate::process::shutdown::Options;
+use crate::base::files::TEMPORARY_MARK;
 
 settings! {
-    persistence: Persistence, "Persistence", prepare = prepare, apply = apply;
+    persistence: Persistence, "Persistence";
 
     /// Pairs of seconds and changes: save when both have been reached; empty for never.
     save_points: Vec<SavePoint> = SavePoint::DEFAULTS.into(), ["save"], Live, SavePoints, List;
@@ -49,29 +51,9 @@ settings! {
     /// Keep the files that a rewrite has replaced.
     keeps_history: bool = false, ["aof-disable-auto-gc"], Live, YES_NO;
     /// What SIGINT does: default, or any of SHUTDOWN's save, nosave, now and force.
-    on_sigint: Options = Options::default(), ["shutdown-on-sigint"], Live, ShutdownOptions, List;
+    on_sigint: ShutdownOptions = ShutdownOptions::default(), ["shutdown-on-sigint"], Live, ShutdownWords, List;
     /// The same for SIGTERM.
-    on_sigterm: Options = Options::default(), ["shutdown-on-sigterm"], Live, ShutdownOptions, List;
-}
-
-fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), SettingError> {
-    let (was_on, is_on) = (old.persistence.appendonly, new.persistence.appendonly);
-    // The files would stay behind, where the next start does not look.
-    if was_on && is_on && old.dir != new.dir {
-        return Err(SettingError::new("dir", "it cannot change while appendonly is on"));
-    }
-    Ok(())
-}
-
-fn apply(runner: &mut Runner, old: &Config, new: &Config) {
-    let server = runner.context.server;
-    match (old.persistence.appendonly, new.persistence.appendonly) {
-        (false, true) => server.start_aof(),
-        (true, false) => runner.stop_aof(),
-        _ => {}
-    }
-    server.set_aof_fsync(new.persistence.fsync);
-    server.judge_failed_save(new);
+    on_sigterm: ShutdownOptions = ShutdownOptions::default(), ["shutdown-on-sigterm"], Live, ShutdownWords, List;
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -157,23 +139,63 @@ impl Format<String> for FileName {
     }
 }
 
-struct ShutdownOptions;
+struct ShutdownWords;
 
-impl Format<Options> for ShutdownOptions {
-    fn parse(&self, word: &[u8]) -> Result<Options, String> {
+impl Format<ShutdownOptions> for ShutdownWords {
+    fn parse(&self, word: &[u8]) -> Result<ShutdownOptions, String> {
         let words = Vec::from_iter(words_of(word));
-        let options = Options::parse(words.iter().copied().filter(|word| !word.is("default")));
+        let options =
+            ShutdownOptions::parse(words.iter().copied().filter(|word| !word.is("default")));
         options.filter(|_| !words.is_empty()).ok_or_else(|| {
             "argument(s) must be one of the following: default, save, nosave, now, force; and not both save and nosave".into()
         })
     }
 
-    fn parse_words(&self, words: &[&[u8]]) -> Result<Options, String> {
+    fn parse_words(&self, words: &[&[u8]]) -> Result<ShutdownOptions, String> {
         self.parse(&words.join(&b' '))
     }
 
-    fn render(&self, options: &Options) -> Vec<u8> {
+    fn render(&self, options: &ShutdownOptions) -> Vec<u8> {
         let names = Vec::from_iter(options.names()).join(" ");
         if names.is_empty() { "default".into() } else { names.into() }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct ShutdownOptions {
+    pub save: bool,
+    pub no_save: bool,
+    /// Without waiting for replicas.
+    pub now: bool,
+    /// Even if data is lost.
+    pub force: bool,
+}
+
+impl ShutdownOptions {
+    pub const NAMES: [&str; 4] = ["save", "nosave", "now", "force"];
+
+    pub fn parse<'a>(words: impl Iterator<Item = &'a [u8]> + Clone) -> Option<Self> {
+        let [save, no_save, now, force] =
+            Self::NAMES.map(|name| words.clone().any(|it| it.is(name)));
+        let are_known = words.clone().all(|word| Self::NAMES.iter().any(|name| word.is(name)));
+        (are_known && !(save && no_save)).then_some(Self { save, no_save, now, force })
+    }
+
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        let chosen = [self.save, self.no_save, self.now, self.force];
+        Self::NAMES
+            .into_iter()
+            .zip(chosen)
+            .filter_map(|(name, is_chosen)| is_chosen.then_some(name))
+    }
+}
+
+impl Config {
+    pub fn rdb_path(&self) -> PathBuf {
+        self.dir.join(&self.persistence.dbfilename)
+    }
+
+    pub fn temporary_path(&self, prefix: &str, extension: &str) -> PathBuf {
+        self.dir.join(format!("{prefix}-{}{TEMPORARY_MARK}{extension}", std::process::id()))
     }
 }

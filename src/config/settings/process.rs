@@ -5,11 +5,10 @@ use std::path::PathBuf;
 use shardis_shard::ShardId;
 
 use super::prelude::*;
-use crate::process::logging::FACILITIES;
-use crate::process::{CpuList, OomScoring, Supervisor, oom_score};
+use crate::io::process::oom_score;
 
 settings! {
-    process: Process, "Process", prepare = prepare, apply = apply;
+    process: Process, "Process";
 
     /// Go into the background once started, unless supervised.
     daemonize: bool = false, ["daemonize"], AtStart, YES_NO;
@@ -56,23 +55,6 @@ impl Config {
     }
 }
 
-/// The only way to learn whether the kernel allows a score is to try it.
-fn prepare(_: &Server, old: &Config, new: &mut Config) -> Result<(), SettingError> {
-    let trial = oom_score::change(Some(old), new).and_then(|()| oom_score::change(Some(new), old));
-    trial.map_err(|error| {
-        log::warn!("Cannot set the OOM score: {error}");
-        let name = new.just_set.iter().find(|name| name.starts_with("oom-score-adj"));
-        let problem = "Failed to set current oom_score_adj. Check server logs.";
-        SettingError::new(name.unwrap_or(&"oom-score-adj"), problem)
-    })
-}
-
-fn apply(_: &mut Runner, old: &Config, new: &Config) {
-    if let Err(error) = oom_score::change(Some(old), new) {
-        log::warn!("Cannot set the OOM score: {error}");
-    }
-}
-
 struct OomScores;
 
 impl Format<[i32; 3]> for OomScores {
@@ -108,5 +90,60 @@ impl Format<CpuList> for Cores {
 
     fn render(&self, list: &CpuList) -> Vec<u8> {
         list.spelling.clone().into()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Supervisor {
+    None,
+    Systemd,
+    /// systemd, if it has named a socket.
+    Detected,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OomScoring {
+    Inherited,
+    Relative,
+    Absolute,
+}
+
+const FACILITIES: &[(&str, u8)] = &[
+    ("user", 1),
+    ("local0", 16),
+    ("local1", 17),
+    ("local2", 18),
+    ("local3", 19),
+    ("local4", 20),
+    ("local5", 21),
+    ("local6", 22),
+    ("local7", 23),
+];
+
+pub const CORES_MAX: usize = libc::CPU_SETSIZE as usize;
+
+/// Cores as `taskset -c` spells them: numbers and ranges, which may have a stride.
+#[derive(Clone, Default)]
+pub struct CpuList {
+    pub spelling: String,
+    /// In the order given, each once.
+    pub cores: Vec<usize>,
+}
+
+impl CpuList {
+    pub fn parse(spelling: &str) -> Option<Self> {
+        let number = |text: &str| text.parse().ok().filter(|&number| number < CORES_MAX);
+        let mut cores = Vec::new();
+        for part in spelling.split_terminator(',') {
+            let (range, stride) = part.split_once(':').unwrap_or((part, "1"));
+            let (first, last) = range.split_once('-').unwrap_or((range, range));
+            let range = Some(number(first)?..=number(last)?).filter(|range| !range.is_empty())?;
+            for core in range.step_by(number(stride).filter(|&stride| stride > 0)?) {
+                if !cores.contains(&core) {
+                    cores.push(core);
+                }
+            }
+        }
+        Some(Self { spelling: spelling.into(), cores })
     }
 }

@@ -1,15 +1,15 @@
 //! Primaries and replicas.
 
+use std::fmt;
 use std::time::Duration;
 
 use shardis_shard::command::Arg;
 use shardis_shard::keyspace::Reclaim;
 
 use super::prelude::*;
-use crate::replication::Primary;
 
 settings! {
-    replication: Replication, "Replication", apply = apply, refresh = refresh;
+    replication: Replication, "Replication";
 
     /// The host and port of the primary to follow; REPLICAOF changes it.
     primary: Option<Primary> = None, ["replicaof", "slaveof"], AtStart, Address, List;
@@ -73,17 +73,6 @@ impl Replication {
     }
 }
 
-fn apply(runner: &mut Runner, _: &Config, new: &Config) {
-    runner.configure_replication(new);
-}
-
-fn refresh(server: &Server, config: &mut Config) {
-    let state = server.replication.state();
-    // In a cluster, nodes.conf says whom to follow.
-    let upstream = state.upstream.as_ref().filter(|_| server.cluster.is_none());
-    config.replication.primary = upstream.map(|upstream| upstream.primary.clone());
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum DisklessLoad {
     Never,
@@ -123,5 +112,18 @@ impl Format<Option<Primary>> for Address {
     fn lines(&self, primary: &Option<Primary>) -> Lines {
         let line = |it: &Primary| vec![it.host.clone().into(), it.port.to_string().into()];
         primary.iter().map(line).collect()
+    }
+}
+
+/// The server to follow.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Primary {
+    pub host: String,
+    pub port: u16,
+}
+
+impl fmt::Display for Primary {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{}:{}", self.host, self.port)
     }
 }

@@ -3,9 +3,8 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use super::prelude::SettingError;
 use super::prelude::*;
-use crate::tls::Context;
+use crate::io::tls::Context;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ClientCertificates {
@@ -22,7 +21,7 @@ const AUTH_CLIENTS: Choice<ClientCertificates> = Choice(&[
 ]);
 
 settings! {
-    tls: Tls, "TLS", prepare = prepare;
+    tls: Tls, "TLS";
 
     /// The TCP port for TLS; 0 for none.
     port: u16 = 0, ["tls-port"], Live, Integer(0..=65535);
@@ -62,28 +61,4 @@ settings! {
     session_cache_timeout_s: u64 = 300, ["tls-session-cache-timeout"], Live, Integer(0..=INT_MAX);
     /// Seconds that a new connection has to finish its handshake.
     handshake_timeout_s: u64 = 10, ["tls-handshake-timeout"], Live, Integer(1..=INT_MAX);
-
-    @derived
-    /// There is one if anything uses TLS.
-    context: Option<Arc<Context>>;
-}
-
-/// Reads the certificates and keys, if anything uses TLS.
-pub fn load(config: &mut Config) -> Result<(), SettingError> {
-    let is_used = config.tls.port != 0 || config.replication.uses_tls || config.cluster.uses_tls;
-    config.tls.context = is_used.then(|| Context::load(&config.tls)).transpose()?.map(Arc::new);
-    if config.bus_tls().is_some_and(|context| !context.can_check_nodes()) {
-        let problem = "`tls-cluster` takes an authority to check the other nodes by";
-        return Err(SettingError::new("tls-ca-cert-file", problem));
-    }
-    Ok(())
-}
-
-fn prepare(_: &Server, _: &Config, new: &mut Config) -> Result<(), SettingError> {
-    if !new.just_set.iter().any(|name| name.starts_with("tls-")) {
-        return Ok(());
-    }
-    load(new).map_err(|SettingError { setting, problem }| {
-        SettingError::new(setting, format!("Unable to update TLS configuration: {problem}"))
-    })
 }

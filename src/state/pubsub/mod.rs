@@ -1,0 +1,16 @@
+//! What clients hear without asking: messages, keyspace notifications and cache invalidations.
+//!
+//! Who listens to what is one [`PubSubTable`], which every shard refers to and which changes only while
+//! all shards are together. So any shard can publish, with an exact count and without a lock, and
+//! a publish is ordered like a write. What it sends is a [`Push`] to each listener's thread, which
+//! delivers pushes and replies in the order of their moments.
+
+pub mod notifications;
+mod push;
+mod subscriptions;
+mod table;
+pub mod tracking;
+
+pub use push::{Audience, Content, Push, PushBacklog, Pushes};
+pub use subscriptions::publish;
+pub use table::{PubSubTable, ShardExtension};

@@ -1,0 +1,106 @@
+//! Something for a thread to write to its connections, at a given point in the order of things.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use shardis_shard::ShardId;
+
+use crate::base::clock::OrderKey;
+use crate::base::ids::{ClientId, ConnectionKey};
+use crate::state::clients::Client;
+use crate::state::subscriptions::Topic;
+
+pub struct Push {
+    pub order_key: OrderKey,
+    pub audience: Audience,
+    pub content: Content,
+}
+
+pub enum Audience {
+    /// Those that have left since are passed over.
+    Subscribers(Arc<Vec<ConnectionKey>>),
+    /// A client that may have moved or left since.
+    Client(Arc<Client>),
+    /// A connection that is waiting for this.
+    Connection(ConnectionKey),
+}
+
+#[derive(Clone)]
+pub enum Content {
+    /// A reply to a connection that also gets pushes, and so has to wait its turn among them.
+    Reply(Vec<u8>),
+    /// `body` is the channel and the payload, encoded once for all who get them.
+    Message {
+        topic: Topic,
+        pattern: Option<Arc<[u8]>>,
+        body: Arc<Vec<u8>>,
+    },
+    /// A key has changed, or without one, all have.
+    Invalidation(Option<Box<[u8]>>),
+    /// A key under a tracked prefix has changed. These are sent together, by prefix.
+    PrefixInvalidation {
+        prefix: Arc<[u8]>,
+        key: Box<[u8]>,
+    },
+    RedirectBroken(ClientId),
+    /// A subscription has ended because its channel's slot has left. `count` of its kind remain.
+    SlotLeft {
+        channel: Arc<[u8]>,
+        count: usize,
+    },
+    /// A command, encoded once for all monitors.
+    MonitorLine(Arc<Vec<u8>>),
+}
+
+impl Push {
+    /// About how many bytes delivering it will write.
+    pub fn weight(&self) -> usize {
+        let len = match &self.content {
+            Content::Reply(_) => return 0,
+            Content::Message { body, .. } | Content::MonitorLine(body) => body.len(),
+            Content::Invalidation(Some(key)) | Content::PrefixInvalidation { key, .. } => key.len(),
+            Content::SlotLeft { channel, .. } => channel.len(),
+            Content::Invalidation(None) | Content::RedirectBroken(_) => 0,
+        };
+        let copies = if let Audience::Subscribers(keys) = &self.audience { keys.len() } else { 1 };
+        size_of::<Self>() + len * copies
+    }
+}
+
+/// The pushes that a thread has made and not yet sent, for each receiving thread.
+#[derive(Default)]
+pub struct Pushes {
+    by_thread: Vec<Vec<Push>>,
+    weight: usize,
+}
+
+impl Pushes {
+    pub fn add(&mut self, to: ShardId, push: Push) {
+        if self.by_thread.len() <= to.index() {
+            self.by_thread.resize_with(to.index() + 1, Vec::new);
+        }
+        self.weight += push.weight();
+        self.by_thread[to.index()].push(push);
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.by_thread.is_empty()
+    }
+
+    /// Their [`Push::weight`] together.
+    pub fn weight(&self) -> usize {
+        self.weight
+    }
+
+    pub fn drain(&mut self) -> impl Iterator<Item = (ShardId, Vec<Push>)> {
+        self.weight = 0;
+        let all = self.by_thread.drain(..).enumerate();
+        all.filter(|(_, pushes)| !pushes.is_empty()).map(|(to, pushes)| (ShardId::new(to), pushes))
+    }
+}
+
+/// The weight of the pushes that have been sent and not yet delivered, on all threads.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct PushBacklog(pub AtomicUsize);
