@@ -7,6 +7,7 @@ pub mod differential;
 
 mod access;
 mod blocking;
+mod chaos;
 mod check;
 mod clients;
 mod cluster;

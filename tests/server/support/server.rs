@@ -287,7 +287,7 @@ impl Server {
         self.exit.expect("it has exited")
     }
 
-    fn has_exited(&mut self) -> bool {
+    pub fn has_exited(&mut self) -> bool {
         self.exit = self.child.try_wait().expect("a child process");
         self.exit.is_some()
     }
