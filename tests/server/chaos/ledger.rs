@@ -4,6 +4,7 @@
 //! data shows of each write whether it took effect, how often, and in all its keys or only some.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::sync::{LazyLock, Mutex};
 
 use super::promise::Promise;
@@ -32,7 +33,6 @@ pub enum Outcome {
     Confirmed,
 }
 
-#[derive(Debug)]
 pub struct Entry {
     pub author: &'static str,
     /// Of the server process that it was sent to.
@@ -40,6 +40,13 @@ pub struct Entry {
     pub database: u8,
     pub keys: Vec<String>,
     pub outcome: Outcome,
+}
+
+impl fmt::Display for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { author, port, database, keys, outcome } = self;
+        write!(f, "{author} sent to port {port} for {keys:?} of database {database} ({outcome:?})")
+    }
 }
 
 pub enum Pop {
@@ -114,14 +121,11 @@ impl Ledger {
                 _ if entry.keys == [ANY_QUEUE] => Promise::KeepsWrites,
                 _ => Promise::AtomicWrites,
             };
-            broken!(promise, "{copy} has {token} in {places:?}, counting pops, after {entry:?}");
+            broken!(promise, "counting pops, {copy} has {token} in {places:?}, which {entry}");
         }
-        if let Some((token, entry @ Entry { author, .. })) = lost.first() {
+        if let Some((token, entry)) = lost.first() {
             let count = lost.len();
-            broken!(
-                Promise::KeepsWrites,
-                "{copy} lacks {count}, such as {token} of {author}: {entry:?}"
-            );
+            broken!(Promise::KeepsWrites, "{copy} lacks {count}, such as {token}, which {entry}");
         }
         if let Some((token, places)) = found.first_key_value() {
             broken!(Promise::KeepsWrites, "{copy} has {token} in {places:?}, which were deleted");

@@ -48,6 +48,9 @@ const OPENINGS: &[&[&str]] = &[
     &["HELLO 3", "PSUBSCRIBE n*"],
     &["HELLO 3", "CLIENT TRACKING ON BCAST"],
 ];
+/// A muted connection that leaves has no reply to send, but may still have pushes on their way.
+const ENDINGS: &[&[&str]] =
+    &[&[], &[], &["CLIENT REPLY SKIP"], &["CLIENT REPLY OFF"], &["CLIENT REPLY OFF", "RESET"]];
 /// The first word of each kind of push, and the word of the request that asks for it.
 const PUSHES: [(&str, &str); 4] = [
     ("message", "SUBSCRIBE"),
@@ -84,11 +87,12 @@ pub fn change_states(connection: &mut Connection, rng: &mut Rng) -> Result<(), I
 fn some_requests(subject: &mut Connection, rng: &mut Rng) -> Vec<Request> {
     let mut lines = any(OPENINGS, rng).to_vec();
     let opening_len = lines.len();
-    lines.extend((0..rng.usize(1..8)).map(|_| any(COMMANDS, rng)));
+    lines.extend((0..rng.usize(..10) >> rng.u8(..3)).map(|_| any(COMMANDS, rng)));
     if rng.u8(..4) == 0 {
-        lines.insert(rng.usize(opening_len..lines.len()), "MULTI");
+        lines.insert(rng.usize(opening_len..=lines.len()), "MULTI");
         lines.push("EXEC");
     }
+    lines.extend(*any(ENDINGS, rng));
     lines.iter().map(|line| line.replace('@', &subject.token()).into()).collect()
 }
 
