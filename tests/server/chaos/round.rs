@@ -17,7 +17,7 @@ use super::stage::{Role, Stage, failure_of};
 use crate::support::{Client, wait_until};
 
 /// Every client takes this many steps before the disturbances, and again after them.
-const STEPS_MIN: usize = 3;
+const STEPS_MIN: usize = 2;
 const DISTURBANCE_GAP_MS_MAX: u64 = 40;
 
 /// What a disturbance works with.
@@ -26,7 +26,8 @@ pub struct Round<'a> {
     pub stage: Arc<Stage>,
     pub rng: Rng,
     threads: Vec<JoinHandle<()>>,
-    step_counts: Vec<Arc<AtomicUsize>>,
+    /// For each client, with its actor's name.
+    step_counts: Vec<(&'static str, Arc<AtomicUsize>)>,
 }
 
 /// Returns a summary of the ledger, or what went wrong.
@@ -52,7 +53,7 @@ impl Round<'_> {
         for actor in &plan.actors {
             (0..actor.clients).for_each(|index| self.start_client(actor, index));
         }
-        self.await_steps();
+        self.resume();
         for disturbance in &plan.disturbances {
             thread::sleep(Duration::from_millis(self.rng.u64(..DISTURBANCE_GAP_MS_MAX)));
             if self.stage.is_over() {
@@ -60,7 +61,7 @@ impl Round<'_> {
             }
             (disturbance.begin)(self);
         }
-        self.await_steps();
+        self.resume();
     }
 
     pub fn primary(&self) -> Client {
@@ -74,13 +75,9 @@ impl Round<'_> {
     /// Sends the actors to where the servers now are, and waits until each has been served there.
     pub fn resume(&self) {
         self.stage.announce(self.servers);
-        self.await_steps();
-    }
-
-    fn await_steps(&self) {
-        let goals = Vec::from_iter(self.step_counts.iter().map(|it| it.load(SeqCst) + STEPS_MIN));
-        for (count, goal) in self.step_counts.iter().zip(goals) {
-            wait_until("every actor has moved on", || {
+        let goals = Vec::from_iter(self.step_counts.iter().map(|it| it.1.load(SeqCst) + STEPS_MIN));
+        for ((name, count), goal) in self.step_counts.iter().zip(goals) {
+            wait_until(&format!("the requests of {name} are answered"), || {
                 count.load(SeqCst) >= goal || self.stage.is_over()
             });
         }
@@ -100,7 +97,7 @@ impl Round<'_> {
     fn start_client(&mut self, actor: &'static Actor, index: usize) {
         let (stage, mut rng) = (self.stage.clone(), self.rng.fork());
         let count = Arc::new(AtomicUsize::new(0));
-        self.step_counts.push(count.clone());
+        self.step_counts.push((actor.name, count.clone()));
         self.spawn(actor.name, move || {
             while !stage.is_over() {
                 if act(actor, index, &stage, &count, &mut rng).is_err() {

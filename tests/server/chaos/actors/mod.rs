@@ -38,7 +38,7 @@ pub const ALL: &[Actor] = &[
     actor("cross-shard", writes::across_shards, 2, 16),
     actor("transactions", writes::in_transactions, 2, 12),
     actor("scripts", writes::by_scripts, 2, 8),
-    actor("replica-scripts", writes::by_scripts, 3, 2).on_replica(),
+    actor("replica-scripts", writes::by_scripts, 3, 4).on_replica(),
     actor("confirmed", writes::confirmed_by_wait, 2, 4).within_one_shard(),
     actor("producers", queues::push, 2, 10),
     actor("consumers", queues::pop, 4, 4),

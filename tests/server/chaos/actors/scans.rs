@@ -22,7 +22,7 @@ pub fn scan(connection: &mut Connection, rng: &mut Rng) -> Result<(), Interrupte
     let mut unseen = BTreeSet::from_iter(lasting_keys().map(Value::bulk));
     // A few pages, however many keys the others have made.
     let Some(size) = connection.call("DBSIZE", is_integer)? else { return Ok(()) };
-    let count = 1 + size.int() / rng.i64(1..6);
+    let count = 1 + size.int() / rng.i64(1..4);
     let mut cursor = String::from("0");
     loop {
         let request = request!["SCAN", cursor, "MATCH", "lasting:*", "COUNT", count];

@@ -8,7 +8,7 @@ use crate::support::{Value, wait_until};
 
 /// Of keys that are deleted after the round.
 pub const CACHE_PREFIX: &str = "cache:";
-const CACHE_KEYS: usize = 64;
+const CACHE_KEYS: usize = 32;
 const CACHE_VALUE_BYTES: usize = 32 * 1024;
 /// A deadline that makes a key evictable, and does not pass.
 const YEAR_SECONDS: u32 = 365 * 24 * 3600;
@@ -42,12 +42,12 @@ pub fn evict(round: &mut Round) {
     let value = vec![b'v'; CACHE_VALUE_BYTES];
     let mut sets =
         (0..).map(|it| request!["SET", format!("{CACHE_PREFIX}{it}"), value, "EX", YEAR_SECONDS]);
-    sets.by_ref().take(CACHE_KEYS).for_each(|set| client.ok(set));
+    client.pipeline(sets.by_ref().take(CACHE_KEYS));
     wait_until("a key is evicted", || {
         let [used, uncounted] =
             ["used_memory", "mem_not_counted_for_evict"].map(|it| client.info_number(it));
         client.ok(request!["CONFIG", "SET", "maxmemory", used.saturating_sub(uncounted)]);
-        client.pipeline(sets.by_ref().take(4));
+        client.pipeline(sets.by_ref().take(8));
         client.info_number("evicted_keys") > evicted_before
     });
 }

@@ -11,7 +11,8 @@ use super::round::Round;
 pub enum Kind {
     /// It returns once it has begun, so that the next one meets it.
     Background,
-    /// It restarts a server or changes the roles, and returns when both servers are up.
+    /// It restarts a server or changes the roles, and returns when both servers are up. The
+    /// round then sends the actors after them.
     Topology,
 }
 

@@ -35,11 +35,13 @@ pub fn fail_over(round: &mut Round) {
 
 fn switch_repeatedly(round: &mut Round, switch: fn(&Round)) {
     round.stage.allow(Refusal::NotPrimary);
-    for _ in 0..SWITCHES {
+    for number in 0..SWITCHES {
+        if number > 0 {
+            round.resume();
+        }
         await_link(&round.servers.replica.server);
         switch(round);
         round.servers.swap();
-        round.resume();
     }
 }
 
@@ -50,7 +52,6 @@ pub fn kill_and_promote(round: &mut Round) {
     promote_replica(round);
     round.servers.swap();
     round.servers.restart_replica();
-    round.resume();
 }
 
 fn promote_replica(round: &Round) {

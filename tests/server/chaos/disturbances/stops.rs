@@ -22,13 +22,11 @@ pub fn kill(node: &mut Node) {
 pub fn kill_primary(round: &mut Round) {
     kill(&mut round.servers.primary);
     round.servers.restart_primary();
-    round.resume();
 }
 
 pub fn kill_replica(round: &mut Round) {
     kill(&mut round.servers.replica);
     round.servers.restart_replica();
-    round.resume();
 }
 
 pub fn shut_down(round: &mut Round) {
@@ -63,7 +61,6 @@ fn shut_down_by(round: &mut Round, commands: &[&str]) {
         broken!(Promise::Lives, "{} ended in {exit}", command.unwrap_or(&"SIGTERM"));
     }
     round.servers.restart_primary();
-    round.resume();
 }
 
 /// Starts a script that writes and never ends, and waits until it counts as busy.
