@@ -109,6 +109,9 @@ impl Connection {
         match &reply {
             Value::Error(error) if self.is_explained(error) => Ok(None),
             Value::Error(_) => broken!(Promise::Answers, "{name} got {reply:?} for {request:?}"),
+            Value::Array(results) if results.iter().any(|it| it.is_error("")) => {
+                broken!(Promise::AtomicWrites, "{name} got {reply:?} for {request:?}")
+            }
             _ if fits(&reply) => Ok(Some(reply)),
             _ => broken!(Promise::OwnBytes, "{name} got {reply:?} for {request:?}"),
         }
