@@ -3,16 +3,22 @@
 //! Nothing here knows of sockets, threads, files or the clock. A command is a plain function
 //! over a [`Db`], a view of one shard or several at one instant.
 
+mod codec;
 pub mod command;
 pub mod commands;
 pub mod dict;
 pub mod digest;
 pub mod keyspace;
+mod limits;
+pub mod listpack;
 pub mod memory;
 pub mod rdb;
 pub mod slot;
 pub mod text;
+mod time;
 pub mod types;
 
-pub use keyspace::{Db, DbIndex, Limits, Shard, UnixMs};
+pub use keyspace::{Db, DbIndex, Shard};
+pub use limits::Limits;
 pub use slot::{ShardId, ShardMap, ShardSet, Slot};
+pub use time::UnixMs;

@@ -5,6 +5,7 @@ mod attachments;
 mod error;
 mod keys;
 mod reply;
+#[expect(unused_imports, reason = "only `spec` itself uses the `named!` that it exports")]
 mod spec;
 
 pub use args::{Arg, Args, OwnedArgs, Span};
@@ -12,7 +13,6 @@ pub use attachments::Attachments;
 pub use error::{ClientError, CommandError, CommandResult, quoted};
 pub use keys::{FindKeys, KeyFinder, KeyFlag, KeySpec, StartKeys};
 pub use reply::{Protocol, Reply, encode_error, error_wording, write_request};
-pub(crate) use spec::named;
 pub use spec::{Arity, Category, Channels, Command, Flag, Group, Merge, Route, SecretFinder, Spec};
 
 use crate::Db;

@@ -16,7 +16,7 @@ use crate::command::ClientError;
 use crate::dict::Keyed;
 use crate::memory::{Heap, prefetch};
 use crate::text::Text;
-use crate::types::{Encoding, Kind, LongString, Stored, ValueType};
+use crate::types::{Encoding, Kind, LongString, Stored, ValueType, with_object_type};
 
 /// The longest string that Redis calls `embstr`.
 const EMBSTR_LEN_MAX: usize = 44;
@@ -282,7 +282,7 @@ impl Entry {
         // SAFETY: The object is initialised and is not used again; the caller vouches for the heap.
         unsafe {
             if let Form::Object(kind) = self.header().form {
-                kind.cast(self.value()).drop_in_place();
+                cast(kind, self.value()).drop_in_place();
             }
             heap.free(self.0.cast(), self.entry_bytes());
         }
@@ -428,13 +428,13 @@ impl Entry {
     pub(super) fn any_object(&self) -> Option<&dyn AnyObject> {
         let Form::Object(kind) = self.header().form else { return None };
         // SAFETY: As in `object`.
-        Some(unsafe { &*kind.cast(self.value()) })
+        Some(unsafe { &*cast(kind, self.value()) })
     }
 
     pub(super) fn any_object_mut(&mut self) -> Option<&mut dyn AnyObject> {
         let Form::Object(kind) = self.header().form else { return None };
         // SAFETY: As in `object_mut`.
-        Some(unsafe { &mut *kind.cast(self.value()) })
+        Some(unsafe { &mut *cast(kind, self.value()) })
     }
 
     pub fn value_type(&self) -> ValueType {
@@ -455,6 +455,11 @@ impl Entry {
         let outside = self.any_object().map_or(0, |object| object.any_heap_bytes(samples));
         Heap::block_bytes(self.entry_bytes()) + outside
     }
+}
+
+#[inline]
+fn cast(kind: Kind, object: *mut u8) -> *mut dyn AnyObject {
+    with_object_type!(kind, T => object.cast::<T>())
 }
 
 #[inline]

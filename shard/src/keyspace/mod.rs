@@ -49,23 +49,13 @@ pub use hot_keys::HotKey;
 pub use object_edit::Edit;
 pub use policy::{MemorySettings, Policy, Ranking};
 pub use prefetch::{Lookup, PREFETCH_BURST};
-pub use shard::{DatabaseSummary, Expiry, Limits, Shard, ShardStats, Stopwatch};
+pub use shard::{DatabaseSummary, Expiry, Shard, ShardStats, Stopwatch};
 pub use snapshot::SnapshotSink;
 pub use wait_queue::Need;
 pub use waiters::{Wait, Waiter, WaiterId};
 pub use watches::WatchFlag;
 
-/// Milliseconds since the Unix epoch.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct UnixMs(pub i64);
-
-impl UnixMs {
-    pub const MAX: Self = Self(i64::MAX);
-
-    pub fn checked_add(self, ms: i64) -> Option<Self> {
-        self.0.checked_add(ms).map(Self)
-    }
-}
+use crate::{Limits, UnixMs};
 
 /// One of the numbered databases that SELECT chooses between.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -3,11 +3,10 @@
 //! A file is [`header`], any number of items, [`write_end`] and a [`Checksum`] of all before it.
 //! An [`Encoder`] writes keys. A [`Framer`] cuts a file into items without decoding their values,
 //! so that each shard can [`load_record`] its own. `docs/rdb.md` describes the bytes.
+//! The layout of each value is with its type: see [`crate::types::Collection`].
 
 mod checksum;
-mod codes;
-mod damage;
-mod lzf;
+mod file;
 mod payload;
 mod read;
 #[cfg(test)]
@@ -15,11 +14,12 @@ mod tests;
 mod write;
 
 pub use checksum::Checksum;
-pub use codes::{Dialect, Version};
-pub use damage::{Cause, Damage};
-pub use payload::{dump, open_payload, seal_payload};
-pub use read::{Decoded, Framer, Item, Loaded, Room, Value, load_record};
-pub use write::file::{
+pub use file::{
     HEADER_BYTES, header, write_aux, write_end, write_function, write_resize_db, write_select_db,
 };
+pub use payload::{dump, open_payload, seal_payload};
+pub use read::{Framer, Item, Loaded, Room, Value, load_record};
 pub use write::{Encoder, Format, Options, Progress};
+
+pub use crate::codec::input::Decoded;
+pub use crate::codec::{Cause, Damage, Dialect, Version};

@@ -1,6 +1,6 @@
 //! Strings that do not fit in their entry.
 
-use super::{Encoding, LARGE_LEN, Object, ValueType};
+use super::{Encoding, LARGE_LEN, Object};
 use crate::memory::SharedBytes;
 
 const LARGE_BYTES: usize = 32 * LARGE_LEN;
@@ -18,8 +18,6 @@ impl Clone for LongString {
 }
 
 impl Object for LongString {
-    const TYPE: ValueType = ValueType::String;
-
     fn encoding(&self) -> Encoding {
         Encoding::Raw
     }
@@ -43,8 +41,6 @@ impl Object for LongString {
 
 /// A string that has been edited in place, or that is too short to be a [`LongString`].
 impl Object for Vec<u8> {
-    const TYPE: ValueType = ValueType::String;
-
     fn encoding(&self) -> Encoding {
         Encoding::Raw
     }

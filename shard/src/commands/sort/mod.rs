@@ -11,11 +11,11 @@ use crate::Slot;
 use crate::command::prelude::*;
 use crate::command::{KeyFlag, quoted};
 use crate::commands::journal;
+use crate::listpack::encoded_size;
 use crate::memory::ThinBytes;
 use crate::text::double;
 use crate::types::ValueType;
 use crate::types::list::{End, List, ListBuilder};
-use crate::types::listpack::encoded_size;
 use crate::types::set::Set;
 use crate::types::sorted_set::{Order, SortedSet};
 

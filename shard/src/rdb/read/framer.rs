@@ -1,10 +1,12 @@
 //! Finding where each item of a file ends, without decoding values.
 
-use super::input::{Decoded, Input};
-use super::record::{Prefix, record_type};
-use super::stream;
-use crate::rdb::codes::{RecordType, opcode};
-use crate::rdb::{Cause, Damage, Dialect, HEADER_BYTES};
+use super::record::Prefix;
+use super::record_types;
+use crate::codec::codes::opcode;
+use crate::codec::input::Decoded;
+use crate::codec::{Cause, Damage, Dialect, Input, SkippedItems};
+use crate::rdb::file::HEADER_BYTES;
+use crate::types::{Collection, with_collection_type};
 
 /// The first version whose files end with a checksum.
 const CHECKSUM_VERSION_MIN: u16 = 5;
@@ -40,14 +42,7 @@ pub struct Framer {
     /// Known once the header has been read.
     version: Option<u16>,
     dialect: Dialect,
-    /// How far earlier calls came in the items of a record that has not all arrived.
-    passed: Passed,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Passed {
-    items: u64,
-    bytes: usize,
+    skipped: SkippedItems,
 }
 
 impl Framer {
@@ -58,7 +53,7 @@ impl Framer {
 
     /// For items with no header before them, such as the body of FUNCTION DUMP's payload.
     pub fn without_header(dialect: Dialect) -> Self {
-        Self { version: Some(CHECKSUM_VERSION_MIN), dialect, passed: Passed::default() }
+        Self { version: Some(CHECKSUM_VERSION_MIN), dialect, skipped: SkippedItems::default() }
     }
 
     pub fn dialect(&self) -> Dialect {
@@ -86,14 +81,10 @@ impl Framer {
         }
         let key = input.string().map_err(|cause| match cause {
             Cause::Truncated => cause,
-            _ if RecordType::from_code(prefix.code, self.dialect).is_some() => cause,
+            _ if record_types::find(prefix.code, self.dialect).is_some() => cause,
             _ => Cause::UnknownType(prefix.code),
         })?;
-        let skipped = match record_type(prefix.code, self.dialect, input) {
-            Ok(RecordType::String) => input.skip_string(),
-            other => other.and_then(|record_type| self.skip_value(record_type, input)),
-        };
-        match skipped {
+        match self.skip_value(prefix.code, input) {
             Ok(()) => Ok(Item::Record { key }),
             Err(cause) => Err(cause.in_key(&key)),
         }
@@ -149,63 +140,15 @@ impl Framer {
         })
     }
 
-    fn skip_value(&mut self, record_type: RecordType, input: &mut Input) -> Result<(), Cause> {
-        use RecordType::*;
-        if matches!(record_type, ExpiringHash | ExpiringHashListpack) {
-            input.time()?;
-        }
-        let pair = |input: &mut Input| input.skip_string().and_then(|()| input.skip_string());
-        match record_type {
-            String
-            | HashZipmap
-            | ListZiplist
-            | Intset
-            | SortedSetZiplist
-            | HashZiplist
-            | HashListpack
-            | SortedSetListpack
-            | SetListpack
-            | ExpiringHashListpackDraft
-            | ExpiringHashListpack => input.skip_string(),
-            List | Set | QuicklistOfZiplists => self.skip_items(input, Input::skip_string),
-            Hash => self.skip_items(input, pair),
-            SortedSetPrinted => self.skip_items(input, |input| {
-                input.skip_string().and_then(|()| input.printed_score().map(drop))
-            }),
-            SortedSet => self.skip_items(input, |input| {
-                input.skip_string().and_then(|()| input.array::<8>().map(drop))
-            }),
-            Quicklist => {
-                self.skip_items(input, |input| input.length().and_then(|_| input.skip_string()))
-            }
-            ExpiringHash | ExpiringHashDraft => {
-                self.skip_items(input, |input| input.length().and_then(|_| pair(input)))
-            }
-            ExpiringHashValkey => {
-                self.skip_items(input, |input| pair(input).and_then(|()| input.time().map(drop)))
-            }
-            Stream1 | Stream2 | Stream3 => self
-                .skip_items(input, pair)
-                .and_then(|()| stream::skip_after_nodes(record_type, input)),
-        }?;
-        self.passed = Passed::default();
-        Ok(())
-    }
-
-    /// Passes over a count and that many items.
     #[inline]
-    fn skip_items<'a>(
-        &mut self,
-        input: &mut Input<'a>,
-        skip: impl Fn(&mut Input<'a>) -> Result<(), Cause>,
-    ) -> Result<(), Cause> {
-        let count = input.length()?;
-        let available = input.0.len();
-        input.take(self.passed.bytes as u64)?;
-        while self.passed.items < count {
-            skip(input)?;
-            self.passed = Passed { items: self.passed.items + 1, bytes: available - input.0.len() };
-        }
+    fn skip_value(&mut self, code: u8, input: &mut Input) -> Result<(), Cause> {
+        let (value_type, record_type) = record_types::identify(code, self.dialect, input)?;
+        with_collection_type!(
+            value_type,
+            T => T::skip_rdb(record_type, input, &mut self.skipped)?,
+            String => return input.skip_string()
+        );
+        self.skipped = SkippedItems::default();
         Ok(())
     }
 }

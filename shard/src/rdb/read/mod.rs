@@ -3,13 +3,9 @@
 //! Nothing in the bytes is trusted. No count sizes an allocation, a string takes no more memory
 //! than its bytes can expand to, and a value is checked whole before it is stored.
 
-mod collections;
 mod framer;
-mod input;
-mod legacy;
 mod record;
-mod stream;
+mod record_types;
 
 pub use framer::{Framer, Item};
-pub use input::Decoded;
 pub use record::{Loaded, Room, Value, load_record};

@@ -1,17 +1,13 @@
 //! One record: what goes before its type, its key, and its value, checked and stored.
 
-use super::input::{Input, Stored, decompress, decompressed};
-use super::{collections, stream};
-use crate::keyspace::{Access, Event, KeyEdit, Ttl};
-use crate::rdb::codes::{MODULE_TYPES, RecordType, opcode};
-use crate::rdb::{Cause, Damage, Dialect};
+use super::record_types;
+use crate::codec::codes::opcode;
+use crate::codec::input::{Stored, decompress, decompressed};
+use crate::codec::{Cause, Damage, Dialect, Input, RecordType};
+use crate::keyspace::{Access, AnyObject, Event, KeyEdit, Ttl};
 use crate::text::Text;
-use crate::types::hash::Hash;
-use crate::types::list::List;
-use crate::types::set::Set;
-use crate::types::sorted_set::SortedSet;
-use crate::types::stream::Stream;
-use crate::{Db, Limits, UnixMs};
+use crate::types::{Registered, with_collection_type};
+use crate::{Db, UnixMs};
 
 /// A longer string is decompressed into the buffer that its key will keep.
 const ROOM_BYTES: usize = 4096;
@@ -98,20 +94,6 @@ impl Prefix {
     }
 }
 
-/// The type of the value that `input` starts with.
-#[inline]
-pub(super) fn record_type(
-    code: u8,
-    dialect: Dialect,
-    input: &mut Input,
-) -> Result<RecordType, Cause> {
-    match RecordType::from_code(code, dialect) {
-        Some(record_type) => Ok(record_type),
-        None if MODULE_TYPES.contains(&code) => Err(Cause::Module(input.length()?)),
-        None => Err(Cause::UnknownType(code)),
-    }
-}
-
 /// Space on the stack for a [`Value`] that is a short, compressed string.
 #[derive(Default)]
 pub struct Room {
@@ -120,14 +102,13 @@ pub struct Room {
 }
 
 /// A value that has been checked, and belongs to no key yet.
-pub enum Value<'a> {
+pub struct Value<'a>(Contents<'a>);
+
+enum Contents<'a> {
     Text(Text<'a>),
     Buffer(Vec<u8>),
-    List(List),
-    Set(Set),
-    SortedSet(SortedSet),
-    Hash(Hash),
-    Stream(Box<Stream>),
+    Collection(Box<dyn AnyObject>),
+    EmptyCollection,
 }
 
 impl<'a> Value<'a> {
@@ -151,78 +132,59 @@ impl<'a> Value<'a> {
         db: &Db,
         room: &'a mut Room,
     ) -> Result<Self, Cause> {
-        let record_type = record_type(code, dialect, input)?;
-        if record_type != RecordType::String {
-            return Self::read_collection(record_type, input, &db.limits());
-        }
-        Ok(match input.stored()? {
-            Stored::Plain(bytes) => Self::Text(Text::compact(bytes)),
-            Stored::Integer(number) => Self::Text(Text::Integer(number.into())),
+        let (value_type, record_type) = record_types::identify(code, dialect, input)?;
+        with_collection_type!(
+            value_type,
+            T => Self::read_collection::<T>(record_type, input, db),
+            String => Self::read_string(input, room)
+        )
+    }
+
+    #[inline]
+    fn read_string<'i: 'a>(input: &mut Input<'i>, room: &'a mut Room) -> Result<Self, Cause> {
+        Ok(Self(match input.stored()? {
+            Stored::Plain(bytes) => Contents::Text(Text::compact(bytes)),
+            Stored::Integer(number) => Contents::Text(Text::Integer(number.into())),
             Stored::Compressed { lzf, len: len @ ..=ROOM_BYTES } => {
                 let bytes = match len {
                     ..=SMALL_ROOM_BYTES => &mut room.small.insert([0; _])[..len],
                     _ => &mut room.large.insert([0; _])[..len],
                 };
                 decompress(lzf, bytes)?;
-                Self::Text(Text::compact(bytes))
+                Contents::Text(Text::compact(bytes))
             }
-            Stored::Compressed { lzf, len } => Self::Buffer(decompressed(lzf, len)?),
-        })
+            Stored::Compressed { lzf, len } => Contents::Buffer(decompressed(lzf, len)?),
+        }))
     }
 
-    fn read_collection(
+    #[inline(never)]
+    fn read_collection<T: Registered>(
         record_type: RecordType,
         input: &mut Input,
-        limits: &Limits,
+        db: &Db,
     ) -> Result<Self, Cause> {
-        use RecordType::*;
-        Ok(match record_type {
-            String => unreachable!("a string is no collection"),
-            List | ListZiplist | QuicklistOfZiplists | Quicklist => {
-                Self::List(collections::list(record_type, input, limits)?)
-            }
-            Set | Intset | SetListpack => Self::Set(collections::set(record_type, input, limits)?),
-            SortedSetPrinted | SortedSet | SortedSetZiplist | SortedSetListpack => {
-                Self::SortedSet(collections::sorted_set(record_type, input, limits)?)
-            }
-            Hash | ExpiringHash | ExpiringHashDraft | ExpiringHashValkey => {
-                Self::Hash(collections::hash(record_type, input, limits)?)
-            }
-            HashZipmap
-            | HashZiplist
-            | HashListpack
-            | ExpiringHashListpack
-            | ExpiringHashListpackDraft => {
-                Self::Hash(collections::packed_hash(record_type, input, limits)?)
-            }
-            Stream1 | Stream2 | Stream3 => Self::Stream(stream::read(record_type, input)?.into()),
-        })
+        let collection = T::read_rdb(record_type, input, &db.limits())?;
+        Ok(Self(match collection.is_vacant() {
+            true => Contents::EmptyCollection,
+            false => Contents::Collection(Box::new(collection)),
+        }))
     }
 
     /// Whether this is a collection that no key may hold.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        match self {
-            Self::Text(_) | Self::Buffer(_) | Self::Stream(_) => false,
-            Self::List(list) => list.is_empty(),
-            Self::Set(set) => set.is_empty(),
-            Self::SortedSet(set) => set.is_empty(),
-            Self::Hash(hash) => hash.is_empty(),
-        }
+        matches!(self.0, Contents::EmptyCollection)
     }
 
     /// Puts a value that is not empty in place of whatever the key held.
     #[inline]
     pub fn store(self, key: &mut KeyEdit, deadline: Option<UnixMs>, event: Event) {
         let ttl = deadline.map_or(Ttl::Clear, Ttl::Until);
-        match self {
-            Self::Text(text) => key.set_string(text, ttl, event),
-            Self::Buffer(buffer) => key.set_buffer(buffer, ttl, event),
-            Self::List(list) => key.set_object(list, ttl, event),
-            Self::Set(set) => key.set_object(set, ttl, event),
-            Self::SortedSet(set) => key.set_object(set, ttl, event),
-            Self::Hash(hash) => key.set_object(hash, ttl, event),
-            Self::Stream(stream) => key.set_object(*stream, ttl, event),
+        match self.0 {
+            Contents::Text(text) => key.set_string(text, ttl, event),
+            Contents::Buffer(buffer) => key.set_buffer(buffer, ttl, event),
+            Contents::Collection(collection) => collection.store(key, ttl, event),
+            Contents::EmptyCollection => unreachable!("no key holds an empty collection"),
         }
     }
 }

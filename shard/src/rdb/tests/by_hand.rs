@@ -1,8 +1,8 @@
 //! Bytes put together from the format's description: what is only read, and what is refused.
 
 use super::*;
+use crate::listpack::frame::Builder;
 use crate::text::Text;
-use crate::types::listpack::frame::Builder;
 
 const LATER_MS: i64 = NOW.0 + 5000;
 

@@ -6,6 +6,7 @@
 //! An expired field stays until it is removed, and counts in [`Hash::len`]. Whatever is given the
 //! time passes it over; the keyspace sees to the removal.
 
+mod persist;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -14,7 +15,7 @@ pub use table::StoredField;
 use table::Table;
 
 use super::pack::{Columns, Pack};
-use super::{Encoding, Object, ValueType};
+use super::{Encoding, Object};
 use crate::dict::Dict;
 use crate::memory::prefetch;
 use crate::{Limits, UnixMs};
@@ -297,8 +298,6 @@ fn set_in_pack(pack: &mut Pack, field: Field) -> bool {
 }
 
 impl Object for Hash {
-    const TYPE: ValueType = ValueType::Hash;
-
     fn encoding(&self) -> Encoding {
         match &self.0 {
             Form::Packed(pack) if pack.columns() == Columns::Two => Encoding::Listpack,

@@ -7,9 +7,9 @@ use std::num::NonZeroU32;
 use std::ops::{ControlFlow, Range};
 
 use super::End;
+use crate::listpack::{Offset, Pack, Storage};
 use crate::memory::ThinBuffer;
 use crate::text::Text;
-use crate::types::listpack::{Offset, Pack, Storage};
 
 pub type Chunk = Pack<Gapped>;
 

@@ -7,6 +7,7 @@
 mod chunk;
 mod layout;
 mod node;
+mod persist;
 mod quicklist;
 mod stored;
 #[cfg(test)]
@@ -20,7 +21,7 @@ use quicklist::Quicklist;
 pub use quicklist::QuicklistSummary;
 pub use stored::StoredNode;
 
-use super::{Encoding, Object, ValueType};
+use super::{Encoding, Object};
 use crate::text::Text;
 
 /// The head is the left end, where index 0 is.
@@ -213,8 +214,6 @@ fn is_same(element: Text, value: Text) -> bool {
 }
 
 impl Object for List {
-    const TYPE: ValueType = ValueType::List;
-
     fn encoding(&self) -> Encoding {
         match self {
             Self::Packed(_) => Encoding::Listpack,

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::chunk::Chunk;
+use crate::listpack::{FRAME_BYTES, Storage};
 use crate::memory::ThinBuffer;
-use crate::types::listpack::{FRAME_BYTES, Storage};
 
 const COMPRESSED_BYTES_MIN: usize = 48;
 const SAVED_BYTES_MIN: usize = 8;

@@ -10,8 +10,8 @@ use std::ops::{ControlFlow, Range};
 use super::chunk::Chunk;
 use super::node::Node;
 use super::{End, Layout};
+use crate::listpack::FRAME_BYTES;
 use crate::text::Text;
-use crate::types::listpack::FRAME_BYTES;
 
 /// What an element is assumed to take beyond its value, when deciding whether it fits.
 const ELEMENT_OVERHEAD_BYTES: usize = 8;

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::node::Node;
 use super::{Chunk, List, ListBuilder};
-use crate::types::listpack::frame::Checked;
+use crate::listpack::frame::Checked;
 
 /// A node as it lies in memory.
 pub enum StoredNode<'a> {

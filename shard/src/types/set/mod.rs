@@ -2,6 +2,7 @@
 //! and a dict beyond that. It changes form where Redis does.
 
 mod intset;
+mod persist;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -11,7 +12,7 @@ pub use table::Member;
 use table::Table;
 
 use super::pack::{Columns, Pack, Rows};
-use super::{BATCH_LEN, Encoding, Object, ValueType};
+use super::{BATCH_LEN, Encoding, Object};
 use crate::Limits;
 use crate::dict::{Dict, Keyed};
 use crate::memory::prefetch;
@@ -225,8 +226,6 @@ impl<'a, T: Iterator<Item = &'a Member>> Iterator for Members<'a, T> {
 }
 
 impl Object for Set {
-    const TYPE: ValueType = ValueType::Set;
-
     fn encoding(&self) -> Encoding {
         match self.0 {
             Form::Integers(_) => Encoding::Intset,

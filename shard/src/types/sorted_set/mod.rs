@@ -6,6 +6,7 @@
 
 mod cut;
 mod packed;
+mod persist;
 mod ranked;
 mod record;
 #[cfg(test)]
@@ -20,10 +21,10 @@ use packed::Packed;
 use ranked::Ranked;
 pub use record::Record;
 
-use super::listpack::Listpack;
-use super::{BATCH_LEN, Encoding, Object, ValueType};
+use super::{BATCH_LEN, Encoding, Object};
 use crate::Limits;
 use crate::dict::Dict;
+use crate::listpack::Listpack;
 use crate::text::Text;
 
 /// The most that a listpack spends on a member besides its name.
@@ -233,8 +234,6 @@ impl SortedSet {
 }
 
 impl Object for SortedSet {
-    const TYPE: ValueType = ValueType::SortedSet;
-
     fn encoding(&self) -> Encoding {
         match self.0 {
             Form::Packed(_) => Encoding::Listpack,

@@ -5,8 +5,8 @@
 use std::ops::Range;
 
 use super::{Cut, Member, Order, Side};
+use crate::listpack::{Iter, Listpack, Offset};
 use crate::text::{Text, double};
-use crate::types::listpack::{Iter, Listpack, Offset};
 
 #[derive(Clone, Default)]
 pub struct Packed(pub Listpack);

@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 use super::node::Node;
 use super::{StoredNode, StreamEntry, StreamId};
 use crate::Limits;
-use crate::types::listpack::frame::Checked;
+use crate::listpack::frame::Checked;
 use crate::types::{CRUMBLE_PIECES, drop_first};
 
 /// The most bytes of names and values in an entry, and about the most in a node.

@@ -4,6 +4,7 @@ mod group;
 mod id;
 mod log;
 mod node;
+mod persist;
 mod progress;
 #[cfg(test)]
 mod tests;
@@ -16,7 +17,7 @@ pub use log::{ENTRY_BYTES_MAX, Keep, Log, Precision};
 pub use node::{StoredNode, StreamEntry};
 pub use progress::Progress;
 
-use super::{Encoding, Object, ValueType};
+use super::{Encoding, Object};
 
 /// Unlike other collections, a stream outlives its last entry. Streams are few and long, so one
 /// is stored whole in its key's entry, which saves XADD a cache miss.
@@ -27,8 +28,6 @@ pub struct Stream {
 }
 
 impl Object for Stream {
-    const TYPE: ValueType = ValueType::Stream;
-
     fn encoding(&self) -> Encoding {
         Encoding::Stream
     }

@@ -14,9 +14,9 @@
 use std::ops::Range;
 
 use super::StreamId;
+use crate::listpack::frame::Checked;
+use crate::listpack::{Iter, Offset, Pack, Storage, encoded_size};
 use crate::text::Text;
-use crate::types::listpack::frame::Checked;
-use crate::types::listpack::{Iter, Offset, Pack, Storage, encoded_size};
 
 const DELETED: i64 = 1;
 const SHARES_NAMES: i64 = 2;

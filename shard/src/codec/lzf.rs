@@ -6,7 +6,7 @@
 //! relative, and none reaches before its own input.
 
 /// No three bytes of LZF stand for more than this many times as many.
-pub(super) const EXPANSION_MAX: usize = MATCH_LEN_MAX / 3;
+pub const EXPANSION_MAX: usize = MATCH_LEN_MAX / 3;
 
 /// LZF allows three, which saves at most a byte.
 const MATCH_LEN_MIN: usize = 4;
@@ -24,7 +24,7 @@ struct Sighting {
 }
 
 #[derive(Default)]
-pub(super) struct Compressor {
+pub struct Compressor {
     /// Where four bytes were last seen, by their hash. A short input uses only the first slots.
     sightings: Vec<Sighting>,
     /// The position of the last input's end.
@@ -111,7 +111,7 @@ fn common_len(text: &[u8], earlier: &[u8]) -> usize {
 }
 
 #[inline]
-pub(super) fn write_literals(bytes: &[u8], out: &mut Vec<u8>) {
+pub fn write_literals(bytes: &[u8], out: &mut Vec<u8>) {
     for run in bytes.chunks(LITERALS_MAX) {
         out.push(run.len() as u8 - 1);
         out.extend_from_slice(run);

@@ -54,7 +54,7 @@ impl Cause {
     }
 
     #[cold]
-    pub(super) fn in_key(self, key: &[u8]) -> Damage {
+    pub fn in_key(self, key: &[u8]) -> Damage {
         Damage { key: Some(key[..key.len().min(QUOTED_KEY_LEN_MAX)].into()), cause: self }
     }
 }

@@ -28,7 +28,7 @@ pub enum Dialect {
 
 impl Dialect {
     /// The dialect of a version that can be read.
-    pub(super) fn of_version(number: u16) -> Option<Self> {
+    pub fn of_version(number: u16) -> Option<Self> {
         match number {
             ..=12 => Some(Self::Redis),
             80 => Some(Self::Valkey),
@@ -38,7 +38,7 @@ impl Dialect {
 }
 
 /// What can stand in place of a record's type.
-pub(super) mod opcode {
+pub mod opcode {
     /// Only in Valkey's dialect.
     pub const SLOT_IMPORT: u8 = 243;
     pub const SLOT_INFO: u8 = 244;
@@ -56,7 +56,7 @@ pub(super) mod opcode {
 }
 
 /// First bytes of a length, or of a string that has none.
-pub(super) mod mark {
+pub mod mark {
     /// With the high six bits of the length.
     pub const LENGTH_14: u8 = 0x40;
     pub const LENGTH_32: u8 = 0x80;
@@ -67,70 +67,32 @@ pub(super) mod mark {
     pub const LZF: u8 = 0xc3;
 }
 
-/// What a node of a [`RecordType::Quicklist`] holds.
-pub(super) mod container {
-    pub const ELEMENT: u64 = 1;
-    pub const LISTPACK: u64 = 2;
-}
-
 /// The types of a module's value.
-pub(super) const MODULE_TYPES: [u8; 2] = [6, 7];
+pub const MODULE_TYPES: [u8; 2] = [6, 7];
 
-macro_rules! record_types {
-    ($($name:ident = $code:literal $(in $dialect:ident)?,)*) => {
-        /// How a record's value is laid out. A draft is what release candidates of Redis 7.4 wrote.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(super) enum RecordType { $($name,)* }
-
-        impl RecordType {
-            #[inline]
-            pub fn from_code(code: u8, dialect: Dialect) -> Option<Self> {
-                match code {
-                    $($code $(if dialect == Dialect::$dialect)? => Some(Self::$name),)*
-                    _ => None,
-                }
-            }
-
-            #[inline]
-            pub fn code(self) -> u8 {
-                match self { $(Self::$name => $code,)* }
-            }
-        }
-    };
-}
-
-record_types! {
-    String = 0,
-    List = 1,
-    Set = 2,
-    SortedSetPrinted = 3,
-    Hash = 4,
-    SortedSet = 5,
-    HashZipmap = 9,
-    ListZiplist = 10,
-    Intset = 11,
-    SortedSetZiplist = 12,
-    HashZiplist = 13,
-    QuicklistOfZiplists = 14,
-    Stream1 = 15,
-    HashListpack = 16,
-    SortedSetListpack = 17,
-    Quicklist = 18,
-    Stream2 = 19,
-    SetListpack = 20,
-    Stream3 = 21,
-    ExpiringHashValkey = 22 in Valkey,
-    ExpiringHashDraft = 22 in Redis,
-    ExpiringHashListpackDraft = 23 in Redis,
-    ExpiringHash = 24 in Redis,
-    ExpiringHashListpack = 25 in Redis,
+/// How a record's value is laid out. Each value type declares its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RecordType {
+    pub code: u8,
+    /// Set if only one dialect gives the code this meaning.
+    pub dialect: Option<Dialect>,
 }
 
 impl RecordType {
+    pub const STRING: Self = Self::new(0);
+
+    pub const fn new(code: u8) -> Self {
+        Self { code, dialect: None }
+    }
+
+    pub const fn only_in(dialect: Dialect, code: u8) -> Self {
+        Self { code, dialect: Some(dialect) }
+    }
+
     /// The oldest version that Shardis writes and that has this type.
     #[inline]
     pub fn version(self) -> Version {
-        match self.code() {
+        match self.code {
             ..20 => Version::V10,
             20..22 => Version::V11,
             22.. => Version::V12,

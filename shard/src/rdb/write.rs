@@ -1,19 +1,14 @@
 //! Writing keys, whole or in steps.
 
-mod commands;
-pub(super) mod file;
-mod record;
-mod sink;
-mod stream;
-
-use sink::{Bookmark, Scratch, Sink};
-
-use super::Version;
-use super::codes::{RecordType, opcode};
 use crate::UnixMs;
+use crate::codec::codes::opcode;
+use crate::codec::output::{write_length, write_marked};
+use crate::codec::sink::{Bookmark, Scratch};
+use crate::codec::{CommandWriter, RecordType, Sink, Version};
 use crate::dict::Keyed;
 use crate::keyspace::{Access, Entry, MemorySettings};
-use crate::types::Stored;
+use crate::text::Text;
+use crate::types::{AnyCursor, Collection, Registered, Stored, ValueType, with_collection_type};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Format {
@@ -40,6 +35,7 @@ pub struct Encoder {
 
 /// How much of a key has been written. It borrows nothing, so the entry is free to move.
 pub struct Progress {
+    value_type: ValueType,
     /// Chosen at the start.
     record_type: RecordType,
     /// The key's deadline at the start.
@@ -50,12 +46,10 @@ pub struct Progress {
     bookmark: Bookmark,
 }
 
-/// Names a unit of a value: see [`sink`].
+/// Names a unit of a value: see [`crate::codec::sink`].
 enum Place {
     Start,
-    /// A batch of a collection's items. The number means what the collection says.
-    Items(usize),
-    Stream(stream::Place),
+    Items(AnyCursor),
     /// After the value.
     Deadline,
 }
@@ -83,14 +77,14 @@ impl Encoder {
     pub fn begin(&mut self, entry: &Entry, now: UnixMs, out: &mut Vec<u8>) -> Progress {
         if self.options.format == Format::Rdb {
             if let Some(deadline) = entry.deadline() {
-                file::write_marked(opcode::DEADLINE_MS, deadline.0.to_le_bytes(), out);
+                write_marked(opcode::DEADLINE_MS, deadline.0.to_le_bytes(), out);
             }
             match entry.access(now, &self.options.memory) {
                 None => {}
                 Some(Access::Frequency(count)) => out.extend([opcode::FREQUENCY, count]),
                 Some(Access::IdleSeconds(seconds)) => {
                     out.push(opcode::IDLE);
-                    file::write_length(seconds, out);
+                    write_length(seconds, out);
                 }
             }
         }
@@ -105,13 +99,23 @@ impl Encoder {
 
     #[inline]
     fn begin_value(&mut self, entry: &Entry, writes_key: bool, out: &mut Vec<u8>) -> Progress {
-        let record_type = record::type_of(entry);
+        let value_type = entry.value_type();
+        let record_type = with_collection_type!(
+            value_type, T => object::<T>(entry).record_type(), String => RecordType::STRING
+        );
         if self.options.format == Format::Rdb {
             self.version = self.version.max(record_type.version());
-            out.push(record_type.code());
+            out.push(record_type.code);
         }
         let (deadline, place) = (entry.deadline(), Some(Place::Start));
-        Progress { record_type, deadline, writes_key, place, bookmark: Bookmark::default() }
+        Progress {
+            value_type,
+            record_type,
+            deadline,
+            writes_key,
+            place,
+            bookmark: Bookmark::default(),
+        }
     }
 
     /// Does about `bytes_goal` bytes of work, and at most 32 KiB or so more. Returns whether the
@@ -133,9 +137,16 @@ impl Encoder {
                     if progress.writes_key && matches!(place, Place::Start) {
                         sink.string(entry.key());
                     }
-                    record::write_unit(entry, progress.record_type, place, sink)
+                    with_collection_type!(
+                        progress.value_type,
+                        T => write_rdb::<T>(entry, progress.record_type, place, sink),
+                        String => {
+                            sink.text(string(entry));
+                            None
+                        }
+                    )
                 }
-                Format::Commands => commands::write_unit(entry, progress.deadline, place, sink),
+                Format::Commands => write_commands(entry, progress, place, sink),
             };
             if let Some(bookmark) = sink.end_unit() {
                 progress.bookmark = bookmark;
@@ -147,6 +158,57 @@ impl Encoder {
     }
 }
 
+/// Returns the place of the next unit.
+#[inline(never)]
+fn write_rdb<T: Registered>(
+    entry: &Entry,
+    record_type: RecordType,
+    place: &Place,
+    sink: &mut Sink,
+) -> Option<Place> {
+    let value = object::<T>(entry);
+    let next = match place {
+        Place::Start => value.write_rdb_start(record_type, sink),
+        Place::Items(cursor) => value.write_rdb_unit(record_type, T::unwrap_cursor(cursor), sink),
+        Place::Deadline => unreachable!("a record's deadline goes before its type"),
+    };
+    next.map(T::wrap_cursor).map(Place::Items)
+}
+
+/// Returns the place of the next unit.
+fn write_commands(
+    entry: &Entry,
+    progress: &Progress,
+    place: &Place,
+    sink: &mut Sink,
+) -> Option<Place> {
+    let out = &mut CommandWriter { key: entry.key(), sink };
+    let cursor = match place {
+        Place::Start => None,
+        Place::Items(cursor) => Some(cursor),
+        Place::Deadline => {
+            out.command(&[b"PEXPIREAT", out.key, &Text::Integer(progress.deadline?.0).bytes()]);
+            return None;
+        }
+    };
+    let next = with_collection_type!(progress.value_type, T => {
+        let first = Default::default();
+        let cursor = cursor.map_or(&first, T::unwrap_cursor);
+        object::<T>(entry).write_commands(cursor, out).map(T::wrap_cursor)
+    }, String => {
+        out.command(&[b"SET", out.key, &string(entry).bytes()]);
+        None
+    });
+    next.map(Place::Items).or(progress.deadline.map(|_| Place::Deadline))
+}
+
+const SAME_TYPE: &str = "a value keeps its type while it is written";
+
 fn object<T: Stored>(entry: &Entry) -> &T {
-    entry.object().expect("a value keeps its type while it is written")
+    entry.object().expect(SAME_TYPE)
+}
+
+#[inline]
+fn string(entry: &Entry) -> Text<'_> {
+    entry.string().expect(SAME_TYPE)
 }

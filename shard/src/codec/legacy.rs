@@ -1,9 +1,9 @@
 //! The packed encodings from before the listpack. Each is read by turning it into one.
 
+use super::Cause;
 use super::input::Input;
-use crate::rdb::Cause;
+use crate::listpack::frame::Builder;
 use crate::text::Text;
-use crate::types::listpack::frame::Builder;
 
 const END: u8 = 0xff;
 /// In place of a length of one byte: four follow.
@@ -92,7 +92,7 @@ fn length(input: &mut Input) -> Result<u64, Cause> {
 }
 
 /// A little-endian integer of one to eight bytes.
-pub(super) fn signed(bytes: &[u8]) -> i64 {
+pub fn signed(bytes: &[u8]) -> i64 {
     let mut high = [0; 8];
     high[8 - bytes.len()..].copy_from_slice(bytes);
     i64::from_le_bytes(high) >> (64 - 8 * bytes.len())

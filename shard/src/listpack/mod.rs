@@ -80,7 +80,7 @@ impl Storage for ThinBuffer {
 
 /// Packed elements in any [`Storage`].
 #[derive(Clone, Default)]
-pub struct Pack<S>(pub(super) S);
+pub struct Pack<S>(pub(crate) S);
 
 /// One word wide, with no spare room, and no allocation while empty.
 pub type Listpack = Pack<ThinBuffer>;

@@ -1,20 +1,18 @@
-//! Streams, in their three types. The second added counts of entries added and read, and the
-//! third each consumer's active time.
+//! Reading a stream, in any of its three RDB types.
 
 use std::collections::BTreeMap;
 
-use super::collections::with_listpack;
-use super::input::Input;
+use super::{STREAM_1, STREAM_3};
 use crate::UnixMs;
-use crate::rdb::Cause;
-use crate::rdb::codes::RecordType;
+use crate::codec::packed::{Packing, with_listpack};
+use crate::codec::{Cause, Input, RecordType};
 use crate::types::stream::{ConsumerGroup, Delivery, Log, Progress, Stream, StreamId};
 
 const ID_BYTES: u64 = size_of::<StreamId>() as u64;
 
 /// Passes over all that [`read`] takes after the nodes.
 pub(super) fn skip_after_nodes(record_type: RecordType, input: &mut Input) -> Result<(), Cause> {
-    let has_counts = record_type != RecordType::Stream1;
+    let has_counts = record_type != STREAM_1;
     input.skip_lengths(if has_counts { 8 } else { 3 })?;
     for _group in 0..input.length()? {
         input.skip_string()?;
@@ -47,7 +45,7 @@ fn log(record_type: RecordType, input: &mut Input) -> Result<Log, Cause> {
     let mut log = Log::default();
     for _ in 0..input.length()? {
         let base = (*input.string()?).try_into().map_err(|_| Cause::StreamNode)?;
-        with_listpack(record_type, input, |listpack| {
+        with_listpack(Packing::Listpack, input, |listpack| {
             log.restore_node(StreamId::from_be_bytes(base), listpack).ok_or(Cause::StreamNode)
         })?;
     }
@@ -57,7 +55,7 @@ fn log(record_type: RecordType, input: &mut Input) -> Result<Log, Cause> {
         return Err(Cause::StreamLastId);
     }
     (log.last_id, log.entries_added) = (last_id, log.len() as i64);
-    if record_type != RecordType::Stream1 {
+    if record_type != STREAM_1 {
         let _first_id = id(input)?;
         log.max_deleted_id = id(input)?;
         log.entries_added = input.length()?.cast_signed();
@@ -67,7 +65,7 @@ fn log(record_type: RecordType, input: &mut Input) -> Result<Log, Cause> {
 
 fn group(record_type: RecordType, log: &Log, input: &mut Input) -> Result<ConsumerGroup, Cause> {
     let last_delivered = id(input)?;
-    let mut group = ConsumerGroup::new(if record_type == RecordType::Stream1 {
+    let mut group = ConsumerGroup::new(if record_type == STREAM_1 {
         Progress::estimated(log, last_delivered)
     } else {
         let entries_read = Some(input.length()?.cast_signed()).filter(|&count| count != -1);
@@ -97,13 +95,13 @@ fn id(input: &mut Input) -> Result<StreamId, Cause> {
 }
 
 /// A time before 1970 would overflow when subtracted.
-fn moment(time: UnixMs) -> UnixMs {
+fn not_before_epoch(time: UnixMs) -> UnixMs {
     time.max(UnixMs(0))
 }
 
 fn pending_entry(input: &mut Input) -> Result<(StreamId, Delivery), Cause> {
     let id = StreamId::from_be_bytes(input.array()?);
-    Ok((id, Delivery { at: moment(input.time()?), count: input.length()?.cast_signed() }))
+    Ok((id, Delivery { at: not_before_epoch(input.time()?), count: input.length()?.cast_signed() }))
 }
 
 /// When a consumer was last seen, and last active.
@@ -111,9 +109,9 @@ fn consumer_times(
     record_type: RecordType,
     input: &mut Input,
 ) -> Result<(UnixMs, Option<UnixMs>), Cause> {
-    let seen_at = moment(input.time()?);
-    let active_at = if record_type == RecordType::Stream3 { input.time()? } else { seen_at };
-    Ok((seen_at, (active_at != UnixMs(-1)).then_some(moment(active_at))))
+    let seen_at = not_before_epoch(input.time()?);
+    let active_at = if record_type == STREAM_3 { input.time()? } else { seen_at };
+    Ok((seen_at, (active_at != UnixMs(-1)).then_some(not_before_epoch(active_at))))
 }
 
 fn owned_ids<'a>(input: &mut Input<'a>) -> Result<&'a [[u8; ID_BYTES as usize]], Cause> {

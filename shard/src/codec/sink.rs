@@ -5,9 +5,10 @@
 //! step runs that unit again, and the sink drops the pieces before the bookmark. So the code that
 //! lays out a unit is a plain function that knows nothing of steps.
 
-use super::file::{write_integer, write_length, write_marked, write_string};
-use crate::rdb::codes::mark;
-use crate::rdb::lzf::Compressor;
+use super::codes::mark;
+use super::lzf::Compressor;
+use super::output::{write_integer, write_length, write_marked, write_string};
+use crate::listpack::frame;
 use crate::text::Text;
 
 /// A longer string is worked on in blocks of this size.
@@ -19,14 +20,14 @@ const SAVED_BYTES_MIN: usize = 4;
 const LONG_SAVED_BYTES_MIN: usize = 11;
 
 #[derive(Default)]
-pub(super) struct Scratch {
+pub struct Scratch {
     compressor: Compressor,
     assembly: Vec<u8>,
 }
 
 /// Where in its unit a step stopped.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Bookmark {
+pub struct Bookmark {
     piece: usize,
     /// Set if that piece is a long string and has been started, with the bytes that are behind.
     inside: Option<(Pass, usize)>,
@@ -43,7 +44,7 @@ enum Pass {
     Copying,
 }
 
-pub(super) struct Sink<'a> {
+pub struct Sink<'a> {
     out: &'a mut Vec<u8>,
     scratch: &'a mut Scratch,
     compresses: bool,
@@ -145,6 +146,11 @@ impl<'a> Sink<'a> {
         } else {
             self.assembled(|bytes| parts.iter().for_each(|part| bytes.extend_from_slice(part)));
         }
+    }
+
+    /// One string that is a listpack of `len` elements, from their bytes.
+    pub fn listpack(&mut self, len: usize, elements: &[u8]) {
+        self.joined(&[&frame::head(len, elements.len()), elements, &[frame::END]]);
     }
 
     /// One string of about a block at most, which `assemble` puts into an empty buffer.

@@ -1,10 +1,10 @@
-//! The lengths and strings that everything else is made of.
+//! Reading the lengths and strings that everything else is made of.
 
 use std::ops::Deref;
 
+use super::codes::mark;
+use super::{Cause, lzf};
 use crate::UnixMs;
-use crate::rdb::codes::mark;
-use crate::rdb::{Cause, lzf};
 use crate::text::Text;
 
 /// For keys and for the parts of collections, whose lengths are kept in 32 bits.
@@ -13,7 +13,7 @@ const SHORT_LEN_MAX: usize = 62;
 
 /// A string as the file has it.
 #[derive(Clone, Copy)]
-pub(super) enum Stored<'a> {
+pub enum Stored<'a> {
     Plain(&'a [u8]),
     Integer(i32),
     /// `len` is within what `lzf` could expand to.
@@ -79,12 +79,12 @@ impl<'a> Stored<'a> {
 
 /// Fills `room` exactly.
 #[inline]
-pub(super) fn decompress(lzf: &[u8], room: &mut [u8]) -> Result<(), Cause> {
+pub fn decompress(lzf: &[u8], room: &mut [u8]) -> Result<(), Cause> {
     let fills = lzf_rust::decompress(lzf, room).is_ok_and(|len| len == room.len());
     fills.then_some(()).ok_or(Cause::Lzf)
 }
 
-pub(super) fn decompressed(lzf: &[u8], len: usize) -> Result<Vec<u8>, Cause> {
+pub fn decompressed(lzf: &[u8], len: usize) -> Result<Vec<u8>, Cause> {
     let mut bytes = Vec::new();
     bytes.try_reserve_exact(len).map_err(|_| Cause::TooLong)?;
     bytes.resize(len, 0);
@@ -92,9 +92,16 @@ pub(super) fn decompressed(lzf: &[u8], len: usize) -> Result<Vec<u8>, Cause> {
     Ok(bytes)
 }
 
+/// How far earlier calls of [`Input::skip_items`] came in a record that has not all arrived.
+#[derive(Clone, Copy, Default)]
+pub struct SkippedItems {
+    items: u64,
+    bytes: usize,
+}
+
 /// Bytes not yet read. Reading past their end is [`Cause::Truncated`].
 #[derive(Clone, Copy)]
-pub(super) struct Input<'a>(pub &'a [u8]);
+pub struct Input<'a>(pub &'a [u8]);
 
 impl<'a> Input<'a> {
     #[inline]
@@ -173,6 +180,28 @@ impl<'a> Input<'a> {
     #[inline]
     pub fn skip_string(&mut self) -> Result<(), Cause> {
         self.stored().map(drop)
+    }
+
+    #[inline]
+    pub fn skip_string_pair(&mut self) -> Result<(), Cause> {
+        self.skip_string().and_then(|()| self.skip_string())
+    }
+
+    /// Passes over a count and that many items, without reading again those already `skipped`.
+    #[inline]
+    pub fn skip_items(
+        &mut self,
+        skipped: &mut SkippedItems,
+        skip: impl Fn(&mut Self) -> Result<(), Cause>,
+    ) -> Result<(), Cause> {
+        let count = self.length()?;
+        let available = self.0.len();
+        self.take(skipped.bytes as u64)?;
+        while skipped.items < count {
+            skip(self)?;
+            *skipped = SkippedItems { items: skipped.items + 1, bytes: available - self.0.len() };
+        }
+        Ok(())
     }
 
     #[inline]
