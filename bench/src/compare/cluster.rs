@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::report::{Target, Verdict, median, print_table};
-use super::scenarios::{Basis, Measure, STRINGS, Scenario};
+use super::scenario::{Basis, Measure, STRINGS, Scenario};
 use super::server::Server;
 use super::setup::{Fill, Lab, Layout, Program, Setup};
 use super::throughput::{Figures, Round, interleave, timed_round};
@@ -17,73 +17,52 @@ const NODE_TIMEOUT_MS: u64 = 2000;
 const PATIENCE: Duration = Duration::from_secs(60);
 const KEPT: Target = Target::AtLeast(0.9);
 
-pub enum Trial {
-    Overhead {
-        template: &'static str,
-        pipeline: u64,
-    },
-    /// SET of keys that do not exist yet, which also enters them in the index of slots.
-    Creation,
-    Failover,
-}
-
-const fn overhead(
-    name: &'static str,
-    about: &'static str,
-    template: &'static str,
-    pipeline: u64,
-) -> Scenario {
-    Scenario { name, about, measure: Measure::Cluster(Trial::Overhead { template, pipeline }) }
-}
-
 pub const SCENARIOS: &[Scenario] = &[
-    overhead("cluster-get", "GET in cluster mode against standalone, unpipelined", "GET <key>", 1),
-    overhead("cluster-set", "the same for SET", STRINGS.template, 1),
-    overhead("cluster-get-32", "GET at pipeline 32", "GET <key>", 32),
-    overhead("cluster-set-32", "SET at pipeline 32", STRINGS.template, 32),
+    Scenario::custom("cluster-get", "GET in cluster mode against standalone, unpipelined", |lab| {
+        overhead(lab, "GET <key>", 1)
+    }),
+    Scenario::custom("cluster-set", "the same for SET", |lab| overhead(lab, STRINGS.template, 1)),
+    Scenario::custom("cluster-get-32", "GET at pipeline 32", |lab| overhead(lab, "GET <key>", 32)),
+    Scenario::custom("cluster-set-32", "SET at pipeline 32", |lab| {
+        overhead(lab, STRINGS.template, 32)
+    }),
     Scenario {
         name: "cluster-create",
         about: "SET of new keys at pipeline 64",
-        measure: Measure::Cluster(Trial::Creation),
+        measure: Measure::Custom(creation),
     },
     Scenario {
         name: "cluster-failover",
         about: "from killing one of three primaries to a write on its replica, against Redis",
-        measure: Measure::Cluster(Trial::Failover),
+        measure: Measure::Custom(|lab| {
+            lab.stop_servers();
+            Ok(vec![failover(lab)?])
+        }),
     },
 ];
 
-pub fn measure(lab: &mut Lab, trial: &Trial) -> Result<Verdict> {
-    match *trial {
-        Trial::Overhead { template, pipeline } => {
-            prepare_both_modes(lab, &[STRINGS])?;
-            let servers = lab.servers();
-            against_standalone(lab, KEPT, |side, round| {
-                let (mix, base) =
-                    (owned_mix(&[(1, template)]), lab.load(servers[side], Layout::OneShard));
-                timed_round(
-                    servers[side],
-                    Load { pipeline, mix, shape: STRINGS.shape(), ..base },
-                    round,
-                )
-            })
-        }
-        Trial::Creation => {
-            prepare_both_modes(lab, &[])?;
-            let servers = lab.servers();
-            against_standalone(lab, Target::ReportOnly, |side, _| {
-                servers[side].call("FLUSHALL SYNC")?;
-                Figures::of(servers[side], || {
-                    let outcome = lab.fill(servers[side], Layout::OneShard, STRINGS)?;
-                    Ok(Round::of(&outcome, outcome.requests()))
-                })
-            })
-        }
-        Trial::Failover => {
-            lab.stop_servers();
-            failover(lab)
-        }
-    }
+fn overhead(lab: &mut Lab, template: &str, pipeline: u64) -> Result<Vec<Verdict>> {
+    prepare_both_modes(lab, &[STRINGS])?;
+    let servers = lab.servers();
+    let verdict = against_standalone(lab, KEPT, |side, round| {
+        let (mix, base) = (owned_mix(&[(1, template)]), lab.load(servers[side], Layout::OneShard));
+        timed_round(servers[side], Load { pipeline, mix, shape: STRINGS.shape(), ..base }, round)
+    })?;
+    Ok(vec![verdict])
+}
+
+/// SET of keys that do not exist yet, which also enters them in the index of slots.
+fn creation(lab: &mut Lab) -> Result<Vec<Verdict>> {
+    prepare_both_modes(lab, &[])?;
+    let servers = lab.servers();
+    let verdict = against_standalone(lab, Target::ReportOnly, |side, _| {
+        servers[side].call("FLUSHALL SYNC")?;
+        Figures::of(servers[side], || {
+            let outcome = lab.fill(servers[side], Layout::OneShard, STRINGS)?;
+            Ok(Round::of(&outcome, outcome.requests()))
+        })
+    })?;
+    Ok(vec![verdict])
 }
 
 fn against_standalone(

@@ -7,7 +7,7 @@ use std::{fs, thread};
 use anyhow::{Context, Result};
 
 use super::report::{Target, Verdict, print_table};
-use super::scenarios::{ENDLESS_KEYS, STRINGS};
+use super::scenario::{ENDLESS_KEYS, STRINGS};
 use super::server::Server;
 use super::setup::{Fill, Lab, Layout, Program, Setup};
 use crate::load::{Length, Load, Shape, owned_mix};

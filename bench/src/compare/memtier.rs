@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use super::report::{Target, Verdict};
-use super::scenarios::{Basis, STRINGS};
+use super::scenario::{Basis, STRINGS};
 use super::setup::{Lab, Layout, Setup};
 use super::throughput::{Figures, Round, interleave};
 use crate::load::{KEY_PREFIX, Load};

@@ -8,67 +8,34 @@ mod persistence;
 mod replication;
 mod report;
 pub mod results;
+mod scenario;
 mod scenarios;
 mod server;
+mod settings;
 mod setup;
 mod shard_ports;
 mod sharing;
 mod throughput;
 
-use std::env;
-use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use report::Verdict;
 use results::{Record, ResultsFile};
-use scenarios::{GROUPS, Measure};
+use scenario::Measure;
+use scenarios::GROUPS;
+pub use settings::Settings;
 use setup::Lab;
 
 const TARGET_MISSED: u8 = 2;
-
-pub struct Settings {
-    /// Names of groups and scenarios; all of them when empty.
-    pub only: Vec<String>,
-    pub rounds: u64,
-    pub round: Duration,
-    /// Whether to leave out peers where no target depends on them.
-    pub is_quick: bool,
-    pub save: Option<PathBuf>,
-    pub shardis: PathBuf,
-    pub peer: PathBuf,
-    pub redis: PathBuf,
-    pub memtier: Option<PathBuf>,
-}
-
-impl Settings {
-    /// The defaults: the Shardis built with this program, and the peers of `scripts/install-peers`.
-    pub fn installed() -> Result<Self> {
-        let folder = |name| env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
-        let cache = folder("XDG_CACHE_HOME").or_else(|| Some(env::home_dir()?.join(".cache")));
-        let peers = folder("SHARDIS_PEERS").or_else(|| Some(cache?.join("shardis/peers")));
-        let peers = peers.context("no home folder; set SHARDIS_PEERS")?;
-        Ok(Self {
-            only: Vec::new(),
-            rounds: 5,
-            round: Duration::from_secs(2),
-            is_quick: false,
-            save: None,
-            shardis: env::current_exe()?.with_file_name("shardis"),
-            peer: peers.join("valkey"),
-            redis: peers.join("redis"),
-            memtier: None,
-        })
-    }
-}
 
 pub fn list() {
     for group in GROUPS {
         println!("{}", group.name);
         for scenario in group.scenarios {
-            println!("  {:<20}{}", scenario.name, scenario.about);
+            println!("  {:<22}{}", scenario.name, scenario.about);
         }
     }
 }
@@ -102,7 +69,7 @@ pub fn run(settings: &Settings) -> Result<ExitCode> {
         }
         for line in lines {
             println!("  {line}");
-            summary.push(format!("  {:<20}{line}", scenario.name));
+            summary.push(format!("  {:<22}{line}", scenario.name));
         }
     }
     println!("\nSummary\n{}", summary.join("\n"));
@@ -135,10 +102,7 @@ fn measure(lab: &mut Lab, measure: &Measure) -> Result<Option<Vec<Verdict>>> {
         }
         Measure::Idle { percent } => footprint::idle(lab, percent)?,
         Measure::Connections { count, bytes } => vec![footprint::connections(lab, count, bytes)?],
-        Measure::Cache(ref trial) => cache::measure(lab, trial)?,
-        Measure::Persistence(ref trial) => persistence::measure(lab, trial)?,
-        Measure::Cluster(ref trial) => vec![cluster::measure(lab, trial)?],
         Measure::Churn { growth } => vec![footprint::churn(lab, growth)?],
-        Measure::Replication(trial) => trial(lab)?,
+        Measure::Custom(measure) => measure(lab)?,
     }))
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::report::{Target, Verdict, median, print_table};
-use super::scenarios::{Basis, Measure, STRINGS, Scenario};
+use super::scenario::{Basis, Measure, STRINGS, Scenario};
 use super::server::Server;
 use super::setup::{Fill, Lab, Layout, Setup};
 use super::throughput::{Figures, Round, WARM_UP, interleave};
@@ -22,12 +22,12 @@ pub const SCENARIOS: &[Scenario] = &[
     Scenario {
         name: "replicated-set",
         about: "two shards and one replica, SET at pipeline 32, and the replica's lag",
-        measure: Measure::Replication(replicated_set),
+        measure: Measure::Custom(replicated_set),
     },
     Scenario {
         name: "full-sync",
         about: "from REPLICAOF until an empty replica serves 3M keys",
-        measure: Measure::Replication(full_sync),
+        measure: Measure::Custom(full_sync),
     },
 ];
 

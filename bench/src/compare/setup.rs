@@ -7,9 +7,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Settings;
 use super::results::Rates;
 use super::server::Server;
+use super::settings::Settings;
 use crate::load::{Distribution, Length, Load, Outcome, Shape, Wait, owned_mix};
 use crate::os;
 

@@ -9,7 +9,7 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 
 use super::report::{Target, Verdict};
-use super::scenarios::{Basis, Measure, STRINGS, Scenario};
+use super::scenario::{Basis, Measure, STRINGS, Scenario};
 use super::setup::{Fill, Lab, Layout, Program, Setup};
 use super::throughput::{interleave, timed_round};
 use crate::load::{Load, Route};

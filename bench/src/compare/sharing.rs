@@ -11,7 +11,7 @@ use std::{iter, thread};
 use anyhow::{Context, Result, ensure};
 
 use super::report::{Target, Verdict, median, print_rows};
-use super::scenarios::{MGET_OF_TEN, Measure, STRINGS, Scenario};
+use super::scenario::{MGET_OF_TEN, Measure, STRINGS, Scenario};
 use super::server::{Client, Server, number_after};
 use super::setup::{Fill, Lab, Layout, Program, Setup};
 use super::shard_ports::free_ports;

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::report::{Target, Verdict, median, print_table};
 use super::results::{Rate, Rates};
-use super::scenarios::{self, Basis, Needs, STRINGS, Throughput};
+use super::scenario::{self, Basis, Needs, STRINGS, Throughput};
 use super::server::Server;
 use super::setup::{Lab, Layout, Program, Setup};
 use crate::load::{Distribution, Length, Load, Outcome, Shape, owned_mix};
@@ -155,8 +155,8 @@ pub fn against_peer(lab: &mut Lab, row: &Throughput) -> Result<Verdict> {
         };
         provide(row.needs, server, &mut load)?;
         match row.data {
-            scenarios::Data::Steady(_) => timed_round(server, load, round),
-            scenarios::Data::Rebuilt { requests, .. } => {
+            scenario::Data::Steady(_) => timed_round(server, load, round),
+            scenario::Data::Rebuilt { requests, .. } => {
                 let load = Load { length: Length::Requests(requests), seed: round, ..load };
                 let figures = Figures::of_load(server, &load);
                 server.call("FLUSHALL SYNC")?;
@@ -194,13 +194,13 @@ pub fn at_fixed_rate(lab: &mut Lab, per_second: u64, target: Target) -> Result<V
 pub fn scaling(lab: &mut Lab, template: &str, target: Target) -> Result<Verdict> {
     let (sizes, names) = ([100_000, 1_000_000], ["100k members", "1M members"]);
     let layout = Layout::OneShard;
-    lab.prepare(&sizes.map(|size| Setup::new(Program::Shardis, layout, &scenarios::large(size))))?;
+    lab.prepare(&sizes.map(|size| Setup::new(Program::Shardis, layout, &scenario::large(size))))?;
     let servers = lab.servers();
     let value = interleave(lab, names, Basis::CpuSecond, |side, round| {
         let load = Load {
             pipeline: 32,
             mix: owned_mix(&[(1, template)]),
-            shape: Shape { keys: scenarios::ENDLESS_KEYS, members: sizes[side], ..Shape::DEFAULT },
+            shape: Shape { keys: scenario::ENDLESS_KEYS, members: sizes[side], ..Shape::DEFAULT },
             ..lab.load(servers[side], layout)
         };
         timed_round(servers[side], load, round)

@@ -7,68 +7,49 @@ mod resident;
 use anyhow::{Result, ensure};
 
 use super::report::{Target, Verdict};
-use super::scenarios::{Basis, ENDLESS_KEYS, Measure, Scenario};
+use super::scenario::{Basis, ENDLESS_KEYS, Scenario};
 use super::setup::{Fill, Lab, Layout, Program, Setup};
 use super::throughput::{Figures, Round, interleave};
 use crate::load::{Length, Load, Shape, owned_mix};
 
 const MEBIBYTE: f64 = 1024.0 * 1024.0;
 
-pub enum Trial {
-    Resident,
-    HitRatio { policy: &'static str },
-    EvictingSet(Layout, Basis, Target),
-    MassExpiry,
-    LazyFree(Fill),
-}
-
-const fn scenario(name: &'static str, about: &'static str, trial: Trial) -> Scenario {
-    Scenario { name, about, measure: Measure::Cache(trial) }
-}
-
-const fn lazy_free(name: &'static str, template: &'static str) -> Scenario {
-    let fill = Fill::new(template, 1, 10_000_000);
-    scenario(name, "one shard, UNLINK of a key with 10M members", Trial::LazyFree(fill))
-}
+const UNLINK: &str = "one shard, UNLINK of a key with 10M members";
 
 pub const SCENARIOS: &[Scenario] = &[
-    scenario(
+    Scenario::custom(
         "resident",
         "a 256 MiB allkeys-lru cache, filled in turn with values of 32, 700, 150 and 3,000 B",
-        Trial::Resident,
+        resident::through_value_sizes,
     ),
-    scenario(
-        "hits-lru",
-        "Zipf 0.9 with scans, against Redis",
-        Trial::HitRatio { policy: "allkeys-lru" },
-    ),
-    scenario("hits-lfu", "the same under LFU", Trial::HitRatio { policy: "allkeys-lfu" }),
-    scenario(
+    Scenario::custom("hits-lru", "Zipf 0.9 with scans, against Redis", |lab| {
+        hit_ratio::against_redis(lab, "allkeys-lru")
+    }),
+    Scenario::custom("hits-lfu", "the same under LFU", |lab| {
+        hit_ratio::against_redis(lab, "allkeys-lfu")
+    }),
+    Scenario::custom(
         "evicting-set",
         "one shard, SET of new keys at pipeline 32 into a full 256 MiB allkeys-lru cache",
-        Trial::EvictingSet(Layout::OneShard, Basis::Second, Target::AtLeast(2.0)),
+        |lab| evicting_set(lab, Layout::OneShard, Basis::Second, Target::AtLeast(2.0)),
     ),
-    scenario(
-        "evicting-set-2",
-        "the same with two shards",
-        Trial::EvictingSet(Layout::TwoShards, Basis::CpuSecond, Target::ReportOnly),
+    Scenario::custom("evicting-set-2", "the same with two shards", |lab| {
+        evicting_set(lab, Layout::TwoShards, Basis::CpuSecond, Target::ReportOnly)
+    }),
+    Scenario::custom(
+        "mass-expiry",
+        "two shards, 5M keys with one expiry time",
+        reclaiming::mass_expiry,
     ),
-    scenario("mass-expiry", "two shards, 5M keys with one deadline", Trial::MassExpiry),
-    lazy_free("unlink-set", "SADD large <member>"),
-    lazy_free("unlink-hash", "HSET large <member> <value>"),
-    lazy_free("unlink-zset", "ZADD large <score> <member>"),
-    lazy_free("unlink-list", "RPUSH large <value>"),
-    lazy_free("unlink-stream", "XADD large * field <value>"),
+    Scenario::custom("unlink-set", UNLINK, |lab| unlink(lab, "SADD large <member>")),
+    Scenario::custom("unlink-hash", UNLINK, |lab| unlink(lab, "HSET large <member> <value>")),
+    Scenario::custom("unlink-zset", UNLINK, |lab| unlink(lab, "ZADD large <score> <member>")),
+    Scenario::custom("unlink-list", UNLINK, |lab| unlink(lab, "RPUSH large <value>")),
+    Scenario::custom("unlink-stream", UNLINK, |lab| unlink(lab, "XADD large * field <value>")),
 ];
 
-pub fn measure(lab: &mut Lab, trial: &Trial) -> Result<Vec<Verdict>> {
-    match *trial {
-        Trial::Resident => resident::through_value_sizes(lab),
-        Trial::HitRatio { policy } => hit_ratio::against_redis(lab, policy),
-        Trial::EvictingSet(layout, basis, target) => evicting_set(lab, layout, basis, target),
-        Trial::MassExpiry => reclaiming::mass_expiry(lab),
-        Trial::LazyFree(fill) => reclaiming::lazy_free(lab, fill),
-    }
+fn unlink(lab: &mut Lab, template: &'static str) -> Result<Vec<Verdict>> {
+    reclaiming::lazy_free(lab, Fill::new(template, 1, 10_000_000))
 }
 
 fn limited(program: Program, layout: Layout, limit_bytes: u64, policy: &str) -> Setup {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::report::{Target, Verdict, median, print_table};
-use super::scenarios::{Basis, Measure, STRINGS, Scenario};
+use super::scenario::{Basis, STRINGS, Scenario};
 use super::server::Server;
 use super::setup::{Fill, Lab, Layout, Setup};
 use super::throughput::{Figures, Round, interleave};
@@ -17,40 +17,29 @@ use crate::load::{Load, owned_mix};
 const LAYOUT: Layout = Layout::TwoShards;
 const KEYS: Fill = Fill { keys: 3_000_000, ..STRINGS };
 
-pub enum Trial {
-    SaveAndLoad,
-    Bgsave,
-    BgsaveWithLargeKey,
-    EverySecond,
-}
-
-const fn scenario(name: &'static str, about: &'static str, trial: Trial) -> Scenario {
-    Scenario { name, about, measure: Measure::Persistence(trial) }
-}
-
 pub const SCENARIOS: &[Scenario] = &[
-    scenario("save-load", "two shards, SAVE of 3M keys, and a start from that", Trial::SaveAndLoad),
-    scenario("bgsave", "two shards, BGSAVE of 3M keys under SET at pipeline 32", Trial::Bgsave),
-    scenario(
+    Scenario::custom(
+        "save-load",
+        "two shards, SAVE of 3M keys, and a start from that",
+        save_and_load,
+    ),
+    Scenario::custom("bgsave", "two shards, BGSAVE of 3M keys under SET at pipeline 32", |lab| {
+        under_load::bgsave(lab, false)
+    }),
+    Scenario::custom(
         "bgsave-large",
         "the same, with a set of 5M members that is written too",
-        Trial::BgsaveWithLargeKey,
+        |lab| under_load::bgsave(lab, true),
     ),
-    scenario(
+    Scenario::custom(
         "everysec",
         "two shards, SET of 3M keys at pipeline 32 with appendfsync everysec",
-        Trial::EverySecond,
+        |lab| every_second(lab, 32, Target::AtLeast(1.5)),
     ),
+    Scenario::custom("everysec-unpipelined", "the same, unpipelined", |lab| {
+        every_second(lab, 1, Target::ReportOnly)
+    }),
 ];
-
-pub fn measure(lab: &mut Lab, trial: &Trial) -> Result<Vec<Verdict>> {
-    match trial {
-        Trial::SaveAndLoad => save_and_load(lab),
-        Trial::Bgsave => under_load::bgsave(lab, false),
-        Trial::BgsaveWithLargeKey => under_load::bgsave(lab, true),
-        Trial::EverySecond => every_second(lab),
-    }
-}
 
 fn overwriting(lab: &Lab, server: &Server, seed: u64) -> Load {
     let mix = owned_mix(&[(1, KEYS.template)]);
@@ -103,7 +92,7 @@ fn save_and_load(lab: &mut Lab) -> Result<Vec<Verdict>> {
     ])
 }
 
-fn every_second(lab: &mut Lab) -> Result<Vec<Verdict>> {
+fn every_second(lab: &mut Lab, pipeline: u64, target: Target) -> Result<Vec<Verdict>> {
     // One server's rewrite, or its last fsync, would fall in the other's round.
     const ARGUMENTS: &str =
         "--appendonly yes --appendfsync everysec --auto-aof-rewrite-percentage 0";
@@ -113,9 +102,9 @@ fn every_second(lab: &mut Lab) -> Result<Vec<Verdict>> {
     let (servers, basis) = (lab.servers(), Basis::Second);
     let value = interleave(lab, [&servers[0].name, &servers[1].name], basis, |side, round| {
         thread::sleep(LAST_FSYNC);
-        let load = overwriting(lab, servers[side], round);
+        let load = Load { pipeline, ..overwriting(lab, servers[side], round) };
         Figures::of(servers[side], || load.run().map(|it| Round::of(&it, it.requests())))
     })?;
     lab.stop_servers();
-    Ok(vec![Verdict { what: basis.ratio_name(), value, target: Target::AtLeast(1.5) }])
+    Ok(vec![Verdict { what: basis.ratio_name(), value, target }])
 }

@@ -1,8 +1,9 @@
 //! Strings on one shard and on two, and what the server costs besides time.
 
-use super::Data::Steady;
-use super::{GETS, MGET_OF_TEN, Measure, Mix, SETS, STRINGS, Scenario, one_shard, throughput};
+use super::{GETS, SETS, one_shard, throughput};
 use crate::compare::report::Target::{AtLeast, AtMost, Under};
+use crate::compare::scenario::Data::Steady;
+use crate::compare::scenario::{MGET_OF_TEN, Measure, Mix, STRINGS, Scenario};
 use crate::compare::setup::{Fill, Layout, Program};
 use crate::load::ONE_SET_TO_TEN_GETS;
 

@@ -1,8 +1,8 @@
 //! Scripts, transactions, messages and joint commands, on two shards.
 
-use super::Data::Steady;
-use super::{Basis, Measure, Mix, Needs, Scenario, Throughput};
 use crate::compare::report::Target::{self, AtLeast, ReportOnly};
+use crate::compare::scenario::Data::Steady;
+use crate::compare::scenario::{Basis, Measure, Mix, Needs, Scenario, Throughput};
 use crate::compare::setup::{Fill, Layout};
 
 const LOCKS: Fill = Fill::new("SET <key> <value> PX 3600000", 100_000, 1);

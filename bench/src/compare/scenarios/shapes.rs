@@ -1,8 +1,9 @@
 //! One shard under loads of other shapes than the usual. In none may the peer lead.
 
-use super::Data::Steady;
-use super::{Basis, GETS, Measure, Needs, SETS, STRINGS, Scenario, Throughput, one_shard};
+use super::{GETS, SETS, one_shard};
 use crate::compare::report::Target::{AtLeast, AtMost};
+use crate::compare::scenario::Data::Steady;
+use crate::compare::scenario::{Basis, Measure, Needs, STRINGS, Scenario, Throughput};
 use crate::compare::setup::{Fill, Layout};
 use crate::load::ONE_SET_TO_TEN_GETS;
 

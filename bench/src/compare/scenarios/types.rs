@@ -1,25 +1,15 @@
 //! The speed, memory and complexity of collections.
 
-use super::Data::{self, Rebuilt, Steady};
-use super::{Measure, Mix, Scenario, throughput};
+use super::throughput;
 use crate::compare::report::Target::AtMost;
+use crate::compare::scenario::Data::{self, Rebuilt, Steady};
+use crate::compare::scenario::{Measure, Mix, Scenario};
 use crate::compare::setup::{Fill, Layout, Program};
 
 const LISTS: Fill = Fill::new("RPUSH <key> <value>", 1000, 100);
 const HASHES: Fill = Fill::new("HSET <key> <member> <value>", 150_000, 10);
 const SORTED_SETS: Fill = Fill::new("ZADD <key> <score> <member>", 1000, 1000);
 const STREAMS: Fill = Fill::new("XADD <key> MAXLEN ~ 1000 * field <value>", 1000, 1000);
-
-/// The collections of the scaling scenarios.
-pub fn large(members: u64) -> [Fill; 4] {
-    [
-        "ZADD ranking <score> <member>",
-        "ZADD queue <score> <member>",
-        "RPUSH list <value>",
-        "SADD set <member>",
-    ]
-    .map(|template| single(template, members))
-}
 
 const fn single(template: &'static str, members: u64) -> Fill {
     Fill::new(template, 1, members)
