@@ -6,7 +6,7 @@ use std::time::Duration;
 use shardis_shard::command::{Args, OwnedArgs, Protocol, Reply};
 
 use super::confinement::touches_only_declared_keys;
-use super::engine::{Dialect, Engine, Host, Invocation, Kept};
+use super::engine::{Dialect, Engine, Host, Invocation, RegistryRef};
 use super::shebang;
 use crate::commands::Registry;
 use crate::fuzzing::wire::assert_is_one_reply;
@@ -141,7 +141,7 @@ thread_local! {
         engine.limit_memory(4 << 20);
         RefCell::new(engine)
     };
-    static KEPT: RefCell<Vec<(&'static str, Kept)>> = const { RefCell::new(Vec::new()) };
+    static KEPT: RefCell<Vec<(&'static str, RegistryRef)>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Whether a run of the script names a key that is not declared. Its argument is `other`.
@@ -174,7 +174,7 @@ fn run_kept(source: &'static str, arguments: &[&[u8]]) -> (Vec<u8>, Witness) {
 /// Runs a script with two declared keys, and returns its reply.
 fn run(
     engine: &mut Engine,
-    script: &Kept,
+    script: &RegistryRef,
     arguments: &[&[u8]],
     protocol: Protocol,
 ) -> (Vec<u8>, Witness) {

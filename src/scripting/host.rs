@@ -9,7 +9,7 @@ use shardis_shard::command::{Args, CommandResult, Flag, Protocol, Reply};
 use shardis_shard::keyspace::Expiry;
 
 use super::busy::{BusyGuard, BusyScript, ScriptKind};
-use super::engine::{Dialect, Engine, Host, Invocation, Kept};
+use super::engine::{Dialect, Engine, Host, Invocation, RegistryRef};
 use super::shebang::{Flags, ScriptFlag};
 use crate::acl::{self, Occasion, Permissions};
 use crate::clock::ScriptTime;
@@ -54,7 +54,7 @@ pub struct Request<'a> {
 }
 
 pub struct Program<'a> {
-    pub compiled: &'a Kept,
+    pub compiled: &'a RegistryRef,
     pub name: &'a [u8],
     /// `None` for a script without a shebang.
     pub flags: Option<Flags>,

@@ -8,7 +8,7 @@ use ahash::AHashMap;
 use shardis_shard::command::{CommandError, CommandResult, Reply};
 
 use super::cache::{self, Script, Sha, Tenure};
-use super::engine::{Dialect, Engine, Kept};
+use super::engine::{Dialect, Engine, RegistryRef};
 use super::host::{self, Request};
 use super::shebang;
 use crate::ordering::{Post, Runner};
@@ -26,7 +26,7 @@ pub enum Name<'a> {
 
 struct Entry {
     script: Arc<Script>,
-    compiled: OnceCell<Kept>,
+    compiled: OnceCell<RegistryRef>,
 }
 
 #[derive(Default)]
@@ -149,7 +149,7 @@ impl Local {
         host::limited(self.engine.get_or_insert_with(|| Engine::new(Dialect::Eval)), server)
     }
 
-    fn compile(&mut self, server: &Server, script: &Script) -> CommandResult<Kept> {
+    fn compile(&mut self, server: &Server, script: &Script) -> CommandResult<RegistryRef> {
         self.engine(server).compile(shebang::body(&script.source), c"@user_script").map_err(
             |message| {
                 CommandError::worded(&[b"ERR Error compiling script (new function): ", &message])

@@ -52,19 +52,19 @@ const EVAL_FUNCTIONS: &[(&str, Native)] = &[
 ];
 
 /// Adds functions to the table on top.
-pub fn add_functions(stack: Stack, functions: &[(&str, Native)]) {
+pub fn add_functions(stack: &mut Stack, functions: &[(&str, Native)]) {
     for &(name, native) in functions {
         stack.push_closure(native, 0);
         stack.set_field(name);
     }
 }
 
-fn add_number(stack: Stack, name: &str, number: f64) {
+fn add_number(stack: &mut Stack, name: &str, number: f64) {
     stack.push_number(number);
     stack.set_field(name);
 }
 
-fn push_common_table(stack: Stack) {
+fn push_common_table(stack: &mut Stack) {
     stack.push_table(0, 0);
     add_functions(stack, &[("log", log)]);
     for (number, (name, _)) in LOG_LEVELS.iter().enumerate() {
@@ -76,7 +76,7 @@ fn push_common_table(stack: Stack) {
     add_number(stack, "REDIS_VERSION_NUM", parts.fold(0.0, |number, part| number * 256.0 + part));
 }
 
-pub fn push_table(stack: Stack, dialect: Dialect) {
+pub fn push_table(stack: &mut Stack, dialect: Dialect) {
     push_common_table(stack);
     add_functions(stack, FUNCTIONS);
     if dialect == Dialect::Eval {
@@ -86,21 +86,21 @@ pub fn push_table(stack: Stack, dialect: Dialect) {
 }
 
 /// The table that a library sees while it loads.
-pub fn push_loading_table(stack: Stack) {
+pub fn push_loading_table(stack: &mut Stack) {
     push_common_table(stack);
     add_functions(stack, &[("register_function", registration::register_function)]);
 }
 
-fn answer(stack: Stack, value: bool) -> i32 {
+fn answer(stack: &Stack, value: bool) -> i32 {
     stack.push_boolean(value);
     1
 }
 
 /// Reads the native function's arguments as a command, and gives it to `body`.
 fn with_command<T>(
-    stack: Stack,
+    stack: &mut Stack,
     run: &mut Run,
-    body: impl FnOnce(&mut dyn Host, &Args, &mut Vec<u8>) -> T,
+    body: impl FnOnce(&mut Stack, &mut dyn Host, &Args, &mut Vec<u8>) -> T,
 ) -> Result<T, &'static str> {
     let Purpose::Script(host) = &mut run.purpose else {
         return Err("ERR Commands can only be called from a running script");
@@ -130,15 +130,15 @@ fn with_command<T>(
     if spans.is_empty() {
         return Err("ERR Please specify at least one argument for this redis lib call");
     }
-    Ok(body(*host, &Args::new(bytes, spans), reply))
+    Ok(body(stack, *host, &Args::new(bytes, spans), reply))
 }
 
 /// Pushes the command's reply, and returns whether that is an error.
-fn execute(stack: Stack) -> bool {
+fn execute(stack: &mut Stack) -> bool {
     run::spend(stack, COMMAND_STEPS);
     let outcome = run::with(|run| {
         let protocol = run.protocol;
-        with_command(stack, run, |host, args, reply| {
+        with_command(stack, run, |stack, host, args, reply| {
             host.call(args, protocol, reply);
             stack.set_len(0);
             let pushed = stack.protect(|stack| _ = values::push_reply(stack, reply));
@@ -155,31 +155,31 @@ fn execute(stack: Stack) -> bool {
     }
 }
 
-fn call(stack: Stack) -> i32 {
+fn call(stack: &mut Stack) -> i32 {
     if execute(stack) { stack.throw() } else { 1 }
 }
 
-fn pcall(stack: Stack) -> i32 {
+fn pcall(stack: &mut Stack) -> i32 {
     execute(stack);
     1
 }
 
-fn acl_check_cmd(stack: Stack) -> i32 {
-    match run::with(|run| with_command(stack, run, |host, args, _| host.may_call(args))) {
+fn acl_check_cmd(stack: &mut Stack) -> i32 {
+    match run::with(|run| with_command(stack, run, |_, host, args, _| host.may_call(args))) {
         Ok(Some(is_allowed)) => answer(stack, is_allowed),
         Ok(None) => throw_error(stack, "ERR Invalid command passed to redis.acl_check_cmd()"),
         Err(wording) => throw_error(stack, wording),
     }
 }
 
-fn only_integer(stack: Stack, otherwise: &str) -> i64 {
+fn only_integer(stack: &Stack, otherwise: &str) -> i64 {
     if stack.len() != 1 {
         throw_error(stack, otherwise);
     }
     stack.number(1).unwrap_or_default() as i64
 }
 
-fn setresp(stack: Stack) -> i32 {
+fn setresp(stack: &mut Stack) -> i32 {
     let protocol = match only_integer(stack, "ERR redis.setresp() requires one argument.") {
         2 => Protocol::Resp2,
         3 => Protocol::Resp3,
@@ -189,7 +189,7 @@ fn setresp(stack: Stack) -> i32 {
     0
 }
 
-fn set_repl(stack: Stack) -> i32 {
+fn set_repl(stack: &mut Stack) -> i32 {
     let bits = only_integer(stack, "ERR redis.set_repl() requires one argument.");
     if !(0..=REPL_ALL.into()).contains(&bits) {
         let wording =
@@ -205,7 +205,7 @@ fn set_repl(stack: Stack) -> i32 {
     0
 }
 
-fn sha1hex(stack: Stack) -> i32 {
+fn sha1hex(stack: &mut Stack) -> i32 {
     if stack.len() != 1 {
         throw_error(stack, "ERR wrong number of arguments");
     }
@@ -216,7 +216,7 @@ fn sha1hex(stack: Stack) -> i32 {
 }
 
 /// The only argument, if it is a string. Otherwise an error is pushed, to be returned.
-fn only_string<'a>(stack: Stack) -> Option<&'a [u8]> {
+fn only_string(stack: &Stack) -> Option<&[u8]> {
     let text = stack.string(1).filter(|_| stack.len() == 1);
     if text.is_none() {
         push_error(stack, b"ERR wrong number or type of arguments");
@@ -224,14 +224,14 @@ fn only_string<'a>(stack: Stack) -> Option<&'a [u8]> {
     text
 }
 
-fn status_reply(stack: Stack) -> i32 {
+fn status_reply(stack: &mut Stack) -> i32 {
     if only_string(stack).is_some() {
         values::wrap(stack, "ok");
     }
     1
 }
 
-fn error_reply(stack: Stack) -> i32 {
+fn error_reply(stack: &mut Stack) -> i32 {
     if let Some(text) = only_string(stack).map(until_nul) {
         let text = text.strip_prefix(b"-").unwrap_or(text);
         let (code, message) = match memchr::memchr(b' ', text) {
@@ -244,7 +244,7 @@ fn error_reply(stack: Stack) -> i32 {
     1
 }
 
-fn log(stack: Stack) -> i32 {
+fn log(stack: &mut Stack) -> i32 {
     if stack.len() < 2 {
         throw_error(stack, "ERR redis.log() requires two arguments or more.");
     }
@@ -255,12 +255,14 @@ fn log(stack: Stack) -> i32 {
     let Some(&(_, level)) = known else { throw_error(stack, "ERR Invalid log level.") };
     if log::log_enabled!(level) {
         const LINE_BYTES_MAX: usize = 1024;
-        let args = stack.len();
-        stack.push_built(|line| {
-            for (arg, text) in (2..=args).filter_map(|arg| Some((arg, stack.bytes(arg)?))) {
-                line.add(if arg == 2 { b"" } else { b" " });
-                line.add(&text[..text.len().min(LINE_BYTES_MAX)]);
-            }
+        stack.with_pinned(|args, stack| {
+            stack.push_built(|line| {
+                for (arg, text) in (2..=args.len()).filter_map(|arg| Some((arg, args.bytes(arg)?)))
+                {
+                    line.add(if arg == 2 { b"" } else { b" " });
+                    line.add(&text[..text.len().min(LINE_BYTES_MAX)]);
+                }
+            })
         });
         let line = stack.string(-1).unwrap_or_default();
         log::log!(level, "{}", String::from_utf8_lossy(&line[..line.len().min(LINE_BYTES_MAX)]));

@@ -17,7 +17,7 @@ pub use registration::{Declaration, Registration};
 pub use run::Host;
 use run::{Buffers, Purpose, Run};
 use shardis_shard::command::{Args, CommandError, CommandResult, Reply};
-pub use stack::Kept;
+pub use stack::RegistryRef;
 use stack::{Anchor, Failed, Kind, Stack};
 pub use values::until_nul;
 
@@ -74,7 +74,7 @@ unsafe impl Send for Engine {}
 
 impl Engine {
     pub fn new(dialect: Dialect) -> Self {
-        let (lua, stack) = sandbox::build(dialect).expect("no memory limit is set yet");
+        let (lua, mut stack) = sandbox::build(dialect).expect("no memory limit is set yet");
         stack.push_closure(handle_error, 0);
         stack.anchor(Anchor::ErrorHandler);
         stack.hook_every(run::STEPS_PER_CHECK as i32);
@@ -88,7 +88,7 @@ impl Engine {
             live_bytes: 0,
             reported_bytes: 0,
         };
-        engine.report(stack.used_bytes());
+        engine.report(engine.stack.used_bytes());
         engine
     }
 
@@ -107,9 +107,9 @@ impl Engine {
     }
 
     /// For housekeeping that allocates a little and must not fail.
-    fn without_limit(&self, body: impl FnOnce(Stack)) {
+    fn without_limit(&mut self, body: impl FnOnce(&mut Stack)) {
         self.apply_limit(0);
-        body(self.stack);
+        body(&mut self.stack);
         self.apply_limit(self.memory_limit_bytes);
     }
 
@@ -119,33 +119,33 @@ impl Engine {
     }
 
     /// On failure, returns Lua's message.
-    pub fn compile(&mut self, source: &[u8], name: &CStr) -> Result<Kept, Vec<u8>> {
-        let mut kept = None;
+    pub fn compile(&mut self, source: &[u8], name: &CStr) -> Result<RegistryRef, Vec<u8>> {
+        let mut compiled = None;
         let outcome = self.stack.protect(|stack| {
             // Lua would let the parser's garbage grow as large as all that is kept.
             stack.step_collector();
             stack.compile(source, name).unwrap_or_else(|_| stack.throw());
-            kept = Some(stack.keep());
+            compiled = Some(stack.create_ref());
         });
-        let result = kept.ok_or_else(|| self.stack.string(-1).unwrap_or_default().to_vec());
+        let result = compiled.ok_or_else(|| self.stack.string(-1).unwrap_or_default().to_vec());
         self.tidy(outcome);
         result
     }
 
-    pub fn release(&mut self, function: &Kept) {
-        self.without_limit(|stack| stack.release(function));
+    pub fn release(&mut self, function: &RegistryRef) {
+        self.without_limit(|stack| stack.release_ref(function));
     }
 
     /// Runs a library's top level. On failure, returns the error's wording.
     pub fn load_library(
         &mut self,
-        chunk: &Kept,
+        chunk: &RegistryRef,
         time_max: Duration,
     ) -> Result<Vec<Registration>, Vec<u8>> {
         let mut registered = Registered::default();
         self.without_limit(|stack| sandbox::show_globals(stack, Anchor::LoadingGlobals));
         let result = self.enter(Purpose::Loading(&mut registered, time_max), |stack| {
-            stack.push_kept(chunk);
+            stack.push_ref(chunk);
             stack.call(0, 0);
         });
         self.without_limit(|stack| sandbox::show_globals(stack, Anchor::Globals));
@@ -158,14 +158,14 @@ impl Engine {
 
     pub fn run(
         &mut self,
-        function: &Kept,
+        function: &RegistryRef,
         invocation: &Invocation,
         host: &mut dyn Host,
         reply: &mut Reply,
     ) -> CommandResult {
         let dialect = self.dialect;
         let result = self.enter(Purpose::Script(host), |stack| {
-            stack.push_kept(function);
+            stack.push_ref(function);
             if dialect == Dialect::Eval {
                 stack.push_anchored(Anchor::Globals);
                 for (name, list) in [("KEYS", &invocation.keys), ("ARGV", &invocation.arguments)] {
@@ -191,8 +191,8 @@ impl Engine {
         Err(CommandError::worded(&parts))
     }
 
-    fn enter(&mut self, purpose: Purpose, body: impl FnMut(Stack)) -> Result<(), Failure> {
-        let stack = self.stack;
+    fn enter(&mut self, purpose: Purpose, body: impl FnMut(&mut Stack)) -> Result<(), Failure> {
+        let stack = &mut self.stack;
         let command_bytes_max = self.memory_limit_bytes.min(i32::MAX as usize);
         let mut run = Run::new(purpose, std::mem::take(&mut self.buffers), command_bytes_max);
         libraries::forget_settings();
@@ -222,7 +222,7 @@ impl Engine {
     }
 
     fn tidy(&mut self, outcome: Result<(), Failed>) {
-        let stack = self.stack;
+        let stack = &mut self.stack;
         stack.set_len(0);
         sandbox::restore_environments(stack);
         let mut used_bytes = stack.used_bytes();
@@ -234,7 +234,7 @@ impl Engine {
                 sandbox::forget_arguments(stack);
                 stack.collect_garbage();
             });
-            used_bytes = stack.used_bytes();
+            used_bytes = self.stack.used_bytes();
             self.live_bytes = used_bytes;
         }
         if used_bytes.abs_diff(self.reported_bytes) >= REPORT_STEP_BYTES {
@@ -259,7 +259,7 @@ struct Failure {
     place: Option<(Vec<u8>, i32)>,
 }
 
-fn push_list(stack: Stack, items: &Args) {
+fn push_list(stack: &mut Stack, items: &Args) {
     stack.push_table(items.len(), 0);
     for (position, item) in (1..).zip(items.iter()) {
         stack.push_bytes(item);
@@ -268,7 +268,7 @@ fn push_list(stack: Stack, items: &Args) {
 }
 
 /// Notes where an uncaught error was raised, and turns it into its wording.
-fn handle_error(stack: Stack) -> i32 {
+fn handle_error(stack: &mut Stack) -> i32 {
     let frame = stack.frame(1).filter(|&(.., is_native)| !is_native).or_else(|| stack.frame(2));
     let is_stopped = run::with(|run| {
         run.error_place = frame.map(|(source, line, _)| (source.to_vec(), line));

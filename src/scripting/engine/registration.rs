@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use shardis_shard::command::Arg;
 
 use super::run::{self, Purpose};
-use super::stack::{Index, Kept, Kind, Stack};
+use super::stack::{Index, Kind, RegistryRef, Stack};
 use super::values::throw_error;
 use crate::scripting::shebang::{BAD_NAME, Flags, ScriptFlag, is_valid_name};
 
@@ -19,7 +19,7 @@ pub struct Declaration {
 
 pub struct Registration {
     pub declaration: Declaration,
-    pub callback: Kept,
+    pub callback: RegistryRef,
 }
 
 /// What a library has registered so far.
@@ -31,23 +31,23 @@ pub struct Registered {
     text_bytes: usize,
 }
 
-/// The arguments, whose values stay on the stack.
+/// Where the arguments are on the stack.
 #[derive(Default)]
-struct Request<'a> {
-    name: Option<&'a [u8]>,
-    description: Option<&'a [u8]>,
+struct Request {
+    name: Option<Index>,
+    description: Option<Index>,
     callback: Option<Index>,
     flags: Flags,
 }
 
 type Checked<T> = Result<T, &'static str>;
 
-pub fn register_function(stack: Stack) -> i32 {
+pub fn register_function(stack: &mut Stack) -> i32 {
     register(stack).unwrap_or_else(|wording| throw_error(stack, wording));
     0
 }
 
-fn register(stack: Stack) -> Checked<()> {
+fn register(stack: &mut Stack) -> Checked<()> {
     if run::with(|run| !matches!(run.purpose, Purpose::Loading(..))) {
         return Err("ERR redis.register_function can only be called on FUNCTION LOAD command");
     }
@@ -60,15 +60,16 @@ fn register(stack: Stack) -> Checked<()> {
         request.name.ok_or("ERR redis.register_function must get a function name argument")?;
     let callback =
         request.callback.ok_or("ERR redis.register_function must get a callback argument")?;
-    if !is_valid_name(name) {
+    if !stack.bytes(name).is_some_and(is_valid_name) {
         return Err(BAD_NAME);
     }
     stack.push_copy(callback);
-    let callback = stack.keep();
+    let callback = stack.create_ref();
+    let name = stack.bytes(name).unwrap_or_default();
+    let description = request.description.and_then(|index| stack.bytes(index));
     let added = run::with(|run| {
         let Purpose::Loading(registered, _) = &mut run.purpose else { return Ok(()) };
-        let text_bytes =
-            registered.text_bytes + name.len() + request.description.map_or(0, <[u8]>::len);
+        let text_bytes = registered.text_bytes + name.len() + description.map_or(0, <[u8]>::len);
         let lower_case_name = name.to_ascii_lowercase();
         if registered.lower_case_names.contains(&lower_case_name) {
             return Err(("ERR Function already exists in the library", callback));
@@ -78,27 +79,26 @@ fn register(stack: Stack) -> Checked<()> {
         }
         registered.lower_case_names.insert(lower_case_name);
         registered.text_bytes = text_bytes;
-        let description = request.description.map(Box::from);
+        let description = description.map(Box::from);
         let declaration = Declaration { name: name.into(), description, flags: request.flags };
         registered.functions.push(Registration { declaration, callback });
         Ok(())
     });
     added.map_err(|(wording, callback)| {
-        stack.release(&callback);
+        stack.release_ref(&callback);
         wording
     })
 }
 
-fn positional_arguments<'a>(stack: Stack) -> Checked<Request<'a>> {
-    let name =
-        stack.bytes(1).ok_or("ERR first argument to redis.register_function must be a string")?;
+fn positional_arguments(stack: &Stack) -> Checked<Request> {
+    stack.bytes(1).ok_or("ERR first argument to redis.register_function must be a string")?;
     if stack.kind(2) != Kind::Function {
         return Err("ERR second argument to redis.register_function must be a function");
     }
-    Ok(Request { name: Some(name), callback: Some(2), ..Request::default() })
+    Ok(Request { name: Some(1), callback: Some(2), ..Request::default() })
 }
 
-fn named_arguments<'a>(stack: Stack) -> Checked<Request<'a>> {
+fn named_arguments(stack: &mut Stack) -> Checked<Request> {
     const NAME: Index = 2;
     const DESCRIPTION: Index = 3;
     const CALLBACK: Index = 4;
@@ -118,12 +118,14 @@ fn named_arguments<'a>(stack: Stack) -> Checked<Request<'a>> {
         if key.is("function_name") {
             let wording =
                 "ERR function_name argument given to redis.register_function must be a string";
-            request.name = Some(stack.bytes(-1).ok_or(wording)?);
+            stack.bytes(-1).ok_or(wording)?;
+            request.name = Some(NAME);
             stack.replace(NAME);
         } else if key.is("description") {
             let wording =
                 "ERR description argument given to redis.register_function must be a string";
-            request.description = Some(stack.bytes(-1).ok_or(wording)?);
+            stack.bytes(-1).ok_or(wording)?;
+            request.description = Some(DESCRIPTION);
             stack.replace(DESCRIPTION);
         } else if key.is("callback") {
             if stack.kind(-1) != Kind::Function {
@@ -143,7 +145,7 @@ fn named_arguments<'a>(stack: Stack) -> Checked<Request<'a>> {
 }
 
 /// Pops a list of flags.
-fn flags(stack: Stack) -> Checked<Flags> {
+fn flags(stack: &mut Stack) -> Checked<Flags> {
     if stack.kind(-1) != Kind::Table {
         return Err(
             "ERR flags argument to redis.register_function must be a table representing function flags",

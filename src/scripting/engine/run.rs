@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use shardis_shard::command::{Args, Protocol, Span};
 
 use super::registration::Registered;
-use super::stack::Stack;
+use super::stack::State;
 use super::values;
 use crate::journal::Targets;
 
@@ -125,14 +125,14 @@ pub fn with<T>(body: impl FnOnce(&mut Run) -> T) -> T {
 }
 
 /// Counts work that the hook cannot see, and raises if the run has to stop.
-pub fn spend(stack: Stack, steps: usize) {
+pub fn spend(stack: &State, steps: usize) {
     if let Some(wording) = with(|run| run.spend(steps)) {
         stack.hook_every(1);
         values::throw_error(stack, wording);
     }
 }
 
-pub fn on_hook(stack: Stack) {
+pub fn on_hook(stack: &State) {
     // An earlier run may have left this coroutine stopping at every instruction.
     stack.hook_every(STEPS_PER_CHECK as i32);
     spend(stack, STEPS_PER_CHECK);

@@ -4,7 +4,7 @@ use shardis_shard::command::{Protocol, Reply, quoted};
 use shardis_shard::text::parse_integer;
 
 use super::run;
-use super::stack::{Index, Kind, Stack};
+use super::stack::{Index, Kind, Stack, State};
 
 /// Deeper tables, as in one that contains itself, end in an error element.
 const DEPTH_MAX: usize = 2000;
@@ -12,19 +12,18 @@ const DEPTH_MAX: usize = 2000;
 const ROOM: i32 = 8;
 
 /// Replaces the value on top with a table that holds it as `name`.
-pub fn wrap(stack: Stack, name: &str) {
+pub fn wrap(stack: &mut Stack, name: &str) {
     stack.push_table(0, 1);
     stack.insert(-2);
     stack.set_field(name);
 }
 
-pub fn push_error(stack: Stack, wording: &[u8]) {
-    stack.push_bytes(wording);
-    wrap(stack, "err");
+pub fn push_error(stack: &State, wording: &[u8]) {
+    stack.push_table_of("err", wording);
 }
 
 /// Raises an error that reaches the client as it is worded.
-pub fn throw_error(stack: Stack, wording: &str) -> ! {
+pub fn throw_error(stack: &State, wording: &str) -> ! {
     push_error(stack, wording.as_bytes());
     stack.throw()
 }
@@ -42,7 +41,7 @@ pub fn trim_line_breaks(mut text: &[u8]) -> &[u8] {
 }
 
 /// Pushes the first reply in `encoded`, which this server wrote, and returns what follows it.
-pub fn push_reply(stack: Stack, encoded: &[u8]) -> &[u8] {
+pub fn push_reply<'a>(stack: &mut Stack, encoded: &'a [u8]) -> &'a [u8] {
     let line_end = memchr::memchr(b'\r', encoded).expect("a reply starts with a line");
     let (line, mut rest) = (&encoded[1..line_end], &encoded[line_end + 2..]);
     let integer = parse_integer(line);
@@ -93,7 +92,7 @@ pub fn push_reply(stack: Stack, encoded: &[u8]) -> &[u8] {
     rest
 }
 
-fn push_aggregate(stack: Stack, marker: u8, len: usize, mut rest: &[u8]) -> &[u8] {
+fn push_aggregate<'a>(stack: &mut Stack, marker: u8, len: usize, mut rest: &'a [u8]) -> &'a [u8] {
     if !stack.make_room(ROOM) {
         stack.raise(&[b"stack overflow"]);
     }
@@ -120,7 +119,7 @@ fn push_aggregate(stack: Stack, marker: u8, len: usize, mut rest: &[u8]) -> &[u8
 
 /// Writes what a script returned. Metatables play no part, so no Lua code runs.
 pub struct Writer<'a, 'b> {
-    pub stack: Stack,
+    pub stack: &'a mut Stack,
     pub reply: &'a mut Reply<'b>,
     /// What `redis.setresp` chose, which decides the meaning of a boolean.
     pub script_protocol: Protocol,
@@ -129,9 +128,9 @@ pub struct Writer<'a, 'b> {
 impl<'b> Writer<'_, 'b> {
     /// Pops a value and writes it. Once the reply is full, the rest is skipped.
     pub fn write(&mut self, depth: usize) {
-        let (stack, value) = (self.stack, self.stack.len());
+        let (stack, value) = (self.stack.state(), self.stack.len());
         match stack.kind(value) {
-            Kind::String => self.reply.bulk(stack.string(value).unwrap_or_default()),
+            Kind::String => self.reply.bulk(self.stack.string(value).unwrap_or_default()),
             Kind::Number => self.reply.integer(truncate(stack.number(value).unwrap_or_default())),
             Kind::Boolean => self.boolean(stack.is_true(value)),
             Kind::Table if self.reply.ensure_room(0).is_err() => {}
@@ -139,7 +138,7 @@ impl<'b> Writer<'_, 'b> {
             Kind::Table => self.reply.error(b"ERR reached lua stack limit"),
             Kind::Nil | Kind::Function | Kind::Other => self.reply.null(),
         }
-        stack.set_len(value - 1);
+        self.stack.set_len(value - 1);
     }
 
     fn boolean(&mut self, value: bool) {
@@ -153,7 +152,7 @@ impl<'b> Writer<'_, 'b> {
     }
 
     /// Leaves the field on the stack if it is of the wanted kind.
-    fn has(&self, table: Index, name: &str, kind: Kind) -> bool {
+    fn has(&mut self, table: Index, name: &str, kind: Kind) -> bool {
         let found = self.stack.push_field(table, name) == kind;
         if !found {
             self.stack.pop(1);
@@ -161,29 +160,29 @@ impl<'b> Writer<'_, 'b> {
         found
     }
 
-    fn text<'t>(&self, table: Index, name: &str) -> Option<&'t [u8]> {
-        if self.has(table, name, Kind::String) { self.stack.string(-1) } else { None }
-    }
-
     fn table(&mut self, table: Index, depth: usize) {
-        let stack = self.stack;
-        if let Some(wording) = self.text(table, "err") {
-            self.reply.error(trim_line_breaks(until_nul(wording)));
-        } else if let Some(status) = self.text(table, "ok") {
-            self.line(b"+", until_nul(status));
+        /// A string that [`Writer::has`] left on the stack.
+        fn text(stack: &Stack, index: Index) -> &[u8] {
+            stack.string(index).unwrap_or_default()
+        }
+        if self.has(table, "err", Kind::String) {
+            self.reply.error(trim_line_breaks(until_nul(text(self.stack, -1))));
+        } else if self.has(table, "ok", Kind::String) {
+            write_line(self.reply, b"+", until_nul(text(self.stack, -1)));
         } else if self.has(table, "double", Kind::Number) {
-            self.reply.double(stack.number(-1).unwrap_or_default());
-        } else if let Some(digits) = self.text(table, "big_number") {
+            self.reply.double(self.stack.number(-1).unwrap_or_default());
+        } else if self.has(table, "big_number", Kind::String) {
+            let digits = text(self.stack, -1);
             if self.reply.is_resp3() {
-                return self.line(b"(", digits);
+                return write_line(self.reply, b"(", digits);
             }
-            self.length(b"$", digits.len());
-            self.line(b"", digits);
+            write_length(self.reply, b"$", digits.len());
+            write_line(self.reply, b"", digits);
         } else if self.has(table, "verbatim_string", Kind::Table)
-            && let Some(format) = self.text(table + 1, "format")
-            && let Some(text) = self.text(table + 1, "string")
+            && self.has(table + 1, "format", Kind::String)
+            && self.has(table + 1, "string", Kind::String)
         {
-            self.verbatim(until_nul(format), text);
+            write_verbatim(self.reply, until_nul(text(self.stack, -2)), text(self.stack, -1));
         } else if self.has(table, "map", Kind::Table) {
             self.entries(Reply::map, true, depth);
         } else if self.has(table, "set", Kind::Table) {
@@ -193,48 +192,25 @@ impl<'b> Writer<'_, 'b> {
         }
     }
 
-    fn length(&mut self, marker: &[u8], len: usize) {
-        self.line(marker, itoa::Buffer::new().format(len).as_bytes());
-    }
-
-    fn line(&mut self, marker: &[u8], text: &[u8]) {
-        self.reply.raw(marker);
-        for (index, part) in text.split(|byte| matches!(byte, b'\r' | b'\n')).enumerate() {
-            self.reply.raw(if index == 0 { b"" } else { b" " });
-            self.reply.raw(part);
-        }
-        self.reply.raw(b"\r\n");
-    }
-
-    fn verbatim(&mut self, format: &[u8], text: &[u8]) {
-        if !self.reply.is_resp3() {
-            return self.reply.bulk(text);
-        }
-        let mut prefix = *b"   :";
-        prefix[..3].iter_mut().zip(format).for_each(|(place, &byte)| *place = byte);
-        self.length(b"=", prefix.len() + text.len());
-        [&prefix, text, b"\r\n"].iter().for_each(|part| self.reply.raw(part));
-    }
-
     /// Writes the keys, and perhaps the values, of the table on top.
     fn entries(&mut self, header: fn(&mut Reply<'b>, usize), with_values: bool, depth: usize) {
-        let (stack, table) = (self.stack, self.stack.len());
+        let (stack, table) = (self.stack.state(), self.stack.len());
         let mut len = 0;
         stack.push_nil();
-        while stack.next(table) {
-            stack.pop(1);
+        while self.stack.next(table) {
+            self.stack.pop(1);
             len += 1;
         }
-        run::spend(stack, len);
+        run::spend(self.stack, len);
         header(self.reply, len);
         stack.push_nil();
-        while stack.next(table) {
+        while self.stack.next(table) {
             stack.push_copy(-2);
             self.write(depth + 1);
             if with_values {
                 self.write(depth + 1)
             } else {
-                stack.pop(1)
+                self.stack.pop(1)
             }
             len -= 1;
         }
@@ -244,21 +220,44 @@ impl<'b> Writer<'_, 'b> {
 
     /// Writes the items before the first nil.
     fn items(&mut self, table: Index, depth: usize) {
-        let stack = self.stack;
+        let stack = self.stack.state();
         let is_present = |&position: &i32| {
             stack.push_item(table, position);
             let kind = stack.kind(-1);
-            stack.pop(1);
+            self.stack.pop(1);
             kind != Kind::Nil
         };
         let len = (1..i32::MAX).take_while(is_present).count();
-        run::spend(stack, len);
+        run::spend(self.stack, len);
         self.reply.array(len);
         for position in 1..=len as i32 {
             stack.push_item(table, position);
             self.write(depth + 1);
         }
     }
+}
+
+fn write_length(reply: &mut Reply, marker: &[u8], len: usize) {
+    write_line(reply, marker, itoa::Buffer::new().format(len).as_bytes());
+}
+
+fn write_line(reply: &mut Reply, marker: &[u8], text: &[u8]) {
+    reply.raw(marker);
+    for (index, part) in text.split(|byte| matches!(byte, b'\r' | b'\n')).enumerate() {
+        reply.raw(if index == 0 { b"" } else { b" " });
+        reply.raw(part);
+    }
+    reply.raw(b"\r\n");
+}
+
+fn write_verbatim(reply: &mut Reply, format: &[u8], text: &[u8]) {
+    if !reply.is_resp3() {
+        return reply.bulk(text);
+    }
+    let mut prefix = *b"   :";
+    prefix[..3].iter_mut().zip(format).for_each(|(place, &byte)| *place = byte);
+    write_length(reply, b"=", prefix.len() + text.len());
+    [&prefix, text, b"\r\n"].iter().for_each(|part| reply.raw(part));
 }
 
 /// As C converts on x86-64, where whatever does not fit becomes the lowest integer.

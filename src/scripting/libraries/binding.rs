@@ -35,7 +35,7 @@ pub fn table(lua: &mlua::Lua, library: &'static Library) -> mlua::Result<mlua::T
 /// Pushes a new table of `library`, with settings of its own.
 pub fn push_table(stack: &mut CheckedStack, library: &'static Library) {
     // SAFETY: The room left to the binding is enough for `build`.
-    stack.push_with(|raw| unsafe { build(raw.state(), library) });
+    stack.push_with(|raw| unsafe { build(raw.as_ptr(), library) });
 }
 
 /// # Safety
@@ -56,11 +56,20 @@ unsafe fn build(state: *mut lua_State, library: &'static Library) {
             ffi::lua_setfield(state, table, name.as_ptr());
         }
         for &(name, value) in library.constants {
-            CheckedStack::new(Stack::of_state(state), &*settings).push(value);
+            checked_stack(state, &*settings).push(value);
             ffi::lua_setfield(state, table, name.as_ptr());
         }
         ffi::lua_settop(state, table);
     }
+}
+
+/// # Safety
+/// `state` must be running a C function, whose frame only the result changes while it is in use.
+#[inline]
+unsafe fn checked_stack(state: *mut lua_State, settings: &Cell<Settings>) -> CheckedStack<'_> {
+    // SAFETY: A `CheckedStack` never removes or overwrites its arguments.
+    let (stack, arguments) = unsafe { Stack::of_frame(state) };
+    CheckedStack::new(stack, arguments, settings)
 }
 
 /// What Lua calls for every library function.
@@ -72,7 +81,7 @@ unsafe extern "C-unwind" fn enter(state: *mut lua_State) -> c_int {
         let settings = &*upvalue(SETTINGS_UPVALUE).cast::<Cell<Settings>>();
         let outcome = match *upvalue(FUNCTION_UPVALUE).cast::<Function>() {
             Function::Plain(function) => {
-                let mut stack = CheckedStack::new(Stack::of_state(state), settings);
+                let mut stack = checked_stack(state, settings);
                 function(&mut stack).map(|()| stack.result_count())
             }
             Function::Buffered(function) => match call_buffered(state, function, settings) {
@@ -125,7 +134,7 @@ unsafe extern "C-unwind" fn run_protected(state: *mut lua_State) -> c_int {
     let (call, mut stack) = unsafe {
         let call = &mut *ffi::lua_touserdata(state, -1).cast::<BufferedCall>();
         ffi::lua_pop(state, 1);
-        let stack = CheckedStack::new(Stack::of_state(state), call.settings);
+        let stack = checked_stack(state, call.settings);
         (call, stack)
     };
     call.outcome = (call.function)(&mut stack, &mut call.scratch);

@@ -8,7 +8,7 @@ use std::ffi::c_int;
 
 use super::c_numbers::truncate;
 use super::json::Settings;
-use crate::scripting::engine::stack::{Kind, Stack};
+use crate::scripting::engine::stack::{Kind, Pinned, Stack};
 
 /// Half of the room that Lua promises to a native function. The rest is left to the binding.
 const INITIAL_ROOM: c_int = mlua::ffi::LUA_MINSTACK / 2;
@@ -62,7 +62,7 @@ impl Value<'_> {
 
 pub struct CheckedStack<'call> {
     raw: Stack,
-    arguments: c_int,
+    arguments: Pinned<'call>,
     len: c_int,
     capacity: c_int,
     /// Those of the library table that the running function belongs to.
@@ -70,22 +70,21 @@ pub struct CheckedStack<'call> {
 }
 
 impl<'call> CheckedStack<'call> {
-    /// For a native function that has just begun, and that lasts for `'call`. Nothing else may
-    /// change its stack while the result is in use.
+    /// For a native function that has just begun, and that lasts for `'call`.
     #[inline]
-    pub fn new(raw: Stack, settings: &'call Cell<Settings>) -> Self {
-        let len = raw.len();
-        Self { raw, arguments: len, len, capacity: len + INITIAL_ROOM, settings }
+    pub fn new(raw: Stack, arguments: Pinned<'call>, settings: &'call Cell<Settings>) -> Self {
+        let len = arguments.len();
+        Self { raw, arguments, len, capacity: len + INITIAL_ROOM, settings }
     }
 
     #[inline]
     pub fn argument_count(&self) -> c_int {
-        self.arguments
+        self.arguments.len()
     }
 
     #[inline]
     pub fn result_count(&self) -> c_int {
-        self.len - self.arguments
+        self.len - self.arguments.len()
     }
 
     /// Makes room for `slots` more values, if Lua allows that many.
@@ -103,7 +102,11 @@ impl<'call> CheckedStack<'call> {
     /// Counts from 1. A missing argument is nil.
     #[inline]
     pub fn argument(&self, position: c_int) -> Value<'call> {
-        if self.has_argument(position) { self.read(position) } else { Value::Nil }
+        if self.has_argument(position) {
+            self.read(position, || self.arguments.bytes(position))
+        } else {
+            Value::Nil
+        }
     }
 
     /// A number, or a string that spells one.
@@ -130,14 +133,14 @@ impl<'call> CheckedStack<'call> {
     /// The same, with the NUL that Lua keeps after every string.
     #[inline]
     pub fn terminated_argument(&mut self, position: c_int) -> Result<&'call [u8], Fault> {
-        let bytes = self.has_argument(position).then(|| self.raw.terminated_bytes(position));
-        bytes.flatten().ok_or_else(|| self.wrong_type(position, "string"))
+        self.arguments.terminated_bytes(position).ok_or_else(|| self.wrong_type(position, "string"))
     }
 
     /// The value `depth` slots below the top.
     #[inline]
     pub fn peek(&self, depth: c_int) -> Value<'_> {
-        self.read(self.slot(depth))
+        let slot = self.slot(depth);
+        self.read(slot, || self.raw.bytes(slot))
     }
 
     /// The top value, if it is a number or a string that spells one.
@@ -173,9 +176,9 @@ impl<'call> CheckedStack<'call> {
     }
 
     /// Lets `push` add one value, with the room that is left to the binding.
-    pub fn push_with(&mut self, push: impl FnOnce(Stack)) {
+    pub fn push_with(&mut self, push: impl FnOnce(&mut Stack)) {
         self.claim_slot();
-        push(self.raw);
+        push(&mut self.raw);
         assert_eq!(self.raw.len(), self.len);
     }
 
@@ -188,7 +191,7 @@ impl<'call> CheckedStack<'call> {
     /// Makes the top value the first result.
     pub fn move_to_front(&mut self) {
         assert!(self.result_count() > 0);
-        self.raw.insert(self.arguments + 1);
+        self.raw.insert(self.arguments.len() + 1);
     }
 
     /// Pushes an element of the table on top.
@@ -230,7 +233,7 @@ impl<'call> CheckedStack<'call> {
 
     #[inline]
     fn has_argument(&self, position: c_int) -> bool {
-        (1..=self.arguments).contains(&position)
+        (1..=self.arguments.len()).contains(&position)
     }
 
     #[inline]
@@ -253,14 +256,18 @@ impl<'call> CheckedStack<'call> {
         slot
     }
 
-    /// The slot must exist, and keep its value for `'value`.
+    /// The slot must exist. `string` borrows its value, if that is a string.
     #[inline]
-    fn read<'value>(&self, slot: c_int) -> Value<'value> {
+    fn read<'value>(
+        &self,
+        slot: c_int,
+        string: impl FnOnce() -> Option<&'value [u8]>,
+    ) -> Value<'value> {
         match self.raw.kind(slot) {
             Kind::Nil => Value::Nil,
             Kind::Boolean => Value::Boolean(self.raw.is_true(slot)),
             Kind::Number => Value::Number(self.raw.number(slot).unwrap_or_default()),
-            Kind::String => Value::String(self.raw.bytes(slot).unwrap_or_default()),
+            Kind::String => Value::String(string().unwrap_or_default()),
             Kind::Table => Value::Table,
             Kind::Other if self.raw.is_null(slot) => Value::Null,
             Kind::Function | Kind::Other => {

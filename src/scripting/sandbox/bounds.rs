@@ -23,18 +23,18 @@ pub const REPLACEMENTS: &[Replacement] = &[
 ];
 
 /// Lua truncates positions to an `int`.
-fn position_arg(stack: Stack, arg: i32, default: i64) -> i64 {
+fn position_arg(stack: &Stack, arg: i32, default: i64) -> i64 {
     (stack.integer_arg_or(arg, default) as i32).into()
 }
 
-fn border(stack: Stack) -> i64 {
+fn border(stack: &Stack) -> i64 {
     stack.expect(1, Kind::Table);
     stack.border(1) as i64
 }
 
 /// Accounts for a walk from `first` to `last`. A handful of keys can put a table's border in the
 /// billions, and a position can be anything, but real items take memory.
-fn spend_span(stack: Stack, first: i64, last: i64) {
+fn spend_span(stack: &Stack, first: i64, last: i64) {
     let span = usize::try_from(last - first).unwrap_or(0);
     if last >= i32::MAX.into() || (span > SHORT_SPAN && span > stack.used_bytes() / ITEM_BYTES) {
         stack.raise(&[b"position is too far from the items of the table"]);
@@ -43,7 +43,7 @@ fn spend_span(stack: Stack, first: i64, last: i64) {
 }
 
 /// Lua's own overflows when it counts a huge range.
-fn unpack(stack: Stack) -> i32 {
+fn unpack(stack: &mut Stack) -> i32 {
     let border = border(stack);
     let (first, last) = (position_arg(stack, 2, 1), position_arg(stack, 3, border));
     let count =
@@ -53,13 +53,13 @@ fn unpack(stack: Stack) -> i32 {
     count
 }
 
-fn collectgarbage(stack: Stack) -> i32 {
+fn collectgarbage(stack: &mut Stack) -> i32 {
     run::with(|run| run.has_tuned_collector = true);
     run::spend(stack, run::STEPS_PER_CHECK);
     stack.delegate()
 }
 
-fn insert(stack: Stack) -> i32 {
+fn insert(stack: &mut Stack) -> i32 {
     views::refuse_view(stack);
     if stack.len() == 3 {
         let border = border(stack);
@@ -68,7 +68,7 @@ fn insert(stack: Stack) -> i32 {
     stack.delegate()
 }
 
-fn remove(stack: Stack) -> i32 {
+fn remove(stack: &mut Stack) -> i32 {
     views::refuse_view(stack);
     let border = border(stack);
     let position = position_arg(stack, 2, border);
@@ -79,8 +79,8 @@ fn remove(stack: Stack) -> i32 {
 }
 
 /// Puts a native function that counts its calls in the place of a second argument that is not Lua.
-fn count_callbacks(stack: Stack) {
-    fn call_counted(stack: Stack) -> i32 {
+fn count_callbacks(stack: &mut Stack) {
+    fn call_counted(stack: &mut Stack) -> i32 {
         run::spend(stack, 10);
         if stack.kind(Stack::captured(1)) == Kind::Nil {
             stack.push_boolean(stack.is_less(1, 2));
@@ -98,7 +98,7 @@ fn count_callbacks(stack: Stack) {
 }
 
 /// Lua's quicksort is quadratic on input that is made for it.
-fn sort(stack: Stack) -> i32 {
+fn sort(stack: &mut Stack) -> i32 {
     views::refuse_view(stack);
     let border = border(stack);
     spend_span(stack, 1, border);
@@ -108,17 +108,17 @@ fn sort(stack: Stack) -> i32 {
     stack.delegate()
 }
 
-fn walk_items(stack: Stack) -> i32 {
+fn walk_items(stack: &mut Stack) -> i32 {
     run::spend(stack, border(stack) as usize);
     stack.delegate()
 }
 
-fn foreachi(stack: Stack) -> i32 {
+fn foreachi(stack: &mut Stack) -> i32 {
     spend_span(stack, 1, border(stack));
     foreach(stack)
 }
 
-fn foreach(stack: Stack) -> i32 {
+fn foreach(stack: &mut Stack) -> i32 {
     stack.expect(1, Kind::Table);
     stack.expect(2, Kind::Function);
     views::see_through(stack);

@@ -19,7 +19,7 @@ pub const REPLACEMENTS: &[Replacement] = &[
 ];
 
 /// Gives the wording of a command's error, where Lua would give the table that holds it.
-fn pcall(stack: Stack) -> i32 {
+fn pcall(stack: &mut Stack) -> i32 {
     stack.expect_any(1);
     // The status goes in first, since the results may leave no room for it.
     stack.push_boolean(true);
@@ -39,8 +39,8 @@ fn pcall(stack: Stack) -> i32 {
 }
 
 /// The error that stops a run is raised inside the hook, where a handler would run unwatched.
-fn xpcall(stack: Stack) -> i32 {
-    fn handle_unless_stopped(stack: Stack) -> i32 {
+fn xpcall(stack: &mut Stack) -> i32 {
+    fn handle_unless_stopped(stack: &mut Stack) -> i32 {
         if run::with(|run| run.stop.is_none()) {
             stack.push_copy(Stack::captured(1));
             stack.insert(1);
@@ -57,12 +57,12 @@ fn xpcall(stack: Stack) -> i32 {
 }
 
 /// Each coroutine counts instructions from zero, so many short ones would never reach the hook.
-fn start_coroutine(stack: Stack) -> i32 {
+fn start_coroutine(stack: &mut Stack) -> i32 {
     run::spend(stack, run::STEPS_PER_CHECK);
     stack.delegate()
 }
 
-fn compiled_or_error(stack: Stack, outcome: Result<(), Failed>) -> i32 {
+fn compiled_or_error(stack: &mut Stack, outcome: Result<(), Failed>) -> i32 {
     if outcome.is_ok() {
         return 1;
     }
@@ -71,22 +71,24 @@ fn compiled_or_error(stack: Stack, outcome: Result<(), Failed>) -> i32 {
     2
 }
 
-fn compile(stack: Stack, source: &[u8], name: &CStr) -> i32 {
+fn compile(stack: &Stack, source: &[u8], name: &CStr) -> Result<(), Failed> {
     run::spend(stack, source.len());
-    compiled_or_error(stack, stack.compile(source, name))
+    stack.compile(source, name)
 }
 
-fn loadstring(stack: Stack) -> i32 {
+fn loadstring(stack: &mut Stack) -> i32 {
     let source = stack.bytes_arg(1);
-    compile(stack, source, stack.c_string_arg_or(2, stack.c_string_arg_or(1, c"")))
+    let outcome = compile(stack, source, stack.c_string_arg_or(2, stack.c_string_arg_or(1, c"")));
+    compiled_or_error(stack, outcome)
 }
 
 /// Reads the whole source first. Lua's own calls the reader from inside the parser, where a
 /// collection can free the chunk's name.
-fn load(stack: Stack) -> i32 {
-    fn read_source(stack: Stack) -> i32 {
+fn load(stack: &mut Stack) -> i32 {
+    fn read_source(stack: &mut Stack) -> i32 {
         stack.push_built(|source| {
             loop {
+                let stack = &mut *source.stack;
                 run::spend(stack, CALL_STEPS);
                 stack.push_copy(1);
                 stack.call(0, 1);
@@ -101,12 +103,15 @@ fn load(stack: Stack) -> i32 {
         });
         1
     }
-    let name = stack.c_string_arg_or(2, c"=(load)");
+    const DEFAULT_NAME: &CStr = c"=(load)";
+    // A wrong name is refused before the reader runs.
+    stack.c_string_arg_or(2, DEFAULT_NAME);
     stack.expect(1, Kind::Function);
+    stack.set_len(2);
     stack.push_closure(read_source, 0);
     stack.push_copy(1);
-    match stack.try_call(1, 1, 0) {
-        Ok(()) => compile(stack, stack.string(-1).unwrap_or_default(), name),
-        failed => compiled_or_error(stack, failed),
-    }
+    let outcome = stack.try_call(1, 1, 0).and_then(|()| {
+        compile(stack, stack.string(-1).unwrap_or_default(), stack.c_string_arg_or(2, DEFAULT_NAME))
+    });
+    compiled_or_error(stack, outcome)
 }

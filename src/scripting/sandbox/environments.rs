@@ -6,7 +6,7 @@ use crate::scripting::engine::stack::{Anchor, Kind, Stack};
 
 pub const REPLACEMENTS: &[Replacement] = &[("", "setfenv", setfenv)];
 
-fn setfenv(stack: Stack) -> i32 {
+fn setfenv(stack: &mut Stack) -> i32 {
     stack.expect(2, Kind::Table);
     let len = stack.len();
     if stack.kind(1) == Kind::Function {
@@ -25,7 +25,7 @@ fn setfenv(stack: Stack) -> i32 {
 }
 
 /// Notes the globals of the function or coroutine on top, unless this run has changed them before.
-fn remember_environment(stack: Stack) {
+fn remember_environment(stack: &mut Stack) {
     let (owner, originals) = (stack.len(), stack.len() + 1);
     stack.push_anchored(Anchor::OriginalEnvironments);
     if stack.kind(originals) == Kind::Nil {
@@ -49,7 +49,7 @@ fn remember_environment(stack: Stack) {
 }
 
 /// Undoes every `setfenv` of the last run. It allocates nothing, so it never raises.
-pub fn restore_environments(stack: Stack) {
+pub fn restore_environments(stack: &mut Stack) {
     let originals = stack.len() + 1;
     stack.push_anchored(Anchor::OriginalEnvironments);
     if stack.kind(originals) == Kind::Table {

@@ -72,7 +72,7 @@ pub fn build(dialect: Dialect) -> mlua::Result<(Lua, Stack)> {
         globals.set(name, library)?;
     }
 
-    let stack = Stack::of(&lua)?;
+    let mut stack = Stack::of(&lua)?;
     let furnished = stack.protect(|stack| furnish(stack, dialect));
     furnished.map_err(|_| mlua::Error::runtime("cannot furnish the sandbox"))?;
     stack.set_len(0);
@@ -89,7 +89,7 @@ fn retain(table: &Table, names: &[&str]) -> mlua::Result<()> {
     Ok(())
 }
 
-fn furnish(stack: Stack, dialect: Dialect) {
+fn furnish(stack: &mut Stack, dialect: Dialect) {
     const GLOBALS: i32 = 1;
     stack.push_globals();
     stack.push_copy(GLOBALS);
@@ -143,8 +143,8 @@ fn furnish(stack: Stack, dialect: Dialect) {
 }
 
 /// Makes it an error to read an absent field of the table on top.
-fn refuse_missing_names(stack: Stack) {
-    fn refuse(stack: Stack) -> i32 {
+fn refuse_missing_names(stack: &mut Stack) {
+    fn refuse(stack: &mut Stack) -> i32 {
         let Some(name) = stack.bytes(2) else {
             stack.raise(&[b"Second argument to luaProtectedTableError must be a string or number"])
         };
@@ -156,7 +156,7 @@ fn refuse_missing_names(stack: Stack) {
 }
 
 /// Chooses the table in which every function finds its globals.
-pub fn show_globals(stack: Stack, globals: Anchor) {
+pub fn show_globals(stack: &mut Stack, globals: Anchor) {
     stack.push_anchored(Anchor::Environment);
     stack.push_metatable(-1);
     stack.push_anchored(globals);
@@ -165,7 +165,7 @@ pub fn show_globals(stack: Stack, globals: Anchor) {
 }
 
 /// Lets the last run's keys and arguments be collected.
-pub fn forget_arguments(stack: Stack) {
+pub fn forget_arguments(stack: &mut Stack) {
     stack.push_anchored(Anchor::Globals);
     for name in ["KEYS", "ARGV"] {
         stack.push_nil();

@@ -40,7 +40,7 @@ fn draw() -> f64 {
     ((advanced(earlier) >> 17) % RANGE) as f64 / RANGE as f64
 }
 
-fn random(stack: Stack) -> i32 {
+fn random(stack: &mut Stack) -> i32 {
     let fraction = draw();
     let bound = |arg| f64::from(stack.integer_arg(arg) as i32);
     let (low, high) = match stack.len() {
@@ -59,7 +59,7 @@ fn random(stack: Stack) -> i32 {
     1
 }
 
-fn randomseed(stack: Stack) -> i32 {
+fn randomseed(stack: &mut Stack) -> i32 {
     set_state(seeded(stack.integer_arg(1) as u32));
     0
 }

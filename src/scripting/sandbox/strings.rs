@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Replacement;
 use super::matcher::{Capture, Matcher};
-use crate::scripting::engine::stack::{Builder, Kind, Stack};
+use crate::scripting::engine::stack::{Builder, Kind, Pinned, Stack, State};
 use crate::scripting::engine::{run, until_nul};
 
 pub const REPLACEMENTS: &[Replacement] = &[
@@ -12,20 +12,20 @@ pub const REPLACEMENTS: &[Replacement] = &[
     ("string", "match", first_match),
     ("string", "gmatch", gmatch),
     ("string", "gfind", gmatch),
-    ("string", "gsub", gsub),
-    ("string", "rep", rep),
+    ("string", "gsub", |stack| stack.with_pinned(gsub)),
+    ("string", "rep", |stack| stack.with_pinned(rep)),
 ];
 
 /// A pattern at work on a text, for the native function that owns `stack`.
 struct Search<'a, R> {
-    stack: Stack,
+    stack: State,
     matcher: Matcher<'a, R>,
     pattern: &'a [u8],
     is_anchored: bool,
 }
 
-fn search<'a>(stack: Stack, text: &'a [u8], pattern: &'a [u8]) -> Search<'a, impl Fn(usize)> {
-    let matcher = Matcher::new(text, move |steps| run::spend(stack, steps));
+fn search<'a>(stack: State, text: &'a [u8], pattern: &'a [u8]) -> Search<'a, impl Fn(usize)> {
+    let matcher = Matcher::new(text, move |steps| run::spend(&stack, steps));
     Search { stack, matcher, pattern: until_nul(pattern), is_anchored: false }
 }
 
@@ -68,8 +68,8 @@ impl<R: Fn(usize)> Search<'_, R> {
     }
 
     /// Adds what `gsub`'s third argument makes of a match.
-    fn add_replacement(&self, result: &mut Builder, whole: &Range<usize>) {
-        let stack = self.stack;
+    fn add_replacement(&self, args: Pinned, result: &mut Builder, whole: &Range<usize>) {
+        let stack = &mut *result.stack;
         match stack.kind(3) {
             Kind::Function => {
                 stack.push_copy(3);
@@ -79,7 +79,7 @@ impl<R: Fn(usize)> Search<'_, R> {
                 self.push_capture(0, whole);
                 stack.push_indexed(3);
             }
-            _ => return self.add_template(result, stack.bytes_arg(3), whole),
+            _ => return self.add_template(result, args.bytes_arg(3), whole),
         }
         if !stack.is_true(-1) {
             stack.pop(1);
@@ -92,7 +92,7 @@ impl<R: Fn(usize)> Search<'_, R> {
     }
 
     fn add_template(&self, result: &mut Builder, mut template: &[u8], whole: &Range<usize>) {
-        run::spend(self.stack, template.len());
+        run::spend(&self.stack, template.len());
         while let Some(escape) = memchr::memchr(b'%', template) {
             result.add(&template[..escape]);
             // A `%` at the very end escapes the NUL that follows every Lua string.
@@ -111,7 +111,7 @@ impl<R: Fn(usize)> Search<'_, R> {
 }
 
 /// The text, the pattern, and the offset at which to start.
-fn search_args<'a>(stack: Stack) -> (&'a [u8], &'a [u8], usize) {
+fn search_args(stack: &Stack) -> (&[u8], &[u8], usize) {
     let (text, pattern) = (stack.bytes_arg(1), stack.bytes_arg(2));
     let len = text.len() as i64;
     let position = stack.integer_arg_or(3, 1);
@@ -119,14 +119,14 @@ fn search_args<'a>(stack: Stack) -> (&'a [u8], &'a [u8], usize) {
     (text, pattern, offset.clamp(0, len) as usize)
 }
 
-fn no_match(stack: Stack) -> i32 {
+fn no_match(stack: &Stack) -> i32 {
     stack.push_nil();
     1
 }
 
-fn find(stack: Stack) -> i32 {
+fn find(stack: &mut Stack) -> i32 {
     let (text, pattern, first) = search_args(stack);
-    let mut search = search(stack, text, pattern).with_anchor();
+    let mut search = search(stack.state(), text, pattern).with_anchor();
     let is_special = |byte| b"^$*+?.([%-".contains(byte);
     let found = if stack.is_true(4) || !until_nul(pattern).iter().any(is_special) {
         let offset = memchr::memmem::find(&text[first..], pattern);
@@ -140,9 +140,9 @@ fn find(stack: Stack) -> i32 {
     2 + search.push_captures(0, &whole)
 }
 
-fn first_match(stack: Stack) -> i32 {
+fn first_match(stack: &mut Stack) -> i32 {
     let (text, pattern, first) = search_args(stack);
-    let mut search = search(stack, text, pattern).with_anchor();
+    let mut search = search(stack.state(), text, pattern).with_anchor();
     search
         .first_from(first)
         .map_or_else(|| no_match(stack), |whole| search.push_captures(1, &whole))
@@ -153,13 +153,12 @@ fn after(whole: &Range<usize>) -> usize {
     whole.end + usize::from(whole.is_empty())
 }
 
-fn gmatch(stack: Stack) -> i32 {
-    fn next_match(stack: Stack) -> i32 {
+fn gmatch(stack: &mut Stack) -> i32 {
+    fn next_match(stack: &mut Stack) -> i32 {
         let [text, pattern, offset] = [1, 2, 3].map(Stack::captured);
-        let mut search = search(stack, stack.bytes_arg(text), stack.bytes_arg(pattern));
+        let mut search = search(stack.state(), stack.bytes_arg(text), stack.bytes_arg(pattern));
         let Some(whole) = search.first_from(stack.integer_arg(offset) as usize) else { return 0 };
-        stack.push_number(after(&whole) as f64);
-        stack.replace(offset);
+        stack.replace_number(offset, after(&whole) as f64);
         search.push_captures(1, &whole)
     }
     stack.bytes_arg(1);
@@ -170,9 +169,9 @@ fn gmatch(stack: Stack) -> i32 {
     1
 }
 
-fn gsub(stack: Stack) -> i32 {
-    let text = stack.bytes_arg(1);
-    let mut search = search(stack, text, stack.bytes_arg(2)).with_anchor();
+fn gsub(args: Pinned, stack: &mut Stack) -> i32 {
+    let text = args.bytes_arg(1);
+    let mut search = search(stack.state(), text, args.bytes_arg(2)).with_anchor();
     let mut count_max = stack.integer_arg_or(4, i32::MAX.into()) as i32;
     if search.is_anchored {
         count_max = count_max.min(1);
@@ -187,7 +186,7 @@ fn gsub(stack: Stack) -> i32 {
             && let Some(whole) = search.first_from(next)
         {
             result.add(&text[copied..whole.start]);
-            search.add_replacement(result, &whole);
+            search.add_replacement(args, result, &whole);
             (copied, next) = (whole.end, after(&whole));
             count += 1;
         }
@@ -198,14 +197,14 @@ fn gsub(stack: Stack) -> i32 {
 }
 
 /// Lua's own takes a turn for each repetition, even of nothing, and lets the count wrap around.
-fn rep(stack: Stack) -> i32 {
-    let text = stack.bytes_arg(1);
+fn rep(args: Pinned, stack: &mut Stack) -> i32 {
+    let text = args.bytes_arg(1);
     let count = usize::try_from(stack.integer_arg(2)).unwrap_or(0);
     let len = text.len().checked_mul(count).filter(|&len| len <= i32::MAX as usize);
     let Some(len) = len else { stack.raise(&[b"resulting string too large"]) };
     stack.push_built(|result| {
         for _ in 0..count.min(len) {
-            run::spend(stack, text.len());
+            run::spend(result.stack, text.len());
             result.add(text);
         }
     });

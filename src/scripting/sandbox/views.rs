@@ -16,7 +16,7 @@ pub const REPLACEMENTS: &[Replacement] = &[
     ("", "setmetatable", write_unless_view),
 ];
 
-pub fn prepare(stack: Stack) {
+pub fn prepare(stack: &mut Stack) {
     stack.push_table(0, 0);
     stack.anchor(Anchor::Viewed);
     stack.push_table(0, 0);
@@ -30,7 +30,7 @@ pub fn prepare(stack: Stack) {
 }
 
 /// Replaces the table on top with a view of it.
-pub fn make_view(stack: Stack) {
+pub fn make_view(stack: &mut Stack) {
     let (real, view) = (stack.len(), stack.len() + 1);
     stack.push_table(0, 0);
     stack.push_table(0, 3);
@@ -50,7 +50,7 @@ pub fn make_view(stack: Stack) {
 }
 
 /// Has `getmetatable("")` give a view, whose `__index` is the view of `string`.
-pub fn seal_string_metatable(stack: Stack) {
+pub fn seal_string_metatable(stack: &mut Stack) {
     stack.push_bytes(b"");
     stack.push_metatable(-1);
     stack.push_table(0, 1);
@@ -64,7 +64,7 @@ pub fn seal_string_metatable(stack: Stack) {
 }
 
 /// If the first argument is a view, pushes the table behind it.
-fn push_viewed(stack: Stack) -> bool {
+fn push_viewed(stack: &mut Stack) -> bool {
     let len = stack.len();
     if len == 0 || !stack.push_metatable(1) {
         return false;
@@ -79,7 +79,7 @@ fn push_viewed(stack: Stack) -> bool {
 }
 
 /// Raises if the first argument is a view.
-pub fn refuse_view(stack: Stack) {
+pub fn refuse_view(stack: &mut Stack) {
     if push_viewed(stack) {
         stack.push_bytes(READ_ONLY);
         stack.throw();
@@ -87,23 +87,23 @@ pub fn refuse_view(stack: Stack) {
 }
 
 /// Puts the real table in the place of a first argument that is a view.
-pub fn see_through(stack: Stack) {
+pub fn see_through(stack: &mut Stack) {
     if push_viewed(stack) {
         stack.replace(1);
     }
 }
 
-fn write_unless_view(stack: Stack) -> i32 {
+fn write_unless_view(stack: &mut Stack) -> i32 {
     refuse_view(stack);
     stack.delegate()
 }
 
-fn read_through(stack: Stack) -> i32 {
+fn read_through(stack: &mut Stack) -> i32 {
     see_through(stack);
     stack.delegate()
 }
 
-fn pairs(stack: Stack) -> i32 {
+fn pairs(stack: &mut Stack) -> i32 {
     stack.expect(1, Kind::Table);
     stack.push_anchored(Anchor::Next);
     stack.push_copy(1);
