@@ -114,7 +114,7 @@ fn presence(db: &Db, slot: Slot, command: &Registered, args: &Args) -> Presence 
     if db.dict_of(db.map().owner_of_slot(slot)).is_some() {
         let mut first = None;
         let mut look_up = |index: usize| {
-            let (key, exists) = (args.at(index), db.again(args.at(index)).is_some());
+            let (key, exists) = (args.at(index), db.reread_key(args.at(index)).is_some());
             presence.has_some |= exists;
             presence.lacks_some |= !exists;
             presence.names_several |= *first.get_or_insert(key) != key;

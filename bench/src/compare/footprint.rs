@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use super::report::{Target, Verdict, print_table};
 use super::scenario::{ENDLESS_KEYS, STRINGS};
 use super::server::Server;
-use super::setup::{Fill, Lab, Layout, Program, Setup};
+use super::setup::{Fill, Harness, Layout, Program, Setup};
 use crate::load::{Length, Load, Shape, owned_mix};
 
 const LAYOUT: Layout = Layout::TwoShards;
@@ -24,11 +24,16 @@ fn growth<T>(server: &Server, count: u64, add: impl FnOnce() -> Result<T>) -> Re
     Ok([(after - before) / count as f64, after / MEBIBYTE])
 }
 
-pub fn memory(lab: &mut Lab, fill: Fill, peers: &[Program], target: Target) -> Result<Verdict> {
+pub fn memory(
+    harness: &mut Harness,
+    fill: Fill,
+    peers: &[Program],
+    target: Target,
+) -> Result<Verdict> {
     let programs = [Program::Shardis].iter().chain(peers);
     let setups: Vec<_> = programs.map(|&program| Setup::new(program, LAYOUT, &[])).collect();
-    let rows = lab.each_alone(&setups, |lab, server| {
-        growth(server, fill.items(), || lab.fill(server, LAYOUT, fill))
+    let rows = harness.each_alone(&setups, |harness, server| {
+        growth(server, fill.items(), || harness.fill(server, LAYOUT, fill))
     })?;
     print_table(["bytes an item", "resident MiB"], &rows);
     let leanest = rows[1..].iter().map(|(_, [_, resident])| *resident).fold(f64::NAN, f64::min);
@@ -39,11 +44,11 @@ pub fn memory(lab: &mut Lab, fill: Fill, peers: &[Program], target: Target) -> R
     })
 }
 
-pub fn connections(lab: &mut Lab, count: u64, target: Target) -> Result<Verdict> {
+pub fn connections(harness: &mut Harness, count: u64, target: Target) -> Result<Verdict> {
     let arguments = vec!["--maxclients".to_owned(), (count + 100).to_string()];
     let setups =
         Setup::pair(LAYOUT, &[]).map(|pair| Setup { arguments: arguments.clone(), ..pair });
-    let rows = lab.judged_then_others(&setups, |_, server| {
+    let rows = harness.judged_then_others(&setups, |_, server| {
         let connect = |_| {
             let mut client = server.connect()?;
             client.call("PING").map(|_| client)
@@ -55,13 +60,15 @@ pub fn connections(lab: &mut Lab, count: u64, target: Target) -> Result<Verdict>
 }
 
 /// One shard, so that one table takes all the keys and no step is preempted by the generator.
-pub fn rehash(lab: &mut Lab, fill: Fill, target: Target) -> Result<Verdict> {
+pub fn rehash(harness: &mut Harness, fill: Fill, target: Target) -> Result<Verdict> {
     let layout = Layout::OneShard;
-    let mut results = lab.judged_then_others(&Setup::pair(layout, &[]), |lab, server| {
-        let outcome = lab.fill(server, layout, fill)?;
-        let figures = [outcome.per_second(), outcome.latency_us(99.9), outcome.latency_us(100.0)];
-        Ok((figures, server.info("stats", "rehash_step_max_usec")))
-    })?;
+    let mut results =
+        harness.judged_then_others(&Setup::pair(layout, &[]), |harness, server| {
+            let outcome = harness.fill(server, layout, fill)?;
+            let figures =
+                [outcome.per_second(), outcome.latency_us(99.9), outcome.latency_us(100.0)];
+            Ok((figures, server.info("stats", "rehash_step_max_usec")))
+        })?;
     let rows: Vec<_> =
         results.iter().map(|(name, (figures, _))| (name.clone(), *figures)).collect();
     print_table(["req/s", "p99.9 µs", "worst latency µs"], &rows);
@@ -69,14 +76,15 @@ pub fn rehash(lab: &mut Lab, fill: Fill, target: Target) -> Result<Verdict> {
     Ok(Verdict { what: "longest rehash step, µs", value: shardis_step_us?, target })
 }
 
-pub fn idle(lab: &mut Lab, target: Target) -> Result<Vec<Verdict>> {
-    let rows = lab.judged_then_others(&Setup::pair(LAYOUT, &[STRINGS]), |lab, server| {
-        server.settled_resident_bytes()?;
-        let (cpu_before, iowait_before, start) = (server.cpu()?, iowait()?, Instant::now());
-        thread::sleep(lab.settings.round.max(Duration::from_secs(2)));
-        let spent = [server.cpu()? - cpu_before, iowait()?.saturating_sub(iowait_before)];
-        Ok(spent.map(|time| 100.0 * time.div_duration_f64(start.elapsed())))
-    })?;
+pub fn idle(harness: &mut Harness, target: Target) -> Result<Vec<Verdict>> {
+    let rows =
+        harness.judged_then_others(&Setup::pair(LAYOUT, &[STRINGS]), |harness, server| {
+            server.settled_resident_bytes()?;
+            let (cpu_before, iowait_before, start) = (server.cpu()?, iowait()?, Instant::now());
+            thread::sleep(harness.settings.round.max(Duration::from_secs(2)));
+            let spent = [server.cpu()? - cpu_before, iowait()?.saturating_sub(iowait_before)];
+            Ok(spent.map(|time| 100.0 * time.div_duration_f64(start.elapsed())))
+        })?;
     print_table(["CPU %", "iowait %"], &rows);
     let [cpu, iowait] = rows[0].1;
     Ok(vec![
@@ -94,16 +102,16 @@ fn iowait() -> Result<Duration> {
 
 /// Compares peak memory in the last quarter of a stream of short-lived keys with that in the
 /// second. A server that reclaimed nothing would nearly double.
-pub fn churn(lab: &mut Lab, target: Target) -> Result<Verdict> {
-    let rows = lab.judged_then_others(&Setup::pair(LAYOUT, &[]), |lab, server| {
-        let quarter = lab.settings.round.max(Duration::from_secs(3));
+pub fn churn(harness: &mut Harness, target: Target) -> Result<Verdict> {
+    let rows = harness.judged_then_others(&Setup::pair(LAYOUT, &[]), |harness, server| {
+        let quarter = harness.settings.round.max(Duration::from_secs(3));
         let load = Load {
             pipeline: 32,
             mix: owned_mix(&[(1, "SET <key> <value> PX 500")]),
             shape: Shape { keys: ENDLESS_KEYS, ..Shape::DEFAULT },
             rate: Some(200_000),
             length: Length::Time(4 * quarter),
-            ..lab.load(server, LAYOUT)
+            ..harness.load(server, LAYOUT)
         };
         thread::scope(|scope| {
             let stream = scope.spawn(|| load.run());

@@ -7,27 +7,27 @@ use anyhow::{Context, Result, ensure};
 
 use super::report::{Target, Verdict};
 use super::scenario::{Basis, STRINGS};
-use super::setup::{Lab, Layout, Setup};
+use super::setup::{Harness, Layout, Setup};
 use super::throughput::{Figures, Round, interleave};
 use crate::load::{KEY_PREFIX, Load};
 use crate::os;
 
 pub fn against_peer(
-    lab: &mut Lab,
+    harness: &mut Harness,
     program: &Path,
     pipeline: u64,
     target: Target,
 ) -> Result<Verdict> {
     let (layout, basis) = (Layout::OneShard, Basis::Second);
-    lab.prepare(&Setup::pair(layout, &[STRINGS]))?;
-    let servers = lab.servers();
-    let value = interleave(lab, [&servers[0].name, &servers[1].name], basis, |side, _| {
-        let load = Load { pipeline, shape: STRINGS.shape(), ..lab.load(servers[side], layout) };
+    harness.prepare(&Setup::pair(layout, &[STRINGS]))?;
+    let servers = harness.servers();
+    let value = interleave(harness, [&servers[0].name, &servers[1].name], basis, |side, _| {
+        let load = Load { pipeline, shape: STRINGS.shape(), ..harness.load(servers[side], layout) };
         // memtier takes whole seconds.
-        let seconds = lab.settings.round.as_secs_f64().ceil();
+        let seconds = harness.settings.round.as_secs_f64().ceil();
         let mut command = Command::new(program);
         command.args(arguments(&load, seconds));
-        os::confine_child(&mut command, lab.generator_cores(layout))?;
+        os::confine_child(&mut command, harness.generator_cores(layout))?;
         Figures::of(servers[side], || run(&mut command, seconds))
     })?;
     Ok(Verdict { what: basis.ratio_name(), value, target })

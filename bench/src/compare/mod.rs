@@ -27,7 +27,7 @@ use results::{Record, ResultsFile};
 use scenario::Measure;
 use scenarios::GROUPS;
 pub use settings::Settings;
-use setup::Lab;
+use setup::Harness;
 
 const TARGET_MISSED: u8 = 2;
 
@@ -43,14 +43,14 @@ pub fn list() {
 /// A scenario that fails does not stop the others.
 pub fn run(settings: &Settings) -> Result<ExitCode> {
     let selected = scenarios::select(&settings.only)?;
-    let mut lab = Lab::new(settings)?;
+    let mut harness = Harness::new(settings)?;
     let mut file = settings.save.as_deref().map(ResultsFile::create).transpose()?;
     let mut summary = Vec::new();
     let (mut any_failed, mut any_missed) = (false, false);
     for scenario in selected {
         println!("\n{}: {}", scenario.name, scenario.about);
         let started = Instant::now();
-        let lines = match measure(&mut lab, &scenario.measure) {
+        let lines = match measure(&mut harness, &scenario.measure) {
             Ok(None) => vec!["left out: needs --memtier PATH".to_owned()],
             Ok(Some(verdicts)) => {
                 any_missed |= !verdicts.iter().all(Verdict::is_met);
@@ -58,12 +58,12 @@ pub fn run(settings: &Settings) -> Result<ExitCode> {
             }
             Err(error) => {
                 any_failed = true;
-                lab.stop_servers();
+                harness.stop_servers();
                 vec![format!("FAILED  {error:#}")]
             }
         };
         eprintln!("  took {:.0} s", started.elapsed().as_secs_f64());
-        if let (Some(rates), Some(file)) = (lab.last_rates.take(), &mut file) {
+        if let (Some(rates), Some(file)) = (harness.last_rates.take(), &mut file) {
             let (scenario, title) = (scenario.name.to_owned(), scenario.about.to_owned());
             file.append(&Record { scenario, title, rates })?;
         }
@@ -81,28 +81,32 @@ pub fn run(settings: &Settings) -> Result<ExitCode> {
 }
 
 /// `None` when the scenario needs a tool that was not given.
-fn measure(lab: &mut Lab, measure: &Measure) -> Result<Option<Vec<Verdict>>> {
+fn measure(harness: &mut Harness, measure: &Measure) -> Result<Option<Vec<Verdict>>> {
     Ok(Some(match *measure {
-        Measure::Throughput(ref row) => vec![throughput::against_peer(lab, row)?],
+        Measure::Throughput(ref row) => vec![throughput::against_peer(harness, row)?],
         Measure::FixedRate { per_second, target } => {
-            vec![throughput::at_fixed_rate(lab, per_second, target)?]
+            vec![throughput::at_fixed_rate(harness, per_second, target)?]
         }
-        Measure::Sharing { shards } => sharing::count(lab, shards)?,
-        Measure::Memtier { pipeline, target } => match &lab.settings.memtier {
-            Some(program) => vec![memtier::against_peer(lab, program, pipeline, target)?],
+        Measure::Sharing { shards } => sharing::count(harness, shards)?,
+        Measure::Memtier { pipeline, target } => match &harness.settings.memtier {
+            Some(program) => vec![memtier::against_peer(harness, program, pipeline, target)?],
             None => return Ok(None),
         },
-        Measure::Scaling { template, target } => vec![throughput::scaling(lab, template, target)?],
+        Measure::Scaling { template, target } => {
+            vec![throughput::scaling(harness, template, target)?]
+        }
         Measure::Memory { fill, peers, target } => {
-            vec![footprint::memory(lab, fill, peers, target)?]
+            vec![footprint::memory(harness, fill, peers, target)?]
         }
-        Measure::Rehash { fill, step_us } => vec![footprint::rehash(lab, fill, step_us)?],
+        Measure::Rehash { fill, step_us } => vec![footprint::rehash(harness, fill, step_us)?],
         Measure::ShardPorts { pipeline, target } => {
-            vec![shard_ports::against_one_shard(lab, pipeline, target)?]
+            vec![shard_ports::against_one_shard(harness, pipeline, target)?]
         }
-        Measure::Idle { percent } => footprint::idle(lab, percent)?,
-        Measure::Connections { count, bytes } => vec![footprint::connections(lab, count, bytes)?],
-        Measure::Churn { growth } => vec![footprint::churn(lab, growth)?],
-        Measure::Custom(measure) => measure(lab)?,
+        Measure::Idle { percent } => footprint::idle(harness, percent)?,
+        Measure::Connections { count, bytes } => {
+            vec![footprint::connections(harness, count, bytes)?]
+        }
+        Measure::Churn { growth } => vec![footprint::churn(harness, growth)?],
+        Measure::Custom(measure) => measure(harness)?,
     }))
 }

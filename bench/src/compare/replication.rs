@@ -10,12 +10,12 @@ use anyhow::{Result, ensure};
 use super::report::{Target, Verdict, median, print_table};
 use super::scenario::{Basis, Measure, STRINGS, Scenario};
 use super::server::Server;
-use super::setup::{Fill, Lab, Layout, Setup};
+use super::setup::{Fill, Harness, Layout, Setup};
 use super::throughput::{Figures, Round, WARM_UP, interleave};
 use crate::load::{Length, Load, owned_mix};
 
 const LAYOUT: Layout = Layout::TwoShards;
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const POLL_PERIOD: Duration = Duration::from_millis(2);
 
 pub const SCENARIOS: &[Scenario] = &[
@@ -37,20 +37,20 @@ struct Pair<'a> {
 }
 
 /// Shardis's pair, then the peer's. They are not linked yet.
-fn pairs<'a>(lab: &'a mut Lab, fill: Fill) -> Result<(&'a Lab<'a>, [Pair<'a>; 2])> {
+fn pairs<'a>(harness: &'a mut Harness, fill: Fill) -> Result<(&'a Harness<'a>, [Pair<'a>; 2])> {
     let arguments = ["--repl-diskless-sync-delay", "0"].map(String::from);
     let primaries =
         Setup::pair(LAYOUT, &[fill]).map(|it| Setup { arguments: arguments.to_vec(), ..it });
-    lab.stop_servers();
-    lab.prepare(&[primaries, Setup::pair(LAYOUT, &[])].concat())?;
-    let servers = lab.servers();
-    Ok((lab, [0, 1].map(|side| Pair { primary: servers[side], replica: servers[2 + side] })))
+    harness.stop_servers();
+    harness.prepare(&[primaries, Setup::pair(LAYOUT, &[])].concat())?;
+    let servers = harness.servers();
+    Ok((harness, [0, 1].map(|side| Pair { primary: servers[side], replica: servers[2 + side] })))
 }
 
 fn time_until(what: &str, mut is_done: impl FnMut() -> Result<bool>) -> Result<Duration> {
     let started = Instant::now();
     while !is_done()? {
-        ensure!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        ensure!(started.elapsed() < TIMEOUT, "gave up waiting until {what}");
         thread::sleep(POLL_PERIOD);
     }
     Ok(started.elapsed())
@@ -81,18 +81,18 @@ impl Pair<'_> {
     }
 }
 
-fn replicated_set(lab: &mut Lab) -> Result<Vec<Verdict>> {
-    let (lab, pairs) = pairs(lab, STRINGS)?;
+fn replicated_set(harness: &mut Harness) -> Result<Vec<Verdict>> {
+    let (harness, pairs) = pairs(harness, STRINGS)?;
     let names = pairs.each_ref().map(|pair| &*pair.primary.name);
     let drains = RefCell::new([Vec::new(), Vec::new()]);
-    let value = interleave(lab, names, Basis::CpuSecond, |side, round| {
+    let value = interleave(harness, names, Basis::CpuSecond, |side, round| {
         let pair = &pairs[side];
         let load = Load {
             pipeline: 32,
             mix: owned_mix(&[(1, "SET <key> <value>")]),
             shape: STRINGS.shape(),
             seed: round,
-            ..lab.load(pair.primary, LAYOUT)
+            ..harness.load(pair.primary, LAYOUT)
         };
         if round == 1 {
             pair.link()?;
@@ -116,16 +116,16 @@ fn replicated_set(lab: &mut Lab) -> Result<Vec<Verdict>> {
         Verdict { what: Basis::CpuSecond.ratio_name(), value, target: Target::AtLeast(1.5) },
         Verdict {
             what: "the replica's time to drain, in percent of a round",
-            value: 100.0 * rows[0].1[1] / (lab.settings.round.as_secs_f64() * 1e3),
+            value: 100.0 * rows[0].1[1] / (harness.settings.round.as_secs_f64() * 1e3),
             target: Target::AtMost(5.0),
         },
     ])
 }
 
-fn full_sync(lab: &mut Lab) -> Result<Vec<Verdict>> {
-    let (lab, pairs) = pairs(lab, Fill { keys: 3_000_000, ..STRINGS })?;
+fn full_sync(harness: &mut Harness) -> Result<Vec<Verdict>> {
+    let (harness, pairs) = pairs(harness, Fill { keys: 3_000_000, ..STRINGS })?;
     let mut seconds = [Vec::new(), Vec::new()];
-    for round in 1..=lab.settings.rounds {
+    for round in 1..=harness.settings.rounds {
         for side in if round % 2 == 1 { [0, 1] } else { [1, 0] } {
             let pair = &pairs[side];
             seconds[side].push(pair.link()?.as_secs_f64());

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use self::Data::{Rebuilt, Steady};
 use super::report::{Target, Verdict};
-use super::setup::{Fill, Lab, Layout, Program};
+use super::setup::{Fill, Harness, Layout, Program};
 use crate::load::Shape;
 
 pub struct Scenario {
@@ -19,7 +19,7 @@ impl Scenario {
     }
 }
 
-pub type MeasureFn = fn(&mut Lab) -> Result<Vec<Verdict>>;
+pub type MeasureFn = fn(&mut Harness) -> Result<Vec<Verdict>>;
 
 pub enum Measure {
     Throughput(Throughput),

@@ -15,7 +15,7 @@ use tempfile::TempDir;
 use crate::os;
 
 const DUMP: &str = "dump.rdb";
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Server {
     pub name: String,
@@ -50,7 +50,7 @@ impl Server {
             if let Some(status) = server.child.try_wait()? {
                 bail!("{} ended at start-up ({status}) {}", server.name, server.log()?.trim());
             }
-            ensure!(started.elapsed() < PATIENCE, "{} does not answer PING", server.name);
+            ensure!(started.elapsed() < TIMEOUT, "{} does not answer PING", server.name);
             thread::sleep(Duration::from_millis(10));
         }
         Ok(server)
@@ -67,7 +67,7 @@ impl Server {
     pub fn connect(&self) -> Result<Client> {
         let socket = TcpStream::connect(self.address)
             .with_context(|| format!("connecting to {}", self.name))?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
         Ok(Client(socket))
     }
 

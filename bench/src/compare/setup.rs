@@ -73,7 +73,7 @@ impl Setup {
     }
 }
 
-pub struct Lab<'a> {
+pub struct Harness<'a> {
     pub settings: &'a Settings,
     /// What the last interleaved rounds found, until it is taken to be saved.
     pub last_rates: Cell<Option<Rates>>,
@@ -81,7 +81,7 @@ pub struct Lab<'a> {
     running: Vec<(Setup, Server)>,
 }
 
-impl<'a> Lab<'a> {
+impl<'a> Harness<'a> {
     pub fn new(settings: &'a Settings) -> Result<Self> {
         let cores = os::allowed_cores()?;
         ensure!(cores.len() >= 2, "comparisons need two cores");

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 
 use super::report::{Target, Verdict};
 use super::scenario::{Basis, Measure, STRINGS, Scenario};
-use super::setup::{Fill, Lab, Layout, Program, Setup};
+use super::setup::{Fill, Harness, Layout, Program, Setup};
 use super::throughput::{interleave, timed_round};
 use crate::load::{Load, Route};
 
@@ -35,23 +35,24 @@ const fn half(template: &'static str) -> Fill {
     Fill { template, keys: STRINGS.keys / 2, ..STRINGS }
 }
 
-pub fn against_one_shard(lab: &mut Lab, pipeline: u64, target: Target) -> Result<Verdict> {
+pub fn against_one_shard(harness: &mut Harness, pipeline: u64, target: Target) -> Result<Verdict> {
     let (layout, first_port) = (Layout::TwoShards, free_ports(2)?);
     let flags = [["--shard-ports-from", &first_port.to_string()], ["--shards", "1"]];
-    lab.prepare(&flags.map(|flag| Setup {
+    harness.prepare(&flags.map(|flag| Setup {
         arguments: flag.map(String::from).into(),
         ..Setup::new(Program::Shardis, layout, &HALVES.map(|(_, fill)| fill))
     }))?;
-    let servers = lab.servers();
-    let value = interleave(lab, ["two shards", "one shard"], Basis::CpuSecond, |side, round| {
-        let base = lab.load(servers[side], layout);
-        let routes = (first_port..).zip(HALVES).map(|(own_port, (tag, _))| Route {
-            port: if side == 0 { own_port } else { base.address.port() },
-            key_prefix: tag.to_owned(),
-        });
-        let (routes, shape) = (routes.collect(), HALVES[0].1.shape());
-        timed_round(servers[side], Load { threads: 2, routes, shape, pipeline, ..base }, round)
-    })?;
+    let servers = harness.servers();
+    let value =
+        interleave(harness, ["two shards", "one shard"], Basis::CpuSecond, |side, round| {
+            let base = harness.load(servers[side], layout);
+            let routes = (first_port..).zip(HALVES).map(|(own_port, (tag, _))| Route {
+                port: if side == 0 { own_port } else { base.address.port() },
+                key_prefix: tag.to_owned(),
+            });
+            let (routes, shape) = (routes.collect(), HALVES[0].1.shape());
+            timed_round(servers[side], Load { threads: 2, routes, shape, pipeline, ..base }, round)
+        })?;
     Ok(Verdict { what: "requests a CPU second over one shard's", value, target })
 }
 

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use super::report::{Target, Verdict, median, print_rows};
 use super::scenario::{MGET_OF_TEN, Measure, STRINGS, Scenario};
 use super::server::{Client, Server, number_after};
-use super::setup::{Fill, Lab, Layout, Program, Setup};
+use super::setup::{Fill, Harness, Layout, Program, Setup};
 use super::shard_ports::free_ports;
 use super::throughput::WARM_UP;
 use crate::load::{Length, Load, Route, owned_mix};
@@ -39,22 +39,23 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("sharing-64", "what 64 shards share for each request", 64),
 ];
 
-pub fn count(lab: &mut Lab, shards: usize) -> Result<Vec<Verdict>> {
+pub fn count(harness: &mut Harness, shards: usize) -> Result<Vec<Verdict>> {
     let (layout, first_port) = (Layout::AllCores { shards }, free_ports(shards)?);
     let arguments = vec!["--shard-ports-from".to_owned(), first_port.to_string()];
-    lab.stop_servers();
+    harness.stop_servers();
     let server =
-        lab.start(&Setup { arguments, ..Setup::new(Program::Shardis, layout, &[KEYS]) })?;
+        harness.start(&Setup { arguments, ..Setup::new(Program::Shardis, layout, &[KEYS]) })?;
     let routes = routes(&server, first_port, shards)?;
     let share = Fill { keys: KEYS.keys / shards as u64, ..KEYS };
     for route in &routes {
-        Load { routes: vec![route.clone()], ..lab.filling(&server, layout, share) }.run()?;
+        Load { routes: vec![route.clone()], ..harness.filling(&server, layout, share) }.run()?;
     }
     let base = Load {
         connections: CONNECTIONS_A_SHARD * shards,
-        threads: (lab.generator_cores(layout).len() / CORES_A_GENERATOR_THREAD).clamp(1, shards),
+        threads: (harness.generator_cores(layout).len() / CORES_A_GENERATOR_THREAD)
+            .clamp(1, shards),
         shape: KEYS.shape(),
-        ..lab.load(&server, layout)
+        ..harness.load(&server, layout)
     };
     let mut rows = Vec::new();
     for (name, load) in [
@@ -63,7 +64,7 @@ pub fn count(lab: &mut Lab, shards: usize) -> Result<Vec<Verdict>> {
         ("MGET of 10", Load { mix: owned_mix(MGET_OF_TEN), ..base.clone() }),
         ("shard ports", Load { routes, shape: share.shape(), ..base }),
     ] {
-        rows.push((name.to_owned(), under_load(lab, &server, load).context(name)?));
+        rows.push((name.to_owned(), under_load(harness, &server, load).context(name)?));
     }
     let value = rows.iter().map(|(_, [.., ceiling])| *ceiling).fold(f64::NAN, f64::min);
     print_rows(HEADINGS, rows);
@@ -87,23 +88,23 @@ fn routes(server: &Server, first_port: u16, shards: usize) -> Result<Vec<Route>>
 }
 
 /// The medians of rounds that follow each other within one run of `load`.
-fn under_load(lab: &Lab, server: &Server, load: Load) -> Result<[f64; 6]> {
+fn under_load(harness: &Harness, server: &Server, load: Load) -> Result<[f64; 6]> {
     let load = Load { length: Length::Time(Duration::MAX), stop: Arc::default(), ..load };
     let mut client = server.connect()?;
-    let at_rest = Reading::take(&mut client)?;
+    let at_rest = StatsSample::take(&mut client)?;
     let readings = thread::scope(|scope| {
         let generator = scope.spawn(|| load.run());
         let mut read_rounds = || {
             // As many hits as requests in flight show that the connections are being served.
             let busy_hits = at_rest.hits + load.connections as f64 * load.pipeline as f64;
-            while !generator.is_finished() && Reading::take(&mut client)?.hits < busy_hits {
+            while !generator.is_finished() && StatsSample::take(&mut client)?.hits < busy_hits {
                 thread::sleep(Duration::from_millis(20));
             }
-            let rounds = lab.settings.rounds.min(ROUNDS_MAX) as usize;
-            let pauses = iter::once(WARM_UP).chain(iter::repeat_n(lab.settings.round, rounds));
+            let rounds = harness.settings.rounds.min(ROUNDS_MAX) as usize;
+            let pauses = iter::once(WARM_UP).chain(iter::repeat_n(harness.settings.round, rounds));
             let read_after = |pause| {
                 thread::sleep(pause);
-                Reading::take(&mut client)
+                StatsSample::take(&mut client)
             };
             pauses.map(read_after).collect::<Result<Vec<_>>>()
         };
@@ -118,7 +119,7 @@ fn under_load(lab: &Lab, server: &Server, load: Load) -> Result<[f64; 6]> {
 }
 
 /// Totals from `INFO stats`.
-struct Reading {
+struct StatsSample {
     at: Instant,
     hits: f64,
     requests: f64,
@@ -129,7 +130,7 @@ struct Reading {
     section_ns: f64,
 }
 
-impl Reading {
+impl StatsSample {
     fn take(client: &mut Client) -> Result<Self> {
         Self::parse(&client.call("INFO stats")?, Instant::now())
     }
@@ -186,7 +187,7 @@ mod tests {
                 Some(format!("{field}:{}\r\n", 7 + step * added?))
             };
             let info: String = fields.iter().filter_map(line).collect();
-            Reading::parse(&info, start + Duration::from_secs(2 * step)).unwrap()
+            StatsSample::parse(&info, start + Duration::from_secs(2 * step)).unwrap()
         });
         later.since(&earlier)
     }

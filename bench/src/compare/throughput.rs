@@ -11,7 +11,7 @@ use super::report::{Target, Verdict, median, print_table};
 use super::results::{Rate, Rates};
 use super::scenario::{self, Basis, Needs, STRINGS, Throughput};
 use super::server::Server;
-use super::setup::{Lab, Layout, Program, Setup};
+use super::setup::{Harness, Layout, Program, Setup};
 use crate::load::{Distribution, Length, Load, Outcome, Shape, owned_mix};
 
 pub const WARM_UP: Duration = Duration::from_millis(300);
@@ -80,30 +80,30 @@ impl Figures {
 
 /// Runs `medians`, and returns the ratio of the first side's rate to the second's.
 pub fn interleave(
-    lab: &Lab,
+    harness: &Harness,
     names: [&str; 2],
     basis: Basis,
     run: impl Fn(usize, u64) -> Result<Figures>,
 ) -> Result<f64> {
-    let figures = medians(lab, names, |figures| figures.rate(basis), run)?;
+    let figures = medians(harness, names, |figures| figures.rate(basis), run)?;
     let sides =
         [0, 1].map(|side| Rate { name: names[side].to_owned(), value: figures[side].rate(basis) });
     let rates = Rates { unit: basis.unit().to_owned(), sides };
     let ratio = rates.ratio();
-    lab.last_rates.set(Some(rates));
+    harness.last_rates.set(Some(rates));
     Ok(ratio)
 }
 
 /// Calls `run(side, round)` for two sides, showing the `judged` figure of each round. Prints their
 /// medians under `names`, and returns them.
 fn medians(
-    lab: &Lab,
+    harness: &Harness,
     names: [&str; 2],
     judged: impl Fn(&Figures) -> f64,
     run: impl Fn(usize, u64) -> Result<Figures>,
 ) -> Result<[Figures; 2]> {
     let mut rounds = [Vec::new(), Vec::new()];
-    for round in 1..=lab.settings.rounds {
+    for round in 1..=harness.settings.rounds {
         for side in if round % 2 == 1 { [0, 1] } else { [1, 0] } {
             rounds[side].push(run(side, round).with_context(|| names[side].to_owned())?);
         }
@@ -142,40 +142,41 @@ fn provide(needs: Needs, server: &Server, load: &mut Load) -> Result<()> {
     Ok(())
 }
 
-pub fn against_peer(lab: &mut Lab, row: &Throughput) -> Result<Verdict> {
-    lab.prepare(&Setup::pair(row.layout, row.data.fills()))?;
-    let servers = lab.servers();
-    let value = interleave(lab, [&servers[0].name, &servers[1].name], row.basis, |side, round| {
-        let server = servers[side];
-        let mut load = Load {
-            pipeline: row.pipeline,
-            mix: owned_mix(row.mix),
-            shape: row.data.shape(),
-            ..lab.load(server, row.layout)
-        };
-        provide(row.needs, server, &mut load)?;
-        match row.data {
-            scenario::Data::Steady(_) => timed_round(server, load, round),
-            scenario::Data::Rebuilt { requests, .. } => {
-                let load = Load { length: Length::Requests(requests), seed: round, ..load };
-                let figures = Figures::of_load(server, &load);
-                server.call("FLUSHALL SYNC")?;
-                figures
+pub fn against_peer(harness: &mut Harness, row: &Throughput) -> Result<Verdict> {
+    harness.prepare(&Setup::pair(row.layout, row.data.fills()))?;
+    let servers = harness.servers();
+    let value =
+        interleave(harness, [&servers[0].name, &servers[1].name], row.basis, |side, round| {
+            let server = servers[side];
+            let mut load = Load {
+                pipeline: row.pipeline,
+                mix: owned_mix(row.mix),
+                shape: row.data.shape(),
+                ..harness.load(server, row.layout)
+            };
+            provide(row.needs, server, &mut load)?;
+            match row.data {
+                scenario::Data::Steady(_) => timed_round(server, load, round),
+                scenario::Data::Rebuilt { requests, .. } => {
+                    let load = Load { length: Length::Requests(requests), seed: round, ..load };
+                    let figures = Figures::of_load(server, &load);
+                    server.call("FLUSHALL SYNC")?;
+                    figures
+                }
             }
-        }
-    })?;
+        })?;
     Ok(Verdict { what: row.basis.ratio_name(), value, target: row.target })
 }
 
 /// Latency says nothing at a rate that a server did not sustain, so that is a failure.
-pub fn at_fixed_rate(lab: &mut Lab, per_second: u64, target: Target) -> Result<Verdict> {
+pub fn at_fixed_rate(harness: &mut Harness, per_second: u64, target: Target) -> Result<Verdict> {
     const SHARE_REACHED_MIN: f64 = 0.99;
     let layout = Layout::OneShard;
-    lab.prepare(&Setup::pair(layout, &[STRINGS]))?;
-    let servers = lab.servers();
+    harness.prepare(&Setup::pair(layout, &[STRINGS]))?;
+    let servers = harness.servers();
     let names = [&*servers[0].name, &*servers[1].name];
-    let figures = medians(lab, names, Figures::p999_us, |side, round| {
-        let base = lab.load(servers[side], layout);
+    let figures = medians(harness, names, Figures::p999_us, |side, round| {
+        let base = harness.load(servers[side], layout);
         let load = Load { rate: Some(per_second), shape: STRINGS.shape(), ..base };
         timed_round(servers[side], load, round)
     })?;
@@ -191,17 +192,18 @@ pub fn at_fixed_rate(lab: &mut Lab, per_second: u64, target: Target) -> Result<V
 }
 
 /// What a command costs Shardis on small collections, and on ones ten times as large.
-pub fn scaling(lab: &mut Lab, template: &str, target: Target) -> Result<Verdict> {
+pub fn scaling(harness: &mut Harness, template: &str, target: Target) -> Result<Verdict> {
     let (sizes, names) = ([100_000, 1_000_000], ["100k members", "1M members"]);
     let layout = Layout::OneShard;
-    lab.prepare(&sizes.map(|size| Setup::new(Program::Shardis, layout, &scenario::large(size))))?;
-    let servers = lab.servers();
-    let value = interleave(lab, names, Basis::CpuSecond, |side, round| {
+    harness
+        .prepare(&sizes.map(|size| Setup::new(Program::Shardis, layout, &scenario::large(size))))?;
+    let servers = harness.servers();
+    let value = interleave(harness, names, Basis::CpuSecond, |side, round| {
         let load = Load {
             pipeline: 32,
             mix: owned_mix(&[(1, template)]),
             shape: Shape { keys: scenario::ENDLESS_KEYS, members: sizes[side], ..Shape::DEFAULT },
-            ..lab.load(servers[side], layout)
+            ..harness.load(servers[side], layout)
         };
         timed_round(servers[side], load, round)
     })?;

@@ -145,13 +145,13 @@ impl Ring {
         self.queue_send(index)
     }
 
-    /// Submits what is queued and collects completions, sleeping up to `patience` for a reply.
+    /// Submits what is queued and collects completions, sleeping up to `wait_timeout` for a reply.
     /// Returns whether anything completed.
-    pub fn enter(&mut self, patience: Option<Duration>) -> io::Result<bool> {
+    pub fn enter(&mut self, wait_timeout: Option<Duration>) -> io::Result<bool> {
         // Sends nearly always complete at once, and are no reason to wake.
         let wanted = mem::take(&mut self.new_sends) + 1;
-        let entered = if let Some(patience) = patience {
-            let timeout = Timespec::from(patience);
+        let entered = if let Some(wait_timeout) = wait_timeout {
+            let timeout = Timespec::from(wait_timeout);
             self.uring.submitter().submit_with_args(wanted, &SubmitArgs::new().timespec(&timeout))
         } else if self.is_quiet() {
             Ok(0)

@@ -6,7 +6,7 @@ const LINE_BYTES_MAX: usize = 64 * 1024;
 
 /// What scanners have seen. Nulls and errors inside arrays count too.
 #[derive(Debug, Default, PartialEq)]
-pub struct Tally {
+pub struct ReplyCounts {
     pub misses: u64,
     pub errors: u64,
     pub first_error: Option<String>,
@@ -23,7 +23,7 @@ pub struct Scanner {
 
 impl Scanner {
     /// Returns how many replies end within `bytes`.
-    pub fn scan(&mut self, mut bytes: &[u8], tally: &mut Tally) -> Result<u64> {
+    pub fn scan(&mut self, mut bytes: &[u8], reply_counts: &mut ReplyCounts) -> Result<u64> {
         let mut replies = 0;
         loop {
             if self.skip_bytes == 0 {
@@ -33,11 +33,11 @@ impl Scanner {
                     return Ok(replies);
                 };
                 if self.partial_line.is_empty() {
-                    self.begin_element(&bytes[..end], tally)?;
+                    self.begin_element(&bytes[..end], reply_counts)?;
                 } else {
                     let mut line = std::mem::take(&mut self.partial_line);
                     line.extend_from_slice(&bytes[..end]);
-                    self.begin_element(&line, tally)?;
+                    self.begin_element(&line, reply_counts)?;
                 }
                 bytes = &bytes[end + 1..];
             }
@@ -52,16 +52,18 @@ impl Scanner {
     }
 
     #[inline(always)]
-    fn begin_element(&mut self, line: &[u8], tally: &mut Tally) -> Result<()> {
+    fn begin_element(&mut self, line: &[u8], reply_counts: &mut ReplyCounts) -> Result<()> {
         self.owed_elements = self.owed_elements.saturating_sub(1);
         match line {
             [b'+' | b':', .., b'\r'] => {}
-            [b'$' | b'*', b'-', b'1', b'\r'] => tally.misses += 1,
+            [b'$' | b'*', b'-', b'1', b'\r'] => reply_counts.misses += 1,
             [b'$', digits @ .., b'\r'] => self.skip_bytes = length(digits)? as usize + 2,
             [b'*', digits @ .., b'\r'] => self.owed_elements += u64::from(length(digits)?),
             [b'-', text @ .., b'\r'] => {
-                tally.errors += 1;
-                tally.first_error.get_or_insert_with(|| String::from_utf8_lossy(text).into());
+                reply_counts.errors += 1;
+                reply_counts
+                    .first_error
+                    .get_or_insert_with(|| String::from_utf8_lossy(text).into());
             }
             _ => bail!("not a RESP2 reply: {}", line.escape_ascii()),
         }
@@ -98,28 +100,33 @@ mod tests {
     fn any_piece_size_gives_the_same_counts() {
         let stream = REPLIES.concat();
         for size in 1..=stream.len() {
-            let (mut scanner, mut tally) = (Scanner::default(), Tally::default());
-            let counts = stream.chunks(size).map(|piece| scanner.scan(piece, &mut tally).unwrap());
+            let (mut scanner, mut reply_counts) = (Scanner::default(), ReplyCounts::default());
+            let counts =
+                stream.chunks(size).map(|piece| scanner.scan(piece, &mut reply_counts).unwrap());
             assert_eq!(counts.sum::<u64>(), REPLIES.len() as u64, "pieces of {size}");
             let first_error = Some("ERR first".to_owned());
-            assert_eq!(tally, Tally { misses: 3, errors: 2, first_error }, "pieces of {size}");
+            assert_eq!(
+                reply_counts,
+                ReplyCounts { misses: 3, errors: 2, first_error },
+                "pieces of {size}"
+            );
         }
     }
 
     #[test]
     fn a_reply_counts_only_at_its_last_byte() {
-        let (mut scanner, mut tally) = (Scanner::default(), Tally::default());
+        let (mut scanner, mut reply_counts) = (Scanner::default(), ReplyCounts::default());
         for reply in REPLIES {
             let (most, last) = reply.split_at(reply.len() - 1);
-            assert_eq!(scanner.scan(most, &mut tally).unwrap(), 0);
-            assert_eq!(scanner.scan(last, &mut tally).unwrap(), 1);
+            assert_eq!(scanner.scan(most, &mut reply_counts).unwrap(), 0);
+            assert_eq!(scanner.scan(last, &mut reply_counts).unwrap(), 1);
         }
     }
 
     #[test]
     fn other_protocols_are_refused() {
         for stream in ["HTTP/1.1 400\r\n", "$x\r\n", "$\r\n", "*99999999999\r\n", "+OK\n"] {
-            let scanned = Scanner::default().scan(stream.as_bytes(), &mut Tally::default());
+            let scanned = Scanner::default().scan(stream.as_bytes(), &mut ReplyCounts::default());
             assert!(scanned.is_err(), "{stream:?}");
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::scanner::{Scanner, Tally};
+use super::scanner::{ReplyCounts, Scanner};
 use super::worker::STALL_SECONDS;
 
 const CONFIRMATION: [&str; 6] = ["*3", "$9", "subscribe", "$4", "news", ":1"];
@@ -41,10 +41,10 @@ impl Subscribers {
         index: usize,
         bytes: &[u8],
         sent: u64,
-        tally: &mut Tally,
+        reply_counts: &mut ReplyCounts,
     ) -> Result<()> {
         let subscriber = &mut self.0[index];
-        subscriber.messages += subscriber.scanner.scan(bytes, tally)?;
+        subscriber.messages += subscriber.scanner.scan(bytes, reply_counts)?;
         ensure!(subscriber.messages <= sent, "a subscriber got more messages than were sent");
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Commands rendered to RESP once, with holes for the numbers that change.
+//! Commands rendered to RESP once, with placeholders for the numbers that change.
 //!
 //! Every placeholder has a fixed width, so making a request is one copy and a few digits. A long
 //! value is not even copied: the kernel takes it from the one place where it is kept.
@@ -47,31 +47,31 @@ enum Number {
     AfterRank(u64),
 }
 
-struct Hole {
+struct Placeholder {
     number: Number,
     digits: Range<usize>,
 }
 
-/// Bytes with holes: an argument, or a whole request.
+/// Bytes with placeholders: an argument, or a whole request.
 #[derive(Default)]
-struct Stencil {
+struct BytesTemplate {
     bytes: Vec<u8>,
-    holes: Vec<Hole>,
+    placeholders: Vec<Placeholder>,
     /// The offsets in `bytes` at which a long value is left out.
     values_at: Vec<usize>,
 }
 
-impl Stencil {
+impl BytesTemplate {
     fn argument(word: &str, shape: Shape) -> Result<Self> {
-        let mut stencil = Self::default();
+        let mut encoded = Self::default();
         let mut rest = word;
         while let Some((literal, name, after)) = next_placeholder(rest) {
-            stencil.bytes.extend_from_slice(literal.as_bytes());
-            stencil.push_placeholder(name, shape)?;
+            encoded.bytes.extend_from_slice(literal.as_bytes());
+            encoded.push_placeholder(name, shape)?;
             rest = after;
         }
-        stencil.bytes.extend_from_slice(rest.as_bytes());
-        Ok(stencil)
+        encoded.bytes.extend_from_slice(rest.as_bytes());
+        Ok(encoded)
     }
 
     fn push_placeholder(&mut self, name: &str, shape: Shape) -> Result<()> {
@@ -101,7 +101,7 @@ impl Stencil {
         let end = self.bytes.len() + width;
         self.bytes.extend(prefix.bytes().take(width - digits));
         self.bytes.resize(end, b'0');
-        self.holes.push(Hole { number, digits: end - digits..end });
+        self.placeholders.push(Placeholder { number, digits: end - digits..end });
         Ok(())
     }
 
@@ -110,10 +110,12 @@ impl Stencil {
         self.bytes.extend(format!("${length}\r\n").bytes());
         let shift = self.bytes.len();
         self.values_at.extend(argument.values_at.iter().map(|offset| offset + shift));
-        self.holes.extend(argument.holes.into_iter().map(|Hole { number, digits }| Hole {
-            number,
-            digits: digits.start + shift..digits.end + shift,
-        }));
+        self.placeholders.extend(argument.placeholders.into_iter().map(
+            |Placeholder { number, digits }| Placeholder {
+                number,
+                digits: digits.start + shift..digits.end + shift,
+            },
+        ));
         self.bytes.extend(argument.bytes);
         self.bytes.extend(b"\r\n");
     }
@@ -156,7 +158,7 @@ fn split_commands(text: &str) -> Result<Vec<Vec<&str>>> {
 }
 
 struct Template {
-    stencil: Stencil,
+    encoded: BytesTemplate,
     commands: u64,
     /// Servers refuse integers with leading zeros, so these all have the same number of digits.
     ranks: Range<u64>,
@@ -165,11 +167,11 @@ struct Template {
 impl Template {
     fn compile(text: &str, shape: Shape) -> Result<Self> {
         let commands = split_commands(text)?;
-        let mut stencil = Stencil::default();
+        let mut encoded = BytesTemplate::default();
         for words in &commands {
-            stencil.bytes.extend(format!("*{}\r\n", words.len()).bytes());
+            encoded.bytes.extend(format!("*{}\r\n", words.len()).bytes());
             for word in words {
-                stencil.push_bulk(Stencil::argument(word, shape)?, shape);
+                encoded.push_bulk(BytesTemplate::argument(word, shape)?, shape);
             }
         }
         let first_rank = match digits_below(shape.members) {
@@ -178,8 +180,8 @@ impl Template {
         };
         let mut ranks = first_rank..shape.members;
         let (mut has_key, mut has_rank) = (false, false);
-        for hole in &stencil.holes {
-            match hole.number {
+        for placeholder in &encoded.placeholders {
+            match placeholder.number {
                 Number::Key => has_key = true,
                 Number::Rank => has_rank = true,
                 Number::SameKey => ensure!(has_key, "<same-key> needs a <key> before it"),
@@ -191,14 +193,14 @@ impl Template {
                 Number::Member | Number::Score => {}
             }
         }
-        Ok(Self { stencil, commands: commands.len() as u64, ranks })
+        Ok(Self { encoded, commands: commands.len() as u64, ranks })
     }
 
     fn render(&self, draws: &mut Draws, out: &mut Outbox) {
-        let request = out.append(&self.stencil.bytes, &self.stencil.values_at);
+        let request = out.append(&self.encoded.bytes, &self.encoded.values_at);
         let (mut key, mut rank) = (0, 0);
-        for hole in &self.stencil.holes {
-            let mut number = match hole.number {
+        for placeholder in &self.encoded.placeholders {
+            let mut number = match placeholder.number {
                 Number::Key => {
                     key = draws.key();
                     key
@@ -212,7 +214,7 @@ impl Template {
                 }
                 Number::AfterRank(offset) => rank + offset,
             };
-            for digit in request[hole.digits.clone()].iter_mut().rev() {
+            for digit in request[placeholder.digits.clone()].iter_mut().rev() {
                 *digit = b'0' + (number % 10) as u8;
                 number /= 10;
             }

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::draws::Draws;
 use super::ring::Ring;
-use super::scanner::{Scanner, Tally};
+use super::scanner::{ReplyCounts, Scanner};
 use super::subscribers::Subscribers;
 use super::template::Mix;
 use super::{Length, Load, Outcome, Wait};
@@ -66,7 +66,7 @@ struct Worker<'a> {
     window: u64,
     sent: u64,
     quota: u64,
-    tally: Tally,
+    reply_counts: ReplyCounts,
     outcome: Outcome,
 }
 
@@ -95,7 +95,7 @@ pub fn run(shared: &Shared, index: u64, sockets: Vec<TcpStream>) -> Result<Outco
             Length::Requests(total) => total.saturating_sub(index).div_ceil(threads),
             Length::Time(_) => u64::MAX,
         },
-        tally: Tally::default(),
+        reply_counts: ReplyCounts::default(),
         outcome: Outcome::new(),
     };
     worker.run()
@@ -106,7 +106,7 @@ impl Worker<'_> {
         let Shared { load, start, .. } = *self.shared;
         let clock_ns = || start.elapsed().as_nanos() as u64;
         let (cpu_before, began_ns) = (os::thread_cpu()?, clock_ns());
-        let mut progress = Progress::default();
+        let mut progress = RatePrinter::default();
         let (mut now_ns, mut alive_ns, mut spun_ns) = (began_ns, began_ns, 0);
         let mut was_active = true;
         loop {
@@ -124,8 +124,9 @@ impl Worker<'_> {
                 }
                 alive_ns = now_ns;
             }
-            let patience = (load.wait == Wait::Sleep).then(|| self.patience(now_ns - began_ns));
-            let active = self.ring.enter(patience)?;
+            let wait_timeout =
+                (load.wait == Wait::Sleep).then(|| self.wait_timeout(now_ns - began_ns));
+            let active = self.ring.enter(wait_timeout)?;
             let previous_ns = std::mem::replace(&mut now_ns, clock_ns());
             if active {
                 alive_ns = now_ns;
@@ -145,7 +146,7 @@ impl Worker<'_> {
         let spun = (spun_ns as f64 / elapsed.as_nanos().max(1) as f64).min(1.0);
         let work = cpu.mul_f64(1.0 - spun);
         let deliveries = self.subscribers.deliveries();
-        Ok(Outcome { deliveries, misses: self.tally.misses, elapsed, work, ..self.outcome })
+        Ok(Outcome { deliveries, misses: self.reply_counts.misses, elapsed, work, ..self.outcome })
     }
 
     /// At a fixed rate, how long after the thread's start its next request is due.
@@ -155,7 +156,7 @@ impl Worker<'_> {
         load.rate.map(|rate| (position as f64 * SECOND_NS as f64 / rate as f64) as u64)
     }
 
-    fn patience(&self, running_ns: u64) -> Duration {
+    fn wait_timeout(&self, running_ns: u64) -> Duration {
         let due_ns =
             self.next_due_ns().filter(|_| !self.ready.is_empty() && self.sent < self.quota);
         let wait_ns = due_ns.map_or(SLEEP_NS_MAX, |due_ns| due_ns.saturating_sub(running_ns));
@@ -191,11 +192,16 @@ impl Worker<'_> {
     fn receive(&mut self, now_ns: u64) -> Result<()> {
         let drained = self.ring.drain(|link, bytes| {
             if let Some(subscriber) = link.checked_sub(self.connections.len()) {
-                return self.subscribers.receive(subscriber, bytes, self.sent, &mut self.tally);
+                return self.subscribers.receive(
+                    subscriber,
+                    bytes,
+                    self.sent,
+                    &mut self.reply_counts,
+                );
             }
             let connection = &mut self.connections[link];
             let was_full = connection.unanswered >= self.window;
-            let replies = connection.scanner.scan(bytes, &mut self.tally)?;
+            let replies = connection.scanner.scan(bytes, &mut self.reply_counts)?;
             connection.answer(replies, now_ns, &mut self.outcome)?;
             if was_full && connection.unanswered < self.window {
                 self.ready.push_back(link);
@@ -203,8 +209,8 @@ impl Worker<'_> {
             Ok(())
         });
         // An error reply explains a closed connection better than the closing does.
-        if let Some(first) = &self.tally.first_error {
-            bail!("{} error replies, the first: {first}", self.tally.errors);
+        if let Some(first) = &self.reply_counts.first_error {
+            bail!("{} error replies, the first: {first}", self.reply_counts.errors);
         }
         drained
     }
@@ -237,14 +243,14 @@ impl Connection {
 
 /// Adds a thread's replies to the shared count, which the first thread prints each second.
 #[derive(Default)]
-struct Progress {
+struct RatePrinter {
     shared_ns: u64,
     shared_replies: u64,
     printed_ns: u64,
     printed_replies: u64,
 }
 
-impl Progress {
+impl RatePrinter {
     fn update(&mut self, shared: &Shared, thread: u64, replies: u64, now_ns: u64) {
         if now_ns - self.shared_ns < SECOND_NS / 10 {
             return;

@@ -25,10 +25,10 @@ pub enum Stored<'a> {
 
 /// A string that may have been stored as an integer or compressed. It derefs to the bytes.
 #[derive(Clone, Debug)]
-pub struct Decoded<'a>(Home<'a>);
+pub struct Decoded<'a>(Storage<'a>);
 
 #[derive(Clone, Debug)]
-enum Home<'a> {
+enum Storage<'a> {
     Input(&'a [u8]),
     Short([u8; SHORT_LEN_MAX], u8),
     Long(Vec<u8>),
@@ -40,9 +40,9 @@ impl Deref for Decoded<'_> {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Home::Input(bytes) => bytes,
-            Home::Short(bytes, len) => &bytes[..usize::from(*len)],
-            Home::Long(bytes) => bytes,
+            Storage::Input(bytes) => bytes,
+            Storage::Short(bytes, len) => &bytes[..usize::from(*len)],
+            Storage::Long(bytes) => bytes,
         }
     }
 }
@@ -51,7 +51,7 @@ impl<'a> Stored<'a> {
     #[inline]
     pub fn decode(self) -> Result<Decoded<'a>, Cause> {
         match self {
-            Self::Plain(bytes) if bytes.len() <= PART_LEN_MAX => Ok(Decoded(Home::Input(bytes))),
+            Self::Plain(bytes) if bytes.len() <= PART_LEN_MAX => Ok(Decoded(Storage::Input(bytes))),
             _ => self.expand(),
         }
     }
@@ -69,11 +69,11 @@ impl<'a> Stored<'a> {
                 len
             }
             Self::Compressed { lzf, len: len @ ..=PART_LEN_MAX } => {
-                return Ok(Decoded(Home::Long(decompressed(lzf, len)?)));
+                return Ok(Decoded(Storage::Long(decompressed(lzf, len)?)));
             }
             _ => return Err(Cause::TooLong),
         };
-        Ok(Decoded(Home::Short(short, len as u8)))
+        Ok(Decoded(Storage::Short(short, len as u8)))
     }
 }
 

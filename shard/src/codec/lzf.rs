@@ -15,10 +15,10 @@ const DISTANCE_MAX: usize = 1 << 13;
 const LITERALS_MAX: usize = 32;
 const SLOTS_MAX: usize = 1 << 12;
 /// For each this many bytes since the last match, the search moves one byte faster.
-const PATIENCE_BYTES: usize = 64;
+const SKIP_STEP_BYTES: usize = 64;
 
 #[derive(Clone, Copy, Default)]
-struct Sighting {
+struct HashSlot {
     word: u32,
     position: u32,
 }
@@ -26,7 +26,7 @@ struct Sighting {
 #[derive(Default)]
 pub struct Compressor {
     /// Where four bytes were last seen, by their hash. A short input uses only the first slots.
-    sightings: Vec<Sighting>,
+    sightings: Vec<HashSlot>,
     /// The position of the last input's end.
     end: u32,
     output: Vec<u8>,
@@ -62,10 +62,10 @@ impl Compressor {
             let word = u32::from_le_bytes(word);
             let slot = (word.wrapping_mul(0x9e37_79b1) >> 20) as usize & (slots - 1);
             let position = base + at as u32;
-            let last = std::mem::replace(&mut sightings[slot], Sighting { word, position });
+            let last = std::mem::replace(&mut sightings[slot], HashSlot { word, position });
             let distance = (position - last.position) as usize;
             if last.word != word || distance > at.min(DISTANCE_MAX) {
-                at += 1 + (at - covered) / PATIENCE_BYTES;
+                at += 1 + (at - covered) / SKIP_STEP_BYTES;
                 continue;
             }
             let rest = &input[at + MATCH_LEN_MIN..input.len().min(at + MATCH_LEN_MAX)];
@@ -87,7 +87,7 @@ impl Compressor {
             self.end = 0;
         }
         if self.sightings.len() < slots {
-            self.sightings.resize(slots, Sighting::default());
+            self.sightings.resize(slots, HashSlot::default());
         }
         self.output.clear();
         let base = self.end + 1;

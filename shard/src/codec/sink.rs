@@ -1,9 +1,9 @@
 //! Output that can stop after any piece, or inside a long string, and go on from there later.
 //!
 //! A value is written in *units*, each a short run of *pieces*: one for each call of a method here.
-//! Once a step's goal is reached the sink drops further pieces and leaves a [`Bookmark`]. The next
-//! step runs that unit again, and the sink drops the pieces before the bookmark. So the code that
-//! lays out a unit is a plain function that knows nothing of steps.
+//! Once a step's goal is reached the sink drops further pieces and leaves a [`ResumePoint`]. The
+//! next step runs that unit again, and the sink drops the pieces before that point. So the code
+//! that lays out a unit is a plain function that knows nothing of steps.
 
 use super::codes::mark;
 use super::lzf::Compressor;
@@ -27,7 +27,7 @@ pub struct Scratch {
 
 /// Where in its unit a step stopped.
 #[derive(Clone, Copy, Default)]
-pub struct Bookmark {
+pub struct ResumePoint {
     piece: usize,
     /// Set if that piece is a long string and has been started, with the bytes that are behind.
     inside: Option<(Pass, usize)>,
@@ -52,8 +52,8 @@ pub struct Sink<'a> {
     len_goal: usize,
     /// Pieces of this unit so far.
     pieces: usize,
-    resumed: Bookmark,
-    stopped: Option<Bookmark>,
+    resumed: ResumePoint,
+    stopped: Option<ResumePoint>,
 }
 
 impl<'a> Sink<'a> {
@@ -62,7 +62,7 @@ impl<'a> Sink<'a> {
         out: &'a mut Vec<u8>,
         scratch: &'a mut Scratch,
         compresses: bool,
-        resumed: Bookmark,
+        resumed: ResumePoint,
         bytes_goal: usize,
     ) -> Self {
         let len_goal = out.len().saturating_add(bytes_goal.max(1));
@@ -71,8 +71,8 @@ impl<'a> Sink<'a> {
 
     /// Returns where to go on from, if part of the unit was left out.
     #[inline]
-    pub fn end_unit(&mut self) -> Option<Bookmark> {
-        (self.pieces, self.resumed) = (0, Bookmark::default());
+    pub fn end_unit(&mut self) -> Option<ResumePoint> {
+        (self.pieces, self.resumed) = (0, ResumePoint::default());
         self.stopped
     }
 
@@ -86,7 +86,7 @@ impl<'a> Sink<'a> {
         let piece = self.pieces;
         self.pieces += 1;
         if self.is_full() {
-            self.stopped.get_or_insert(Bookmark { piece, inside: None });
+            self.stopped.get_or_insert(ResumePoint { piece, inside: None });
             return false;
         }
         piece >= self.resumed.piece
@@ -231,7 +231,7 @@ impl<'a> Sink<'a> {
         while behind < len {
             if self.is_full() {
                 let inside = Some((pass, behind));
-                self.stopped = Some(Bookmark { piece: self.pieces - 1, inside });
+                self.stopped = Some(ResumePoint { piece: self.pieces - 1, inside });
                 return;
             }
             let block = block_at(parts, behind);

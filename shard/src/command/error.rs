@@ -78,7 +78,7 @@ macro_rules! client_errors {
 }
 
 client_errors! {
-    /// Mistakes common to several families. A family declares its own beside its commands.
+    /// Errors common to several families. A family declares its own beside its commands.
     pub enum ClientError {
         Syntax => "ERR syntax error",
         WrongType => "WRONGTYPE Operation against a key holding the wrong kind of value",

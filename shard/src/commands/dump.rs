@@ -2,7 +2,7 @@
 
 use super::journal::journal;
 use crate::command::prelude::*;
-use crate::rdb::{self, Room, Value};
+use crate::rdb::{self, StringBuffer, Value};
 use crate::{UnixMs, keyspace};
 
 const fn restorer(name: &'static str) -> DataCommand {
@@ -93,8 +93,8 @@ fn restore(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         _ => Some(origin.checked_add(ttl_ms).ok_or(CommandError::InvalidExpireTime)?),
     };
     let (body, dialect) = rdb::open_payload(&args[3]).ok_or(RestoreError::Footer)?;
-    let mut room = Room::default();
-    let value = Value::from_payload(body, dialect, db, &mut room).ok();
+    let mut scratch = StringBuffer::default();
+    let value = Value::from_payload(body, dialect, db, &mut scratch).ok();
     let value = value.filter(|value| !value.is_empty()).ok_or(RestoreError::Body)?;
     reply.ok();
     if deadline.is_some_and(|deadline| deadline <= db.expiry_now()) {

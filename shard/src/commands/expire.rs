@@ -26,10 +26,10 @@ pub const COMMANDS: &[DataCommand] = &[
         .about(Group::Generic, "2.6.0", "Sets a key's time to live in milliseconds.")
         .syntax("key milliseconds [NX | XX | GT | LT]"),
     setter("expireat", |db, args, reply| expire(db, args, reply, UnixSeconds))
-        .about(Group::Generic, "1.2.0", "Sets a key's deadline in Unix seconds.")
+        .about(Group::Generic, "1.2.0", "Sets a key's expiry time in Unix seconds.")
         .syntax("key unix-seconds [NX | XX | GT | LT]"),
     setter("pexpireat", |db, args, reply| expire(db, args, reply, UnixMillis))
-        .about(Group::Generic, "2.6.0", "Sets a key's deadline in Unix milliseconds.")
+        .about(Group::Generic, "2.6.0", "Sets a key's expiry time in Unix milliseconds.")
         .syntax("key unix-milliseconds [NX | XX | GT | LT]"),
     getter("ttl", |db, args, reply| ttl(db, args, reply, Seconds))
         .about(Group::Generic, "1.0.0", "Gives a key's time to live in seconds.")
@@ -40,15 +40,15 @@ pub const COMMANDS: &[DataCommand] = &[
     getter("expiretime", |db, args, reply| ttl(db, args, reply, UnixSeconds)).about(
         Group::Generic,
         "7.0.0",
-        "Gives a key's deadline in Unix seconds.",
+        "Gives a key's expiry time in Unix seconds.",
     ),
     getter("pexpiretime", |db, args, reply| ttl(db, args, reply, UnixMillis)).about(
         Group::Generic,
         "7.0.0",
-        "Gives a key's deadline in Unix milliseconds.",
+        "Gives a key's expiry time in Unix milliseconds.",
     ),
     DataCommand::new("persist", Exactly(2), persist)
-        .about(Group::Generic, "2.2.0", "Clears a key's deadline.")
+        .about(Group::Generic, "2.2.0", "Clears a key's TTL.")
         .syntax("key")
         .flags(&[Write, Fast])
         .keys(CHANGED),
@@ -103,12 +103,12 @@ fn parse_conditions(args: &Args) -> CommandResult<Vec<Condition>> {
 
 /// What giving a key a deadline came to.
 #[must_use]
-pub enum Retimed {
+pub enum TtlOutcome {
     Until(UnixMs),
     Removed,
 }
 
-impl Retimed {
+impl TtlOutcome {
     pub fn journal(self, db: &mut Db, key: &[u8]) {
         match self {
             Self::Until(deadline) => journal!(db, "PEXPIREAT", key, deadline),
@@ -119,13 +119,13 @@ impl Retimed {
 
 /// Gives a deadline to a key that exists, or removes the key if that has passed.
 #[inline]
-pub fn set_deadline(mut key: KeyEdit, deadline: UnixMs, expiry_now: UnixMs) -> Retimed {
+pub fn set_deadline(mut key: KeyEdit, deadline: UnixMs, expiry_now: UnixMs) -> TtlOutcome {
     if deadline <= expiry_now {
         key.remove(Event::Del);
-        return Retimed::Removed;
+        return TtlOutcome::Removed;
     }
     key.set_deadline(Some(deadline));
-    Retimed::Until(deadline)
+    TtlOutcome::Until(deadline)
 }
 
 fn expire(db: &mut Db, args: &Args, reply: &mut Reply, form: TimeForm) -> CommandResult {

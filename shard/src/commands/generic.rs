@@ -53,7 +53,7 @@ pub const COMMANDS: &[DataCommand] = &[
         .flags(&[Write, Fast])
         .keys(&[KeySpec::at(1, &[Rw, Access, Delete]), KeySpec::at(2, &[Ow, Insert])]),
     DataCommand::new("copy", AtLeast(3), copy)
-        .about(Group::Generic, "6.2.0", "Copies a value and its deadline to another key.")
+        .about(Group::Generic, "6.2.0", "Copies a value and its TTL to another key.")
         .syntax("source destination [DB index] [REPLACE]")
         .flags(&[Write, DenyOom])
         .keys(&[KeySpec::at(1, &[Ro, Access]), KeySpec::at(2, &[Ow, Update])]),
@@ -119,7 +119,7 @@ fn renamenx(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 fn transfer(db: &mut Db, from: &[u8], to: &[u8]) -> CommandResult {
     let value = db.edit(from).take(Event::Silent).ok_or(ClientError::NoSuchKey)?;
-    arrive(db.edit(to), value, Event::Silent);
+    store_as_new(db.edit(to), value, Event::Silent);
     db.edit(from).report(Event::RenameFrom);
     db.edit(to).report(Event::RenameTo);
     Ok(())
@@ -127,7 +127,7 @@ fn transfer(db: &mut Db, from: &[u8], to: &[u8]) -> CommandResult {
 
 /// A key that gets another's value is announced as new, even if it existed. That comes before
 /// the events of a move's two ends.
-fn arrive(mut key: KeyEdit, value: Detached, event: Event) {
+fn store_as_new(mut key: KeyEdit, value: Detached, event: Event) {
     if key.exists() {
         key.report(Event::New);
     }
@@ -150,8 +150,8 @@ fn copy(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     }
     let allowed = db.read(&args[1]).is_some()
         && (replace || db.in_database(target, |db| !db.edit(&args[2]).exists()));
-    if let Some(value) = db.again(&args[1]).filter(|_| allowed).map(Entry::copy) {
-        db.in_database(target, |db| arrive(db.edit(&args[2]), value, Event::CopyTo));
+    if let Some(value) = db.reread_key(&args[1]).filter(|_| allowed).map(Entry::copy) {
+        db.in_database(target, |db| store_as_new(db.edit(&args[2]), value, Event::CopyTo));
     }
     reply.flag(allowed);
     Ok(())
@@ -169,7 +169,7 @@ fn move_key(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let value = free.then(|| db.edit(key).take(Event::Silent)).flatten();
     reply.flag(value.is_some());
     if let Some(value) = value {
-        db.in_database(target, |db| arrive(db.edit(key), value, Event::Silent));
+        db.in_database(target, |db| store_as_new(db.edit(key), value, Event::Silent));
         db.edit(key).report(Event::MoveFrom);
         db.in_database(target, |db| db.edit(key).report(Event::MoveTo));
     }

@@ -3,7 +3,7 @@
 use crate::command::prelude::*;
 use crate::command::quoted;
 use crate::keyspace::{Edit, Expiry, KeyEdit};
-use crate::types::hyperloglog::{Corrupt, Form, Sketch, Union, self_test, sparse};
+use crate::types::hyperloglog::{Corrupt, Form, HyperLogLog, Union, self_test, sparse};
 
 pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("pfadd", AtLeast(2), pfadd)
@@ -32,7 +32,7 @@ pub const COMMANDS: &[DataCommand] = &[
 ];
 
 client_errors! {
-    enum SketchError {
+    enum HyperLogLogError {
         NotSketch => "WRONGTYPE Key is not a valid HyperLogLog string value.",
         Corrupt => "INVALIDOBJ Corrupted HLL object detected",
         NoKey => "ERR The specified key does not exist",
@@ -42,13 +42,13 @@ client_errors! {
 
 impl From<Corrupt> for CommandError {
     fn from(Corrupt: Corrupt) -> Self {
-        SketchError::Corrupt.into()
+        HyperLogLogError::Corrupt.into()
     }
 }
 
-fn sketch_of(text: Text<'_>) -> Result<Sketch<&[u8]>, SketchError> {
-    let Text::Bytes(bytes) = text else { return Err(SketchError::NotSketch) };
-    Sketch::new(bytes).ok_or(SketchError::NotSketch)
+fn sketch_of(text: Text<'_>) -> Result<HyperLogLog<&[u8]>, HyperLogLogError> {
+    let Text::Bytes(bytes) = text else { return Err(HyperLogLogError::NotSketch) };
+    HyperLogLog::new(bytes).ok_or(HyperLogLogError::NotSketch)
 }
 
 /// The key's string, made a sketch if it is new. One that is not a sketch keeps its encoding.
@@ -56,13 +56,13 @@ fn open<'a, 'k>(key: KeyEdit<'a, 'k>) -> CommandResult<Edit<'a, 'k, Vec<u8>>> {
     key.string()?.map(sketch_of).transpose()?;
     let mut buffer = key.buffer()?;
     if buffer.is_new() {
-        Sketch::empty(&mut buffer);
+        HyperLogLog::empty(&mut buffer);
     }
     Ok(buffer)
 }
 
-fn opened(buffer: &mut Vec<u8>) -> Sketch<&mut Vec<u8>> {
-    Sketch::new(buffer).expect("checked by `open`")
+fn opened(buffer: &mut Vec<u8>) -> HyperLogLog<&mut Vec<u8>> {
+    HyperLogLog::new(buffer).expect("checked by `open`")
 }
 
 fn pfadd(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
@@ -155,7 +155,7 @@ fn pfmerge(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 fn pfdebug(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let key = db.edit(&args[2]);
     if !key.exists() {
-        return Err(SketchError::NoKey.into());
+        return Err(HyperLogLogError::NoKey.into());
     }
     let mut buffer = open(key)?;
     let mut sketch = opened(&mut buffer);
@@ -169,7 +169,7 @@ fn pfdebug(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
             union.ranks().iter().for_each(|&rank| reply.count(rank.into()));
         }
         word if word.is("decode") => match old_form {
-            Form::Dense => return Err(SketchError::NotSparse.into()),
+            Form::Dense => return Err(HyperLogLogError::NotSparse.into()),
             Form::Sparse => reply.bulk(describe_runs(sketch.body(), reply)?.trim_ascii_end()),
         },
         word if word.is("encoding") => {

@@ -25,7 +25,7 @@ struct Options {
 }
 
 /// A stretch that is contiguous in both strings.
-struct Stretch {
+struct Match {
     starts: [usize; 2],
     len: usize,
 }
@@ -62,7 +62,7 @@ fn lcs(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     if (first.len() + 1).saturating_mul(second.len() + 1) > table_bytes_max / size_of::<u32>() {
         return Err(LcsError::TooLarge.into());
     }
-    let stretches = common_stretches(&first, &second);
+    let stretches = common_matches(&first, &second);
     let len = stretches.iter().map(|stretch| stretch.len).sum();
     if options.indexes {
         reply.map(2);
@@ -71,7 +71,7 @@ fn lcs(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
             let long_enough =
                 stretches.iter().filter(|stretch| stretch.len as i64 >= options.match_len_min);
             long_enough
-                .inspect(|stretch| reply_stretch(stretch, options.with_match_len, reply))
+                .inspect(|stretch| reply_match(stretch, options.with_match_len, reply))
                 .count()
         });
         reply.bulk(b"len");
@@ -86,7 +86,7 @@ fn lcs(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn reply_stretch(stretch: &Stretch, with_len: bool, reply: &mut Reply) {
+fn reply_match(stretch: &Match, with_len: bool, reply: &mut Reply) {
     reply.array(2 + usize::from(with_len));
     for start in stretch.starts {
         reply.array(2);
@@ -100,7 +100,7 @@ fn reply_stretch(stretch: &Stretch, with_len: bool, reply: &mut Reply) {
 
 /// The subsequence, last stretch first. Among equally long ones, the walk back from the ends
 /// gives up a byte of the second string first, which picks the one that Redis picks.
-fn common_stretches(first: &[u8], second: &[u8]) -> Vec<Stretch> {
+fn common_matches(first: &[u8], second: &[u8]) -> Vec<Match> {
     // For each pair of prefixes, one bit: whether the first string's last byte is the one to drop.
     let mut drops_first = vec![0u64; (first.len() * second.len()).div_ceil(64)];
     let mut lengths = vec![0u32; if first.is_empty() { 0 } else { second.len() }];
@@ -121,7 +121,7 @@ fn common_stretches(first: &[u8], second: &[u8]) -> Vec<Stretch> {
         let cell = (rows - 1) * second.len() + columns - 1;
         if len > 0 {
             (rows, columns) = (rows - len, columns - len);
-            stretches.push(Stretch { starts: [rows, columns], len });
+            stretches.push(Match { starts: [rows, columns], len });
         } else if drops_first[cell / 64] & (1 << (cell % 64)) != 0 {
             rows -= 1;
         } else {

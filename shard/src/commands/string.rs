@@ -49,7 +49,7 @@ pub const COMMANDS: &[DataCommand] = &[
         .flags(&[Write, Fast])
         .keys(&[KeySpec::at(1, &[Rw, Access, Delete])]),
     DataCommand::new("getex", AtLeast(2), getex)
-        .about(Group::String, "6.2.0", "Reads a string and changes its deadline.")
+        .about(Group::String, "6.2.0", "Reads a string and changes its TTL.")
         .syntax("key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]")
         .flags(&[Write, Fast])
         .keys(&[KeySpec::at(1, &[Rw, Access, Update])]),
@@ -107,15 +107,15 @@ client_errors! {
 
 /// The one option of SET or GETEX that concerns the deadline. It may be repeated, but not mixed.
 #[derive(Clone, Copy, Default)]
-enum Lifetime<'a> {
+enum TtlOption<'a> {
     #[default]
-    Unsaid,
+    Absent,
     /// KEEPTTL for SET, PERSIST for GETEX.
     Keyword,
     Timed(TimeForm, &'a [u8]),
 }
 
-impl<'a> Lifetime<'a> {
+impl<'a> TtlOption<'a> {
     fn take_option(
         &mut self,
         option: &[u8],
@@ -123,11 +123,11 @@ impl<'a> Lifetime<'a> {
         rest: &mut impl Iterator<Item = &'a [u8]>,
     ) -> Result<(), ClientError> {
         *self = match (*self, option.one_of(TimeForm::KEYWORDS)) {
-            (Self::Unsaid | Self::Keyword, None) if option.is(keyword) => Self::Keyword,
+            (Self::Absent | Self::Keyword, None) if option.is(keyword) => Self::Keyword,
             (Self::Timed(earlier, _), Some(form)) if earlier != form => {
                 return Err(ClientError::Syntax);
             }
-            (Self::Unsaid | Self::Timed(..), Some(form)) => {
+            (Self::Absent | Self::Timed(..), Some(form)) => {
                 Self::Timed(form, rest.next().ok_or(ClientError::Syntax)?)
             }
             _ => return Err(ClientError::Syntax),
@@ -163,19 +163,19 @@ fn get(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn set(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let (mut must_exist, mut wants_old, mut lifetime) = (None, false, Lifetime::Unsaid);
+    let (mut must_exist, mut wants_old, mut ttl_option) = (None, false, TtlOption::Absent);
     let mut options = args.from(3);
     while let Some(option) = options.next() {
         match option.one_of(&[("nx", false), ("xx", true)]) {
             Some(exists) if must_exist != Some(!exists) => must_exist = Some(exists),
             _ if option.is("get") => wants_old = true,
-            _ => lifetime.take_option(option, "keepttl", &mut options)?,
+            _ => ttl_option.take_option(option, "keepttl", &mut options)?,
         }
     }
-    let ttl = match lifetime {
-        Lifetime::Unsaid => Ttl::Clear,
-        Lifetime::Keyword => Ttl::Keep,
-        Lifetime::Timed(form, amount) => Ttl::Until(parse_deadline(form, amount, db.now())?),
+    let ttl = match ttl_option {
+        TtlOption::Absent => Ttl::Clear,
+        TtlOption::Keyword => Ttl::Keep,
+        TtlOption::Timed(form, amount) => Ttl::Until(parse_deadline(form, amount, db.now())?),
     };
     let mut key = db.edit(&args[1]);
     let allowed = must_exist.is_none_or(|exists| exists == key.exists());
@@ -230,19 +230,19 @@ fn getdel(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
 
 /// The time is checked only once the key is known to hold a string, as in Redis.
 fn getex(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
-    let mut lifetime = Lifetime::Unsaid;
+    let mut ttl_option = TtlOption::Absent;
     let mut options = args.from(2);
     while let Some(option) = options.next() {
-        lifetime.take_option(option, "persist", &mut options)?;
+        ttl_option.take_option(option, "persist", &mut options)?;
     }
     let (now, expiry_now) = (db.now(), db.expiry_now());
     let mut key = db.edit(&args[1]);
     reply_with_old(&mut key, reply)?;
-    match lifetime {
-        Lifetime::Timed(form, amount) if key.exists() => {
+    match ttl_option {
+        TtlOption::Timed(form, amount) if key.exists() => {
             set_deadline(key, parse_deadline(form, amount, now)?, expiry_now).journal(db, &args[1]);
         }
-        Lifetime::Keyword if key.deadline().is_some() => {
+        TtlOption::Keyword if key.deadline().is_some() => {
             key.set_deadline(None);
             journal!(db, "PERSIST", args[1]);
         }

@@ -174,7 +174,7 @@ impl<T: Keyed> Dict<T> {
 
     /// The item that these steps have loaded, which nearly always has the hash.
     #[inline]
-    pub fn guess(&self, hash: KeyHash) -> Option<&T> {
+    pub fn prefetched_item(&self, hash: KeyHash) -> Option<&T> {
         let bucket = self.home(hash)?;
         bucket.first_candidate(hash.tag()).or_else(|| bucket.next()?.first_candidate(hash.tag()))
     }

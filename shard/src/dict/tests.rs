@@ -129,6 +129,6 @@ fn mapped_tables_grow_shrink_and_come_apart() {
     (100..250_000u32).for_each(|number| assert!(dict.remove(&number.to_le_bytes()).is_some()));
     assert!(dict.table_bytes() <= 16 << 10, "{} bytes for 100 items", dict.table_bytes());
     let mut taken = 0;
-    while dict.dismantle(3, |_| taken += 1) {}
+    while dict.free_some(3, |_| taken += 1) {}
     assert_eq!(taken, 100);
 }

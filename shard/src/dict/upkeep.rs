@@ -8,14 +8,14 @@ use super::{Dict, HALF_ITEMS_PER_BUCKET, Keyed};
 use crate::memory::prefetch;
 
 /// At nine items a bucket, most chains have overflowed.
-const FRUGAL_HALF_ITEMS_PER_BUCKET: u8 = 18;
+const DENSE_HALF_ITEMS_PER_BUCKET: u8 = 18;
 const SWEEP_LOOKAHEAD: usize = 4;
 
 impl<T: Keyed> Dict<T> {
-    /// A frugal dict takes longer chains rather than double its table.
-    pub fn set_frugal(&mut self, is_frugal: bool) {
+    /// While this is set, the dict takes longer chains rather than double its table.
+    pub fn set_avoids_growth(&mut self, avoids_growth: bool) {
         self.half_items_per_bucket =
-            if is_frugal { FRUGAL_HALF_ITEMS_PER_BUCKET } else { HALF_ITEMS_PER_BUCKET };
+            if avoids_growth { DENSE_HALF_ITEMS_PER_BUCKET } else { HALF_ITEMS_PER_BUCKET };
     }
 
     /// The buckets that hold what belongs at `index` of the old table. While the dict shrinks,
@@ -50,7 +50,7 @@ impl<T: Keyed> Dict<T> {
 
     /// Hands over the items of up to `buckets_max` buckets, and returns whether any bucket is left.
     /// Afterwards the dict is good only for more of this, for its length, and to be dropped.
-    pub fn dismantle(&mut self, buckets_max: usize, mut dispose: impl FnMut(T)) -> bool {
+    pub fn free_some(&mut self, buckets_max: usize, mut dispose: impl FnMut(T)) -> bool {
         for _ in 0..buckets_max {
             if let Some(ahead) = self.table.get(self.table.retired() + 2) {
                 ahead.own_items().iter().for_each(T::prefetch);

@@ -141,7 +141,7 @@ impl<'a> Db<'a> {
     }
 
     /// A key that this command has already looked up. Several can be borrowed at once.
-    pub fn again(&self, key: &[u8]) -> Option<&Entry> {
+    pub fn reread_key(&self, key: &[u8]) -> Option<&Entry> {
         let entry = self.shards[self.place_of(key)].tables[self.index.get()].dict.get(key);
         // The first lookup may only have hidden it.
         entry.filter(|entry| !entry.is_expired(self.expiry_now()))
@@ -163,7 +163,7 @@ impl<'a> Db<'a> {
         keys: impl Iterator<Item = &'k [u8]> + Clone,
     ) -> Vec<Option<&Entry>> {
         keys.clone().for_each(|key| _ = self.read(key));
-        keys.map(|key| self.again(key)).collect()
+        keys.map(|key| self.reread_key(key)).collect()
     }
 
     /// Looks a key up for writing, which counts as an access.

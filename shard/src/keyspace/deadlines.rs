@@ -89,7 +89,7 @@ impl Deadlines {
 
     /// Drops up to `chunks_max` chunks, and returns whether any are left. The list is then good
     /// only for more of this.
-    pub fn dismantle(&mut self, chunks_max: usize) -> bool {
+    pub fn free_some(&mut self, chunks_max: usize) -> bool {
         self.chunks.truncate(self.chunks.len().saturating_sub(chunks_max));
         !self.chunks.is_empty()
     }

@@ -74,7 +74,7 @@ impl Shard {
     pub(super) fn follow_crowding(&mut self) {
         let (settings, defrag) = (&self.usage.settings, &mut self.defrag);
         defrag.is_crowded &= settings.limit_bytes > 0;
-        self.tables.iter_mut().for_each(|table| table.dict.set_frugal(defrag.is_crowded));
+        self.tables.iter_mut().for_each(|table| table.dict.set_avoids_growth(defrag.is_crowded));
         let share = (settings.limit_bytes / self.map.shard_count()).max(self.heap.used_bytes());
         defrag.urgent_slack_bytes = (defrag.is_crowded && settings.defrags).then_some(share / 100);
     }
@@ -213,7 +213,7 @@ impl Shard {
         let found = self.tables[db].dict.find_by(hash, |entry| KeyHash::of(entry.key()) == hash);
         let Some((position, entry)) = found else { return 0 };
         let Some(value) = entry.any_object() else { return 0 };
-        if value.any_pieces() > self.usage.settings.defrag_fields_max {
+        if value.any_free_effort() > self.usage.settings.defrag_fields_max {
             return 0;
         }
         let bytes = value.any_heap_bytes(4);

@@ -2,7 +2,7 @@
 
 use super::access::AccessWord;
 use super::effects::{Change, Effects};
-use super::slot_index::Passage;
+use super::slot_index::IndexChange;
 use super::{DbIndex, Entry, Event, Expiry, Reclaim, Shard, UnixMs};
 use crate::command::{Args, ClientError};
 use crate::dict::{Dict, KeyHash, Position};
@@ -98,7 +98,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
 
     /// Comes after every change to an object, to keep what a snapshot must know at its cut.
     #[inline]
-    pub(super) fn take_stock<T: Stored>(&mut self) {
+    pub(super) fn update_snapshot_hints<T: Stored>(&mut self) {
         let (Some(position), Some(entry)) = (self.position, self.entry()) else { return };
         let has_groups = T::KIND == Kind::Stream
             && entry.object::<Stream>().is_ok_and(|stream| !stream.groups.is_empty());
@@ -108,7 +108,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
         self.shard.has_had_stream_groups |= has_groups;
     }
 
-    /// Pays what every change owes, whatever command made it.
+    /// Does what must follow every change, whatever command made it.
     #[inline]
     pub(super) fn changed(&mut self, event: Event) {
         self.changed_by(event, 1);
@@ -123,13 +123,13 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
             self.effects.journal.note_change();
         }
         if shard.reports_changes | !shard.waiters.is_empty() | !shard.watches.is_empty() {
-            self.tell_observers(event);
+            self.notify_observers(event);
         }
         self.is_unannounced = false;
     }
 
     #[cold]
-    fn tell_observers(&mut self, event: Event) {
+    fn notify_observers(&mut self, event: Event) {
         if event.may_end_wait() {
             self.shard.waiters.signal(self.db, self.key, &mut self.effects.ready);
         }
@@ -338,7 +338,7 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
         let deadline = self.resolve(ttl);
         let entry = Entry::with_object(&mut self.shard.heap, self.key, object, deadline);
         self.put(entry);
-        self.take_stock::<T>();
+        self.update_snapshot_hints::<T>();
         if T::KIND == Kind::Hash {
             self.reschedule(None);
         }
@@ -365,11 +365,11 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
                 let table = &mut self.shard.tables[self.db.get()];
                 if let Some(value) = table.replace(&mut self.shard.heap, position, entry) {
                     let reclaim = Reclaim::lazily_if(self.shard.memory_settings().lazy_server_del);
-                    self.shard.throw_away_value(value, reclaim);
+                    self.shard.free_value(value, reclaim);
                 }
             }
             None => {
-                self.shard.index_by_slot(self.key, self.hash, Passage::Arrival);
+                self.shard.index_by_slot(self.key, self.hash, IndexChange::Added);
                 self.position = Some(
                     self.shard
                         .resizing(self.db, Dict::may_step, |table| table.insert(self.hash, entry)),
@@ -382,11 +382,11 @@ impl<'a, 'k> KeyEdit<'a, 'k> {
     pub(super) fn discard(&mut self, reclaim: Reclaim) -> bool {
         self.before_write();
         let Some(position) = self.position.take() else { return false };
-        self.shard.index_by_slot(self.key, self.hash, Passage::Departure);
+        self.shard.index_by_slot(self.key, self.hash, IndexChange::Removed);
         let entry =
             self.shard.resizing(self.db, Dict::may_step, |table| table.dict.remove_at(position));
         if let Some(value) = self.shard.tables[self.db.get()].free(&mut self.shard.heap, entry) {
-            self.shard.throw_away_value(value, reclaim);
+            self.shard.free_value(value, reclaim);
         }
         true
     }
@@ -432,8 +432,8 @@ pub(crate) trait AnyObject: Send {
     fn any_encoding(&self) -> Encoding;
     fn any_heap_bytes(&self, samples: usize) -> usize;
     fn any_prefetch(&self);
-    fn any_pieces(&self) -> usize;
-    fn any_crumble(&mut self) -> bool;
+    fn any_free_effort(&self) -> usize;
+    fn any_free_step(&mut self) -> bool;
     /// Moves all that it has allocated.
     fn rebuild(&mut self);
     fn cloned(&self) -> Box<dyn AnyObject>;
@@ -458,12 +458,12 @@ impl<T: Stored> AnyObject for T {
         self.prefetch();
     }
 
-    fn any_pieces(&self) -> usize {
-        self.pieces()
+    fn any_free_effort(&self) -> usize {
+        self.free_effort()
     }
 
-    fn any_crumble(&mut self) -> bool {
-        self.crumble()
+    fn any_free_step(&mut self) -> bool {
+        self.free_step()
     }
 
     fn rebuild(&mut self) {

@@ -3,17 +3,17 @@
 //! The shard's own thread does it, between requests. Entries belong to a heap without atomics, and
 //! mimalloc too is fastest when the thread that frees a block is the one that allocated it.
 
-use super::table::{Bulky, Table, Trash};
+use super::table::{FlushedTable, LargeValue, Table};
 use super::{Event, KeyEdit, MemorySettings, Reclaim, Shard};
 
-/// A value of no more pieces than this is quicker to free than to queue.
-pub(super) const PIECES_FREED_AT_ONCE_MAX: usize = 64;
-const TRASH_BUCKETS: usize = 16;
+/// A value whose effort to free is at most this is quicker to free than to queue.
+pub(super) const LAZYFREE_THRESHOLD: usize = 64;
+const FLUSHED_BUCKETS_PER_STEP: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Garbage {
-    tables: Vec<Trash>,
-    values: Vec<Bulky>,
+    tables: Vec<FlushedTable>,
+    values: Vec<LargeValue>,
 }
 
 impl Reclaim {
@@ -44,21 +44,21 @@ impl Shard {
 
     /// The keys of flushed tables, and the large values, that have yet to be freed.
     pub fn garbage_count(&self) -> usize {
-        self.garbage.values.len() + self.garbage.tables.iter().map(Trash::len).sum::<usize>()
+        self.garbage.values.len() + self.garbage.tables.iter().map(FlushedTable::len).sum::<usize>()
     }
 
     #[cold]
-    pub(super) fn throw_away_value(&mut self, value: Bulky, reclaim: Reclaim) {
+    pub(super) fn free_value(&mut self, value: LargeValue, reclaim: Reclaim) {
         if reclaim == Reclaim::InBackground {
             self.garbage.values.push(value);
         }
     }
 
-    pub(super) fn throw_away_table(&mut self, table: Table, reclaim: Reclaim) {
-        let mut trash = table.into_trash();
+    pub(super) fn free_table(&mut self, table: Table, reclaim: Reclaim) {
+        let mut flushed = table.into_flushed();
         match reclaim {
-            Reclaim::InBackground => self.garbage.tables.push(trash),
-            Reclaim::Now => _ = trash.free_some(&mut self.heap, usize::MAX, drop),
+            Reclaim::InBackground => self.garbage.tables.push(flushed),
+            Reclaim::Now => _ = flushed.free_some(&mut self.heap, usize::MAX, drop),
         }
     }
 
@@ -66,16 +66,16 @@ impl Shard {
     pub(super) fn free_some_garbage(&mut self) {
         let Garbage { tables, values } = &mut self.garbage;
         if let Some(value) = values.last_mut() {
-            if !value.any_crumble() {
+            if !value.any_free_step() {
                 values.pop();
                 self.stats.lazyfreed_objects += 1;
             }
-        } else if let Some(trash) = tables.last_mut() {
-            let keys = trash.len();
-            let is_left =
-                trash.free_some(&mut self.heap, TRASH_BUCKETS, |value| values.push(value));
+        } else if let Some(flushed) = tables.last_mut() {
+            let keys = flushed.len();
+            let is_left = flushed
+                .free_some(&mut self.heap, FLUSHED_BUCKETS_PER_STEP, |value| values.push(value));
             // Those that were passed on are counted when they are gone.
-            self.stats.lazyfreed_objects += (keys - trash.len() - values.len()) as u64;
+            self.stats.lazyfreed_objects += (keys - flushed.len() - values.len()) as u64;
             if !is_left {
                 tables.pop();
             }

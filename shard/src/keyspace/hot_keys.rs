@@ -17,7 +17,7 @@ const GAP_MAX: u32 = 1 << 20;
 const KEPT_PER_TICK: f32 = 0.99;
 
 #[derive(Default)]
-struct Listed {
+struct TrackedKey {
     hash: KeyHash,
     db: DbIndex,
     count: f32,
@@ -37,7 +37,7 @@ pub(super) struct HotKeys {
     accesses_to_sample: u32,
     mean_gap: u32,
     samples_in_tick: u32,
-    listed: Vec<Listed>,
+    listed: Vec<TrackedKey>,
 }
 
 impl Default for HotKeys {
@@ -83,7 +83,7 @@ impl HotKeys {
             return known.count += weight;
         }
         if self.listed.len() < LISTED_MAX {
-            self.listed.push(Listed::default());
+            self.listed.push(TrackedKey::default());
         }
         let lowest = self.listed.iter_mut().min_by(|a, b| a.count.total_cmp(&b.count));
         let lowest = lowest.expect("one has just been added if there was none");

@@ -45,7 +45,7 @@ impl Shard {
 
     pub fn discard_standby(&mut self) {
         let tables = std::mem::take(&mut self.standby).into_iter();
-        tables.for_each(|table| self.throw_away_table(table, Reclaim::InBackground));
+        tables.for_each(|table| self.free_table(table, Reclaim::InBackground));
     }
 
     /// Sizes an empty database for about this many keys, until [`Shard::end_reservations`].

@@ -1,7 +1,7 @@
 //! A shard's keys, and the view through which commands read and change them.
 //!
-//! Every lookup and every change of a key goes through [`KeyEdit`], so what a write owes is paid
-//! there and no handler can forget it.
+//! Every lookup and every change of a key goes through [`KeyEdit`], so the side effects of a
+//! write happen there and no handler can forget them.
 
 mod access;
 mod background;

@@ -120,7 +120,7 @@ impl<T: Stored> Drop for Edit<'_, '_, T> {
         } else if self.is_vacant() {
             self.key.remove_uncounted(Event::Del);
         } else {
-            self.key.take_stock::<T>();
+            self.key.update_snapshot_hints::<T>();
         }
     }
 }

@@ -41,8 +41,9 @@ impl Shard {
             lookups.clone().for_each(|it| dict(&it).prefetch_overflowed_item(it.hash));
         }
         if wants_objects {
-            let entries =
-                lookups.filter(|it| it.wants_object).filter_map(|it| dict(&it).guess(it.hash));
+            let entries = lookups
+                .filter(|it| it.wants_object)
+                .filter_map(|it| dict(&it).prefetched_item(it.hash));
             entries.filter_map(Entry::any_object).for_each(|object| object.any_prefetch());
         }
     }

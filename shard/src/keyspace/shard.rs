@@ -222,14 +222,14 @@ impl Shard {
         result
     }
 
-    /// Moves a database's keys to the trash, by way of the snapshot if they belong to its cut.
+    /// Takes a database's keys away to be freed, by way of the snapshot if they belong to its cut.
     pub(super) fn discard(&mut self, db: DbIndex, reclaim: Reclaim) {
         let table = std::mem::take(&mut self.tables[db.get()]);
         self.changes += table.dict.len() as u64;
         match &mut self.snapshot {
             _ if table.dict.is_empty() => {}
             Some(snapshot) if table.cut.is_some() => snapshot.flushed.push(table),
-            _ => self.throw_away_table(table, reclaim),
+            _ => self.free_table(table, reclaim),
         }
     }
 }
@@ -239,7 +239,7 @@ impl Drop for Shard {
         self.discard_standby();
         let flushed = self.snapshot.take().into_iter().flat_map(|snapshot| snapshot.flushed);
         let tables = std::mem::take(&mut self.tables).into_iter().chain(flushed);
-        tables.for_each(|table| self.throw_away_table(table, Reclaim::Now));
+        tables.for_each(|table| self.free_table(table, Reclaim::Now));
         while self.has_garbage() {
             self.free_some_garbage();
         }

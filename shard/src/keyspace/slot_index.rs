@@ -26,15 +26,15 @@ impl Keyed for Fingerprint {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Passage {
-    Arrival,
-    Departure,
+pub(super) enum IndexChange {
+    Added,
+    Removed,
 }
 
 struct Pending {
     place: usize,
     fingerprint: Fingerprint,
-    passage: Passage,
+    change: IndexChange,
 }
 
 #[derive(Default)]
@@ -45,12 +45,12 @@ pub(super) struct SlotIndex {
 }
 
 impl SlotIndex {
-    fn note(&mut self, place: usize, hash: KeyHash, passage: Passage) {
+    fn note(&mut self, place: usize, hash: KeyHash, change: IndexChange) {
         if place >= self.slots.len() {
             self.slots.resize_with(place + 1, Dict::default);
         }
         prefetch(&self.slots[place]);
-        self.pending.push(Pending { place, fingerprint: Fingerprint(hash.to_bytes()), passage });
+        self.pending.push(Pending { place, fingerprint: Fingerprint(hash.to_bytes()), change });
         if self.pending.len() == PENDING_MAX {
             self.catch_up();
         }
@@ -60,13 +60,13 @@ impl SlotIndex {
         for Pending { place, fingerprint, .. } in &self.pending {
             self.slots[*place].prefetch_bucket(KeyHash::of(fingerprint.key()));
         }
-        for Pending { place, fingerprint, passage } in self.pending.drain(..) {
+        for Pending { place, fingerprint, change } in self.pending.drain(..) {
             let slot = &mut self.slots[place];
-            match passage {
-                Passage::Arrival => {
+            match change {
+                IndexChange::Added => {
                     _ = slot.insert_new(KeyHash::of(fingerprint.key()), fingerprint)
                 }
-                Passage::Departure => _ = slot.remove(fingerprint.key()),
+                IndexChange::Removed => _ = slot.remove(fingerprint.key()),
             }
             if slot.is_empty() {
                 *slot = Dict::default();
@@ -75,11 +75,11 @@ impl SlotIndex {
     }
 
     /// Frees about `buckets_max` buckets, and returns whether anything is left.
-    pub fn dismantle(&mut self, buckets_max: usize) -> bool {
+    pub fn free_some(&mut self, buckets_max: usize) -> bool {
         let mut budget = buckets_max;
         while let Some(last) = self.slots.last_mut().filter(|_| budget > 0) {
             let spent = (last.len() / 4 + 1).min(budget);
-            if !last.dismantle(spent, drop) {
+            if !last.free_some(spent, drop) {
                 self.slots.pop();
             }
             budget -= spent;
@@ -99,9 +99,9 @@ impl Table {
 impl Shard {
     /// A cluster has one database.
     #[inline]
-    pub(super) fn index_by_slot(&mut self, key: &[u8], hash: KeyHash, passage: Passage) {
+    pub(super) fn index_by_slot(&mut self, key: &[u8], hash: KeyHash, change: IndexChange) {
         if self.is_clustered {
-            self.tables[0].slots.note(self.map.place_in_shard(Slot::of(key)), hash, passage);
+            self.tables[0].slots.note(self.map.place_in_shard(Slot::of(key)), hash, change);
         }
     }
 }

@@ -199,7 +199,7 @@ impl Shard {
             let Some((cut, table)) = unwalked else {
                 self.tables.iter_mut().for_each(|table| table.cut = None);
                 for table in flushed {
-                    self.throw_away_table(table, Reclaim::InBackground);
+                    self.free_table(table, Reclaim::InBackground);
                 }
                 return snapshot.sink.finish();
             };

@@ -10,16 +10,16 @@ use std::cell::Cell;
 use std::collections::HashSet;
 
 use super::deadlines::Deadlines;
-use super::garbage::PIECES_FREED_AT_ONCE_MAX;
+use super::garbage::LAZYFREE_THRESHOLD;
 use super::slot_index::SlotIndex;
 use super::snapshot::Cut;
 use super::{AnyObject, Entry, UnixMs};
 use crate::dict::{Dict, KeyHash, Keyed, Position};
 use crate::memory::Heap;
-use crate::types::Schedule;
+use crate::types::ExpiryIndex;
 
 /// A value that has left its entry and would take long to free.
-pub(super) type Bulky = Box<dyn AnyObject>;
+pub(super) type LargeValue = Box<dyn AnyObject>;
 
 #[derive(Default)]
 pub(super) struct Table {
@@ -27,7 +27,7 @@ pub(super) struct Table {
     pub dict: Dict<Entry>,
     pub deadlines: Deadlines,
     /// The hashes whose fields have deadlines, each under its earliest.
-    pub field_schedule: Schedule,
+    pub field_schedule: ExpiryIndex,
     /// The keys of the entries that are [marked as large](Entry::is_large).
     pub large_keys: HashSet<Box<[u8]>>,
     /// Empty outside cluster mode.
@@ -46,14 +46,19 @@ impl Table {
     }
 
     /// Puts in another entry for the same key.
-    pub fn replace(&mut self, heap: &mut Heap, position: Position, entry: Entry) -> Option<Bulky> {
+    pub fn replace(
+        &mut self,
+        heap: &mut Heap,
+        position: Position,
+        entry: Entry,
+    ) -> Option<LargeValue> {
         list(&mut self.deadlines, &entry);
         let old = std::mem::replace(self.dict.at_mut(position), entry);
         self.free(heap, old)
     }
 
     /// Frees an entry that was just taken out of this table's dict.
-    pub fn free(&mut self, heap: &mut Heap, entry: Entry) -> Option<Bulky> {
+    pub fn free(&mut self, heap: &mut Heap, entry: Entry) -> Option<LargeValue> {
         if let Some(place) = entry.deadline_place() {
             self.deadlines.remove(place);
         }
@@ -102,8 +107,8 @@ impl Table {
         self.large_keys.insert(entry.key().into());
     }
 
-    pub fn into_trash(self) -> Trash {
-        Trash(self)
+    pub fn into_flushed(self) -> FlushedTable {
+        FlushedTable(self)
     }
 }
 
@@ -119,19 +124,19 @@ fn list(deadlines: &mut Deadlines, entry: &Entry) {
 /// # Safety
 /// As for [`Entry::free`].
 #[inline]
-unsafe fn free_entry(heap: &mut Heap, mut entry: Entry) -> Option<Bulky> {
+unsafe fn free_entry(heap: &mut Heap, mut entry: Entry) -> Option<LargeValue> {
     let value = entry.any_object_mut();
-    let bulky = value.filter(|value| value.any_pieces() > PIECES_FREED_AT_ONCE_MAX);
-    let bulky = bulky.map(AnyObject::taken);
+    let large_value = value.filter(|value| value.any_free_effort() > LAZYFREE_THRESHOLD);
+    let large_value = large_value.map(AnyObject::taken);
     // SAFETY: The caller vouches for it.
     unsafe { entry.free(heap) };
-    bulky
+    large_value
 }
 
 /// A flushed table, waiting to be freed.
-pub(super) struct Trash(Table);
+pub(super) struct FlushedTable(Table);
 
-impl Trash {
+impl FlushedTable {
     pub fn len(&self) -> usize {
         self.0.dict.len()
     }
@@ -141,16 +146,16 @@ impl Trash {
         &mut self,
         heap: &mut Heap,
         buckets_max: usize,
-        mut pass_on: impl FnMut(Bulky),
+        mut pass_on: impl FnMut(LargeValue),
     ) -> bool {
         let Table { dict, deadlines, field_schedule, slots, .. } = &mut self.0;
-        let entries_left = dict.dismantle(buckets_max, |entry| {
+        let entries_left = dict.free_some(buckets_max, |entry| {
             // SAFETY: The list of deadlines is never read again, and this is the shard's heap.
             unsafe { free_entry(heap, entry) }.into_iter().for_each(&mut pass_on);
         });
-        deadlines.dismantle(buckets_max)
-            | field_schedule.dismantle(buckets_max.saturating_mul(8))
-            | slots.dismantle(buckets_max)
+        deadlines.free_some(buckets_max)
+            | field_schedule.free_some(buckets_max.saturating_mul(8))
+            | slots.free_some(buckets_max)
             | entries_left
     }
 }

@@ -24,7 +24,7 @@ pub enum Need {
 
 /// A key's value, as far as it concerns waiters.
 #[derive(Clone, Copy)]
-pub(super) enum Supply<'a> {
+pub(super) enum KeyState<'a> {
     Nothing,
     List,
     SortedSet,
@@ -32,7 +32,7 @@ pub(super) enum Supply<'a> {
     Stream(&'a Stream, StreamId),
 }
 
-impl<'a> Supply<'a> {
+impl<'a> KeyState<'a> {
     pub fn of(entry: Option<&'a Entry>) -> Self {
         let Some(entry) = entry else { return Self::Nothing };
         match (entry.value_type(), entry.object::<Stream>()) {
@@ -70,12 +70,12 @@ impl Arrival {
 }
 
 /// A need in one database.
-pub(super) type Demand = (DbIndex, Need);
+pub(super) type DbNeed = (DbIndex, Need);
 
 #[derive(Default)]
 pub(super) struct WaitQueue {
     /// None of the inner maps is empty.
-    by_demand: BTreeMap<Demand, BTreeMap<Arrival, Arc<Waiter>>>,
+    by_demand: BTreeMap<DbNeed, BTreeMap<Arrival, Arc<Waiter>>>,
     joint: usize,
 }
 
@@ -89,7 +89,7 @@ impl WaitQueue {
     }
 
     /// In order of database.
-    pub fn demands(&self) -> impl Iterator<Item = &Demand> {
+    pub fn demands(&self) -> impl Iterator<Item = &DbNeed> {
         self.by_demand.keys()
     }
 
@@ -98,14 +98,14 @@ impl WaitQueue {
     }
 
     /// Returns false if it is there already, having named the key twice.
-    pub fn add(&mut self, demand: Demand, waiter: &Arc<Waiter>) -> bool {
+    pub fn add(&mut self, demand: DbNeed, waiter: &Arc<Waiter>) -> bool {
         let waiters = self.by_demand.entry(demand).or_default();
         let is_new = waiters.insert(waiter.arrival, waiter.clone()).is_none();
         self.joint += usize::from(is_new && waiter.is_joint);
         is_new
     }
 
-    pub fn remove(&mut self, demand: &Demand, waiter: &Waiter) -> Option<()> {
+    pub fn remove(&mut self, demand: &DbNeed, waiter: &Waiter) -> Option<()> {
         let waiters = self.by_demand.get_mut(demand)?;
         waiters.remove(&waiter.arrival)?;
         if waiters.is_empty() {
@@ -115,12 +115,12 @@ impl WaitQueue {
         Some(())
     }
 
-    pub fn get(&self, demand: &Demand, arrival: Arrival) -> Option<&Arc<Waiter>> {
+    pub fn get(&self, demand: &DbNeed, arrival: Arrival) -> Option<&Arc<Waiter>> {
         self.by_demand.get(demand)?.get(&arrival)
     }
 
     /// The next waiter with this demand.
-    pub fn after(&self, demand: &Demand, arrival: Arrival) -> Option<Arrival> {
+    pub fn after(&self, demand: &DbNeed, arrival: Arrival) -> Option<Arrival> {
         let mut later = self.by_demand.get(demand)?.range((Excluded(arrival), Unbounded));
         later.next().map(|(&next, _)| next)
     }
@@ -129,10 +129,10 @@ impl WaitQueue {
     pub fn oldest_due(
         &self,
         db: DbIndex,
-        supply: Supply,
-    ) -> impl Iterator<Item = (Arrival, Demand)> {
+        supply: KeyState,
+    ) -> impl Iterator<Item = (Arrival, DbNeed)> {
         // Readers may each have a position of their own, so those beyond the end are not visited.
-        let last = if let Supply::Stream(_, last) = supply { last } else { StreamId::MIN };
+        let last = if let KeyState::Stream(_, last) = supply { last } else { StreamId::MIN };
         let others = self.by_demand.range((db, Need::List)..(db, Need::EntryAfter(last)));
         let groups =
             self.by_demand.range((Excluded((db, Need::EntryAfter(StreamId::MAX))), Unbounded));

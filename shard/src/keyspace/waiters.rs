@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use super::journal::Form;
-use super::wait_queue::{Arrival, Demand, Need, Supply, WaitQueue};
+use super::wait_queue::{Arrival, DbNeed, KeyState, Need, WaitQueue};
 use super::{Db, DbIndex, Entry, Expiry, Shard, UnixMs};
 use crate::command::{Args, CommandError, DataHandler, Flag, OwnedArgs, Protocol, Reply, Spec};
 use crate::{ShardMap, ShardSet};
@@ -99,7 +99,7 @@ impl Waiter {
         self.args.args().slice(self.keys.clone()).iter()
     }
 
-    fn demands(&self) -> impl Iterator<Item = (&[u8], Demand)> {
+    fn demands(&self) -> impl Iterator<Item = (&[u8], DbNeed)> {
         self.keys().zip(self.needs.iter().map(|need| (self.db, need.clone())))
     }
 }
@@ -135,14 +135,14 @@ impl Waiters {
         }
     }
 
-    fn add(&mut self, key: &[u8], demand: Demand, waiter: &Arc<Waiter>) {
+    fn add(&mut self, key: &[u8], demand: DbNeed, waiter: &Arc<Waiter>) {
         self.last_arrival = waiter.arrival;
         if self.queues.entry(key.into()).or_default().add(demand, waiter) {
             self.joint += usize::from(waiter.is_joint);
         }
     }
 
-    fn remove(&mut self, key: &[u8], demand: &Demand, waiter: &Waiter) -> Option<()> {
+    fn remove(&mut self, key: &[u8], demand: &DbNeed, waiter: &Waiter) -> Option<()> {
         let queue = self.queues.get_mut(key)?;
         queue.remove(demand, waiter)?;
         self.joint -= usize::from(waiter.is_joint);
@@ -157,7 +157,7 @@ impl Shard {
     /// The keys that clients are blocked on: all of them, and those whose loss would wake one.
     pub fn waited_keys(&self) -> (usize, usize) {
         let queues = &self.waiters.queues;
-        let minds_loss = |(_, need): &Demand| matches!(need, Need::Undelivered(_));
+        let minds_loss = |(_, need): &DbNeed| matches!(need, Need::Undelivered(_));
         (queues.len(), queues.values().filter(|queue| queue.demands().any(minds_loss)).count())
     }
 
@@ -297,12 +297,12 @@ impl Db<'_> {
         self.shards[self.place_of(key)].waiters.queues.get(key)
     }
 
-    fn supply(&self, key: &[u8], clock: &impl Fn() -> UnixMs) -> Supply<'_> {
+    fn supply(&self, key: &[u8], clock: &impl Fn() -> UnixMs) -> KeyState<'_> {
         let minds_deadlines = self.shards[0].expiry != Expiry::Ignore;
         let is_live = |entry: &&Entry| {
             !minds_deadlines || entry.deadline().is_none() || !entry.is_expired(clock())
         };
-        Supply::of(self.again(key).filter(is_live))
+        KeyState::of(self.reread_key(key).filter(is_live))
     }
 
     /// The waiter's reply, unless it would block again.

@@ -59,10 +59,10 @@ impl Watches {
     }
 
     pub fn tick(&mut self) {
-        self.earn_sweep(1024);
+        self.add_sweep_credit(1024);
     }
 
-    fn earn_sweep(&mut self, credit: usize) {
+    fn add_sweep_credit(&mut self, credit: usize) {
         self.sweep_credit += credit;
         if self.sweep_credit > self.by_key.len() {
             self.sweep_credit = 0;
@@ -81,7 +81,7 @@ impl Db<'_> {
         self.peek(key);
         let db = self.index();
         let watches = &mut self.shard_of(key).watches;
-        watches.earn_sweep(2);
+        watches.add_sweep_credit(2);
         let watchers = watches.by_key.entry(key.into()).or_default();
         if watchers.len() == watchers.capacity() {
             watchers.retain(|(_, flag)| flag.strong_count() > 0);

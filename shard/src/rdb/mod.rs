@@ -18,8 +18,8 @@ pub use file::{
     HEADER_BYTES, header, write_aux, write_end, write_function, write_resize_db, write_select_db,
 };
 pub use payload::{dump, open_payload, seal_payload};
-pub use read::{Framer, Item, Loaded, Room, Value, load_record};
-pub use write::{Encoder, Format, Options, Progress};
+pub use read::{Framer, Item, Loaded, StringBuffer, Value, load_record};
+pub use write::{Encoder, Format, Options, RecordProgress};
 
 pub use crate::codec::input::Decoded;
 pub use crate::codec::{Cause, Damage, Dialect, Version};

@@ -3,7 +3,7 @@
 use crate::UnixMs;
 use crate::codec::codes::opcode;
 use crate::codec::output::{write_length, write_marked};
-use crate::codec::sink::{Bookmark, Scratch};
+use crate::codec::sink::{ResumePoint, Scratch};
 use crate::codec::{CommandWriter, RecordType, Sink, Version};
 use crate::dict::Keyed;
 use crate::keyspace::{Access, Entry, MemorySettings};
@@ -34,7 +34,7 @@ pub struct Encoder {
 }
 
 /// How much of a key has been written. It borrows nothing, so the entry is free to move.
-pub struct Progress {
+pub struct RecordProgress {
     value_type: ValueType,
     /// Chosen at the start.
     record_type: RecordType,
@@ -43,7 +43,7 @@ pub struct Progress {
     writes_key: bool,
     /// The next unit, if there is one.
     place: Option<Place>,
-    bookmark: Bookmark,
+    resume_point: ResumePoint,
 }
 
 /// Names a unit of a value: see [`crate::codec::sink`].
@@ -74,7 +74,7 @@ impl Encoder {
     /// Starts a record, to be finished by [`Encoder::resume`]. Until then the value must not
     /// change, and the record must stay contiguous, but the encoder may write others elsewhere.
     #[inline]
-    pub fn begin(&mut self, entry: &Entry, now: UnixMs, out: &mut Vec<u8>) -> Progress {
+    pub fn begin(&mut self, entry: &Entry, now: UnixMs, out: &mut Vec<u8>) -> RecordProgress {
         if self.options.format == Format::Rdb {
             if let Some(deadline) = entry.deadline() {
                 write_marked(opcode::DEADLINE_MS, deadline.0.to_le_bytes(), out);
@@ -98,7 +98,12 @@ impl Encoder {
     }
 
     #[inline]
-    fn begin_value(&mut self, entry: &Entry, writes_key: bool, out: &mut Vec<u8>) -> Progress {
+    fn begin_value(
+        &mut self,
+        entry: &Entry,
+        writes_key: bool,
+        out: &mut Vec<u8>,
+    ) -> RecordProgress {
         let value_type = entry.value_type();
         let record_type = with_collection_type!(
             value_type, T => object::<T>(entry).record_type(), String => RecordType::STRING
@@ -108,13 +113,13 @@ impl Encoder {
             out.push(record_type.code);
         }
         let (deadline, place) = (entry.deadline(), Some(Place::Start));
-        Progress {
+        RecordProgress {
             value_type,
             record_type,
             deadline,
             writes_key,
             place,
-            bookmark: Bookmark::default(),
+            resume_point: ResumePoint::default(),
         }
     }
 
@@ -124,13 +129,13 @@ impl Encoder {
     pub fn resume(
         &mut self,
         entry: &Entry,
-        progress: &mut Progress,
+        progress: &mut RecordProgress,
         out: &mut Vec<u8>,
         bytes_goal: usize,
     ) -> bool {
         let Options { format, compresses, .. } = self.options;
         let sink =
-            &mut Sink::new(out, &mut self.scratch, compresses, progress.bookmark, bytes_goal);
+            &mut Sink::new(out, &mut self.scratch, compresses, progress.resume_point, bytes_goal);
         while let Some(place) = &progress.place {
             let next = match format {
                 Format::Rdb => {
@@ -148,8 +153,8 @@ impl Encoder {
                 }
                 Format::Commands => write_commands(entry, progress, place, sink),
             };
-            if let Some(bookmark) = sink.end_unit() {
-                progress.bookmark = bookmark;
+            if let Some(resume_point) = sink.end_unit() {
+                progress.resume_point = resume_point;
                 return false;
             }
             progress.place = next;
@@ -178,7 +183,7 @@ fn write_rdb<T: Registered>(
 /// Returns the place of the next unit.
 fn write_commands(
     entry: &Entry,
-    progress: &Progress,
+    progress: &RecordProgress,
     place: &Place,
     sink: &mut Sink,
 ) -> Option<Place> {

@@ -16,25 +16,25 @@
 //! [`Event`](crate::keyspace::Event), or a [`Need`](crate::keyspace::Need) to block on.
 
 mod collection;
+mod expiry_index;
 pub mod hash;
 pub mod hyperloglog;
 pub mod list;
 mod object;
 mod pack;
 mod registry;
-mod schedule;
 pub mod set;
 pub mod sorted_set;
 pub mod stream;
 mod string;
 
 pub use collection::{BATCH_LEN, Collection};
-use object::{CRUMBLE_BUCKETS, CRUMBLE_PIECES, LARGE_LEN, drop_first, sampled_bytes};
+pub(crate) use expiry_index::ExpiryIndex;
 pub use object::{Encoding, Object};
+use object::{FREE_STEP_BUCKETS, FREE_STEP_ITEMS, LARGE_LEN, drop_first, sampled_bytes};
 pub(crate) use registry::Registered;
 pub use registry::Stored;
 use registry::register_types;
-pub(crate) use schedule::Schedule;
 pub use string::{LongString, grow_buffer};
 
 register_types! {

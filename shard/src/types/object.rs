@@ -53,20 +53,20 @@ pub trait Object: Clone + Default + Send + 'static {
     fn prefetch(&self);
 
     /// About how many steps it takes to free or to copy: one for each member or node of its own.
-    fn pieces(&self) -> usize {
+    fn free_effort(&self) -> usize {
         1
     }
 
-    /// Frees about [`CRUMBLE_PIECES`] pieces, and returns whether it is worth calling again.
-    /// Afterwards the value is good only for that, and to be dropped.
-    fn crumble(&mut self) -> bool {
+    /// Frees about [`FREE_STEP_ITEMS`] members or nodes, and returns whether it is worth calling
+    /// again. Afterwards the value is good only for that, and to be dropped.
+    fn free_step(&mut self) -> bool {
         false
     }
 }
 
-pub const CRUMBLE_PIECES: usize = 128;
+pub const FREE_STEP_ITEMS: usize = 128;
 /// The buckets of a dict that hold about that many.
-pub const CRUMBLE_BUCKETS: usize = CRUMBLE_PIECES / 4;
+pub const FREE_STEP_BUCKETS: usize = FREE_STEP_ITEMS / 4;
 
 /// Drops up to `count` items, and returns whether any are left.
 pub fn drop_first<K: Ord, V>(items: &mut BTreeMap<K, V>, count: usize) -> bool {

@@ -211,7 +211,7 @@ impl<'k> Transfer<'_, 'k> {
     }
 
     fn write_restore(&self, key: &[u8], requests: &mut Vec<u8>) {
-        let entry = self.db.again(key).expect("the key was found, and the time stands still");
+        let entry = self.db.reread_key(key).expect("the key was found, and the time stands still");
         // To RESTORE, zero is no deadline.
         let ms_left = |deadline: UnixMs| deadline.0.saturating_sub(self.db.now().0).max(1);
         let ttl_ms = entry.deadline().map_or(0, ms_left).to_string();

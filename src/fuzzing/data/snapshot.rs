@@ -4,7 +4,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::{Entry, Expiry, SnapshotSink};
-use shardis_shard::rdb::{Dialect, Encoder, Format, Loaded, Options, Progress, load_record};
+use shardis_shard::rdb::{Dialect, Encoder, Format, Loaded, Options, RecordProgress, load_record};
 use shardis_shard::{DbIndex, Limits, UnixMs};
 
 use super::node::{Contents, Node, each_command};
@@ -57,7 +57,7 @@ struct Sink {
     encoder: Encoder,
     now: UnixMs,
     records: Sender<(DbIndex, Vec<u8>)>,
-    large: Option<(DbIndex, Vec<u8>, Progress)>,
+    large: Option<(DbIndex, Vec<u8>, RecordProgress)>,
 }
 
 impl SnapshotSink for Sink {

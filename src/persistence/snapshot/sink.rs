@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::{Entry, SnapshotSink};
-use shardis_shard::rdb::{Encoder, Options, Progress};
+use shardis_shard::rdb::{Encoder, Options, RecordProgress};
 use shardis_shard::{DbIndex, ShardId, UnixMs};
 
 use super::flow::{CHUNK_BYTES, Chunk, Flow, LargePiece};
@@ -26,7 +26,7 @@ pub(super) struct Sink {
 
 struct Large {
     db: DbIndex,
-    progress: Progress,
+    progress: RecordProgress,
     bytes: Vec<u8>,
     is_spilling: bool,
 }

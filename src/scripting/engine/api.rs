@@ -4,7 +4,7 @@ use log::Level;
 use shardis_shard::command::{Args, Protocol, Span};
 use shardis_shard::text::double;
 
-use super::run::{self, Buffers, Host, Purpose, Run};
+use super::run::{self, Buffers, Host, Run, RunMode};
 use super::stack::{Kind, Native, Stack};
 use super::values::{self, push_error, throw_error, trim_line_breaks, until_nul};
 use super::{Dialect, registration};
@@ -102,7 +102,7 @@ fn with_command<T>(
     run: &mut Run,
     body: impl FnOnce(&mut Stack, &mut dyn Host, &Args, &mut Vec<u8>) -> T,
 ) -> Result<T, &'static str> {
-    let Purpose::Script(host) = &mut run.purpose else {
+    let RunMode::Script(host) = &mut run.mode else {
         return Err("ERR Commands can only be called from a running script");
     };
     let Buffers { bytes, spans, reply } = &mut run.buffers;
@@ -135,7 +135,7 @@ fn with_command<T>(
 
 /// Pushes the command's reply, and returns whether that is an error.
 fn execute(stack: &mut Stack) -> bool {
-    run::spend(stack, COMMAND_STEPS);
+    run::count_steps(stack, COMMAND_STEPS);
     let outcome = run::with(|run| {
         let protocol = run.protocol;
         with_command(stack, run, |stack, host, args, reply| {
@@ -148,8 +148,8 @@ fn execute(stack: &mut Stack) -> bool {
     match outcome {
         Ok(Ok(is_error)) => is_error,
         Ok(Err(_)) => stack.throw(),
-        Err(wording) => {
-            push_error(stack, wording.as_bytes());
+        Err(message) => {
+            push_error(stack, message.as_bytes());
             true
         }
     }
@@ -168,7 +168,7 @@ fn acl_check_cmd(stack: &mut Stack) -> i32 {
     match run::with(|run| with_command(stack, run, |_, host, args, _| host.may_call(args))) {
         Ok(Some(is_allowed)) => answer(stack, is_allowed),
         Ok(None) => throw_error(stack, "ERR Invalid command passed to redis.acl_check_cmd()"),
-        Err(wording) => throw_error(stack, wording),
+        Err(message) => throw_error(stack, message),
     }
 }
 
@@ -192,13 +192,13 @@ fn setresp(stack: &mut Stack) -> i32 {
 fn set_repl(stack: &mut Stack) -> i32 {
     let bits = only_integer(stack, "ERR redis.set_repl() requires one argument.");
     if !(0..=REPL_ALL.into()).contains(&bits) {
-        let wording =
+        let message =
             "ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.";
-        throw_error(stack, wording);
+        throw_error(stack, message);
     }
     let has = |bit: u8| bits & i64::from(bit) != 0;
     run::with(|run| {
-        if let Purpose::Script(host) = &mut run.purpose {
+        if let RunMode::Script(host) = &mut run.mode {
             host.journal_for(Targets { file: has(REPL_AOF), replicas: has(REPL_REPLICA) });
         }
     });
@@ -210,7 +210,7 @@ fn sha1hex(stack: &mut Stack) -> i32 {
         throw_error(stack, "ERR wrong number of arguments");
     }
     let text = stack.bytes(1).unwrap_or_default();
-    run::spend(stack, text.len());
+    run::count_steps(stack, text.len());
     stack.push_bytes(Sha::of(text).hex());
     1
 }

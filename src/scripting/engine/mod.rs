@@ -15,10 +15,10 @@ use mlua::Lua;
 use registration::Registered;
 pub use registration::{Declaration, Registration};
 pub use run::Host;
-use run::{Buffers, Purpose, Run};
+use run::{Buffers, Run, RunMode};
 use shardis_shard::command::{Args, CommandError, CommandResult, Reply};
 pub use stack::RegistryRef;
-use stack::{Anchor, Failed, Kind, Stack};
+use stack::{Failed, Kind, RegistrySlot, Stack};
 pub use values::until_nul;
 
 use super::{libraries, sandbox};
@@ -76,7 +76,7 @@ impl Engine {
     pub fn new(dialect: Dialect) -> Self {
         let (lua, mut stack) = sandbox::build(dialect).expect("no memory limit is set yet");
         stack.push_closure(handle_error, 0);
-        stack.anchor(Anchor::ErrorHandler);
+        stack.set_slot(RegistrySlot::ErrorHandler);
         stack.hook_every(run::STEPS_PER_CHECK as i32);
         let buffers = Buffers::default();
         let mut engine = Self {
@@ -128,7 +128,7 @@ impl Engine {
             compiled = Some(stack.create_ref());
         });
         let result = compiled.ok_or_else(|| self.stack.string(-1).unwrap_or_default().to_vec());
-        self.tidy(outcome);
+        self.clean_up(outcome);
         result
     }
 
@@ -136,22 +136,22 @@ impl Engine {
         self.without_limit(|stack| stack.release_ref(function));
     }
 
-    /// Runs a library's top level. On failure, returns the error's wording.
+    /// Runs a library's top level. On failure, returns the error's message.
     pub fn load_library(
         &mut self,
         chunk: &RegistryRef,
         time_max: Duration,
     ) -> Result<Vec<Registration>, Vec<u8>> {
         let mut registered = Registered::default();
-        self.without_limit(|stack| sandbox::show_globals(stack, Anchor::LoadingGlobals));
-        let result = self.enter(Purpose::Loading(&mut registered, time_max), |stack| {
+        self.without_limit(|stack| sandbox::show_globals(stack, RegistrySlot::LoadingGlobals));
+        let result = self.enter(RunMode::Loading(&mut registered, time_max), |stack| {
             stack.push_ref(chunk);
             stack.call(0, 0);
         });
-        self.without_limit(|stack| sandbox::show_globals(stack, Anchor::Globals));
+        self.without_limit(|stack| sandbox::show_globals(stack, RegistrySlot::Globals));
         if let Err(failure) = result {
             registered.functions.iter().for_each(|function| self.release(&function.callback));
-            return Err(failure.wording);
+            return Err(failure.message);
         }
         Ok(registered.functions)
     }
@@ -164,10 +164,10 @@ impl Engine {
         reply: &mut Reply,
     ) -> CommandResult {
         let dialect = self.dialect;
-        let result = self.enter(Purpose::Script(host), |stack| {
+        let result = self.enter(RunMode::Script(host), |stack| {
             stack.push_ref(function);
             if dialect == Dialect::Eval {
-                stack.push_anchored(Anchor::Globals);
+                stack.push_slot(RegistrySlot::Globals);
                 for (name, list) in [("KEYS", &invocation.keys), ("ARGV", &invocation.arguments)] {
                     push_list(stack, list);
                     stack.set_field(name);
@@ -179,24 +179,24 @@ impl Engine {
             }
             stack.call(stack.len() - 1, 1);
             // The script may have caught the error that stops it just before its end.
-            run::spend(stack, 0);
+            run::count_steps(stack, 0);
             let script_protocol = run::with(|run| run.protocol);
             values::Writer { stack, reply, script_protocol }.write(0);
         });
-        let Err(Failure { wording, place }) = result else { return Ok(reply.ensure_room(0)?) };
-        let Some((source, line)) = place else { return Err(CommandError::worded(&[&wording])) };
+        let Err(Failure { message, place }) = result else { return Ok(reply.ensure_room(0)?) };
+        let Some((source, line)) = place else { return Err(CommandError::worded(&[&message])) };
         let line = format!(":{line}.");
         let parts =
-            [&wording, &b" script: "[..], invocation.name, b", on ", &source, line.as_bytes()];
+            [&message, &b" script: "[..], invocation.name, b", on ", &source, line.as_bytes()];
         Err(CommandError::worded(&parts))
     }
 
-    fn enter(&mut self, purpose: Purpose, body: impl FnMut(&mut Stack)) -> Result<(), Failure> {
+    fn enter(&mut self, mode: RunMode, body: impl FnMut(&mut Stack)) -> Result<(), Failure> {
         let stack = &mut self.stack;
         let command_bytes_max = self.memory_limit_bytes.min(i32::MAX as usize);
-        let mut run = Run::new(purpose, std::mem::take(&mut self.buffers), command_bytes_max);
+        let mut run = Run::new(mode, std::mem::take(&mut self.buffers), command_bytes_max);
         libraries::forget_settings();
-        stack.push_anchored(Anchor::ErrorHandler);
+        stack.push_slot(RegistrySlot::ErrorHandler);
         let outcome = run.enter(|| stack.protect_with(1, body));
         if run.has_tuned_collector {
             stack.reset_collector();
@@ -205,23 +205,23 @@ impl Engine {
             stack.hook_every(run::STEPS_PER_CHECK as i32);
         }
         let result = outcome.map_err(|failed| {
-            let wording = match (run.stop, failed, stack.string(-1)) {
-                (Some(wording), ..) => wording.as_bytes(),
+            let message = match (run.stop, failed, stack.string(-1)) {
+                (Some(message), ..) => message.as_bytes(),
                 (_, Failed::OutOfMemory, _) => b"ERR not enough memory",
                 // The handler, which gives every error a code, failed in its turn.
                 (.., Some(b"error in error handling") | None) => b"ERR error in error handling",
-                (.., Some(wording)) => until_nul(wording),
+                (.., Some(message)) => until_nul(message),
             };
-            Failure { wording: wording.to_vec(), place: run.error_place.take() }
+            Failure { message: message.to_vec(), place: run.error_place.take() }
         });
         if run.buffers.bytes.capacity() + run.buffers.reply.capacity() <= IDLE_BUFFER_BYTES_MAX {
             self.buffers = run.buffers;
         }
-        self.tidy(outcome);
+        self.clean_up(outcome);
         result
     }
 
-    fn tidy(&mut self, outcome: Result<(), Failed>) {
+    fn clean_up(&mut self, outcome: Result<(), Failed>) {
         let stack = &mut self.stack;
         stack.set_len(0);
         sandbox::restore_environments(stack);
@@ -255,7 +255,7 @@ impl Drop for Engine {
 }
 
 struct Failure {
-    wording: Vec<u8>,
+    message: Vec<u8>,
     place: Option<(Vec<u8>, i32)>,
 }
 
@@ -267,7 +267,7 @@ fn push_list(stack: &mut Stack, items: &Args) {
     }
 }
 
-/// Notes where an uncaught error was raised, and turns it into its wording.
+/// Notes where an uncaught error was raised, and turns it into its message.
 fn handle_error(stack: &mut Stack) -> i32 {
     let frame = stack.frame(1).filter(|&(.., is_native)| !is_native).or_else(|| stack.frame(2));
     let is_stopped = run::with(|run| {

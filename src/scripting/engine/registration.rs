@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use shardis_shard::command::Arg;
 
-use super::run::{self, Purpose};
+use super::run::{self, RunMode};
 use super::stack::{Index, Kind, RegistryRef, Stack};
 use super::values::throw_error;
 use crate::scripting::shebang::{BAD_NAME, Flags, ScriptFlag, is_valid_name};
@@ -43,12 +43,12 @@ struct Request {
 type Checked<T> = Result<T, &'static str>;
 
 pub fn register_function(stack: &mut Stack) -> i32 {
-    register(stack).unwrap_or_else(|wording| throw_error(stack, wording));
+    register(stack).unwrap_or_else(|message| throw_error(stack, message));
     0
 }
 
 fn register(stack: &mut Stack) -> Checked<()> {
-    if run::with(|run| !matches!(run.purpose, Purpose::Loading(..))) {
+    if run::with(|run| !matches!(run.mode, RunMode::Loading(..))) {
         return Err("ERR redis.register_function can only be called on FUNCTION LOAD command");
     }
     let request = match stack.len() {
@@ -68,7 +68,7 @@ fn register(stack: &mut Stack) -> Checked<()> {
     let name = stack.bytes(name).unwrap_or_default();
     let description = request.description.and_then(|index| stack.bytes(index));
     let added = run::with(|run| {
-        let Purpose::Loading(registered, _) = &mut run.purpose else { return Ok(()) };
+        let RunMode::Loading(registered, _) = &mut run.mode else { return Ok(()) };
         let text_bytes = registered.text_bytes + name.len() + description.map_or(0, <[u8]>::len);
         let lower_case_name = name.to_ascii_lowercase();
         if registered.lower_case_names.contains(&lower_case_name) {
@@ -84,9 +84,9 @@ fn register(stack: &mut Stack) -> Checked<()> {
         registered.functions.push(Registration { declaration, callback });
         Ok(())
     });
-    added.map_err(|(wording, callback)| {
+    added.map_err(|(message, callback)| {
         stack.release_ref(&callback);
-        wording
+        message
     })
 }
 
@@ -116,15 +116,15 @@ fn named_arguments(stack: &mut Stack) -> Checked<Request> {
         }
         let key = stack.string(-2).unwrap_or_default();
         if key.is("function_name") {
-            let wording =
+            let message =
                 "ERR function_name argument given to redis.register_function must be a string";
-            stack.bytes(-1).ok_or(wording)?;
+            stack.bytes(-1).ok_or(message)?;
             request.name = Some(NAME);
             stack.replace(NAME);
         } else if key.is("description") {
-            let wording =
+            let message =
                 "ERR description argument given to redis.register_function must be a string";
-            stack.bytes(-1).ok_or(wording)?;
+            stack.bytes(-1).ok_or(message)?;
             request.description = Some(DESCRIPTION);
             stack.replace(DESCRIPTION);
         } else if key.is("callback") {

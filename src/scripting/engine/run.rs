@@ -34,7 +34,7 @@ pub trait Host {
     fn is_killed(&mut self, elapsed: Duration) -> bool;
 }
 
-pub enum Purpose<'a> {
+pub enum RunMode<'a> {
     Script(&'a mut dyn Host),
     /// A library's top level, which can only register functions, and the time that it may take.
     Loading(&'a mut Registered, Duration),
@@ -49,7 +49,7 @@ pub struct Buffers {
 }
 
 pub struct Run<'a> {
-    pub purpose: Purpose<'a>,
+    pub mode: RunMode<'a>,
     pub buffers: Buffers,
     /// The most bytes in the arguments of one command.
     pub command_bytes_max: usize,
@@ -72,9 +72,9 @@ thread_local! {
 }
 
 impl<'a> Run<'a> {
-    pub fn new(purpose: Purpose<'a>, buffers: Buffers, command_bytes_max: usize) -> Self {
+    pub fn new(mode: RunMode<'a>, buffers: Buffers, command_bytes_max: usize) -> Self {
         Self {
-            purpose,
+            mode,
             buffers,
             command_bytes_max,
             protocol: Protocol::Resp2,
@@ -95,17 +95,17 @@ impl<'a> Run<'a> {
         result
     }
 
-    fn spend(&mut self, steps: usize) -> Option<&'static str> {
+    fn count_steps(&mut self, steps: usize) -> Option<&'static str> {
         self.unchecked_steps = self.unchecked_steps.saturating_add(steps);
         if self.unchecked_steps >= STEPS_PER_CHECK && self.stop.is_none() {
             self.unchecked_steps = 0;
             let now = Instant::now();
             let elapsed = now - *self.started.get_or_insert(now);
-            self.stop = match &mut self.purpose {
-                Purpose::Script(host) => host
+            self.stop = match &mut self.mode {
+                RunMode::Script(host) => host
                     .is_killed(elapsed)
                     .then_some("ERR Script killed by user with SCRIPT KILL..."),
-                Purpose::Loading(_, time_max) => {
+                RunMode::Loading(_, time_max) => {
                     (elapsed > *time_max).then_some("ERR FUNCTION LOAD timeout")
                 }
             };
@@ -125,15 +125,15 @@ pub fn with<T>(body: impl FnOnce(&mut Run) -> T) -> T {
 }
 
 /// Counts work that the hook cannot see, and raises if the run has to stop.
-pub fn spend(stack: &State, steps: usize) {
-    if let Some(wording) = with(|run| run.spend(steps)) {
+pub fn count_steps(stack: &State, steps: usize) {
+    if let Some(message) = with(|run| run.count_steps(steps)) {
         stack.hook_every(1);
-        values::throw_error(stack, wording);
+        values::throw_error(stack, message);
     }
 }
 
 pub fn on_hook(stack: &State) {
     // An earlier run may have left this coroutine stopping at every instruction.
     stack.hook_every(STEPS_PER_CHECK as i32);
-    spend(stack, STEPS_PER_CHECK);
+    count_steps(stack, STEPS_PER_CHECK);
 }

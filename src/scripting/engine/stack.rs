@@ -42,7 +42,7 @@ pub enum Kind {
 
 /// The values that are kept in the registry under fixed keys.
 #[derive(Clone, Copy)]
-pub enum Anchor {
+pub enum RegistrySlot {
     Trampoline = 1,
     ErrorHandler,
     /// `_G`, as scripts see it.
@@ -52,9 +52,9 @@ pub enum Anchor {
     /// The table that holds the globals of a library that is loading.
     LoadingGlobals,
     /// For each read-only view, the table behind it.
-    Viewed,
+    ViewTargets,
     /// What `getmetatable` gives for a view.
-    Seal,
+    ViewMetatable,
     /// `next`, as scripts see it.
     Next,
     /// For each function or coroutine that this run has given other globals, those that it had.
@@ -296,8 +296,8 @@ impl State {
         api!(self, lua_getinfo, c"f".as_ptr(), record.as_mut_ptr());
     }
 
-    pub fn push_anchored(self, anchor: Anchor) {
-        self.push_item(ffi::LUA_REGISTRYINDEX, -(anchor as c_int));
+    pub fn push_slot(self, slot: RegistrySlot) {
+        self.push_item(ffi::LUA_REGISTRYINDEX, -(slot as c_int));
     }
 
     pub fn push_ref(self, reference: &RegistryRef) {
@@ -413,7 +413,7 @@ impl Stack {
         let prepare = |state| {
             main = Self::new(state);
             api!(main, lua_pushcfunction, call_protected);
-            main.anchor(Anchor::Trampoline);
+            main.set_slot(RegistrySlot::Trampoline);
         };
         // SAFETY: `prepare` leaves the stack as it found it, and holds nothing to drop.
         unsafe { lua.exec_raw::<()>((), prepare) }?;
@@ -566,9 +566,10 @@ impl Stack {
         api!(self, lua_pushcclosure, call_native, captures + 1);
     }
 
-    /// Pops a value into the registry. Negative keys are apart from those of [`RegistryRef`] and `mlua`.
-    pub fn anchor(&mut self, anchor: Anchor) {
-        self.set_item(ffi::LUA_REGISTRYINDEX, -(anchor as c_int));
+    /// Pops a value into the registry. Negative keys are apart from those of [`RegistryRef`] and
+    /// `mlua`.
+    pub fn set_slot(&mut self, slot: RegistrySlot) {
+        self.set_item(ffi::LUA_REGISTRYINDEX, -(slot as c_int));
     }
 
     /// Pops a value into the registry.
@@ -665,7 +666,7 @@ impl Stack {
         mut body: impl FnMut(&mut Stack),
     ) -> Result<(), Failed> {
         let mut body: &mut dyn FnMut(&mut Stack) = &mut body;
-        self.push_anchored(Anchor::Trampoline);
+        self.push_slot(RegistrySlot::Trampoline);
         api!(self, lua_pushlightuserdata, (&raw mut body).cast());
         self.try_call(1, Self::ALL_RESULTS, handler)
     }

@@ -18,13 +18,13 @@ pub fn wrap(stack: &mut Stack, name: &str) {
     stack.set_field(name);
 }
 
-pub fn push_error(stack: &State, wording: &[u8]) {
-    stack.push_table_of("err", wording);
+pub fn push_error(stack: &State, message: &[u8]) {
+    stack.push_table_of("err", message);
 }
 
 /// Raises an error that reaches the client as it is worded.
-pub fn throw_error(stack: &State, wording: &str) -> ! {
-    push_error(stack, wording.as_bytes());
+pub fn throw_error(stack: &State, message: &str) -> ! {
+    push_error(stack, message.as_bytes());
     stack.throw()
 }
 
@@ -201,7 +201,7 @@ impl<'b> Writer<'_, 'b> {
             self.stack.pop(1);
             len += 1;
         }
-        run::spend(self.stack, len);
+        run::count_steps(self.stack, len);
         header(self.reply, len);
         stack.push_nil();
         while self.stack.next(table) {
@@ -228,7 +228,7 @@ impl<'b> Writer<'_, 'b> {
             kind != Kind::Nil
         };
         let len = (1..i32::MAX).take_while(is_present).count();
-        run::spend(self.stack, len);
+        run::count_steps(self.stack, len);
         self.reply.array(len);
         for position in 1..=len as i32 {
             stack.push_item(table, position);

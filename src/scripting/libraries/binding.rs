@@ -1,6 +1,6 @@
-//! Makes C functions of a [`Library`], and raises their faults as Lua strings.
+//! Makes C functions of a [`Library`], and raises their errors as Lua strings.
 //!
-//! Lua raises an error with `longjmp`, which runs no destructors. So a fault is raised only once
+//! Lua raises an error with `longjmp`, which runs no destructors. So an error is raised only once
 //! everything is dropped, and a function that has a [`Scratch`] runs in a protected call, below
 //! the frame that owns it. A finalizer that Lua runs meanwhile gets a scratch of its own.
 
@@ -13,7 +13,7 @@ use std::ptr;
 use mlua::ffi::{self, lua_State, lua_upvalueindex};
 
 use super::json::Settings;
-use super::{CheckedStack, Fault, Function, Library, Scratch};
+use super::{CheckedStack, Function, Library, LibraryError, Scratch};
 use crate::scripting::engine::stack::Stack;
 
 const FUNCTION_UPVALUE: c_int = 1;
@@ -89,15 +89,15 @@ unsafe extern "C-unwind" fn enter(state: *mut lua_State) -> c_int {
                 None => ffi::lua_error(state),
             },
         };
-        outcome.unwrap_or_else(|fault| raise(state, fault))
+        outcome.unwrap_or_else(|error| raise(state, error))
     }
 }
 
 struct BufferedCall<'call> {
-    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), Fault>,
+    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), LibraryError>,
     settings: &'call Cell<Settings>,
     scratch: Scratch,
-    outcome: Result<(), Fault>,
+    outcome: Result<(), LibraryError>,
 }
 
 /// The number of results, or `None` if Lua raised an error, which is then on top of the stack.
@@ -106,9 +106,9 @@ struct BufferedCall<'call> {
 /// Only for `enter`, with its stack untouched.
 unsafe fn call_buffered(
     state: *mut lua_State,
-    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), Fault>,
+    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), LibraryError>,
     settings: &Cell<Settings>,
-) -> Option<Result<c_int, Fault>> {
+) -> Option<Result<c_int, LibraryError>> {
     let mut call = BufferedCall { function, settings, scratch: SCRATCH.take(), outcome: Ok(()) };
     // SAFETY: A C function has room for two values. None of these calls raises an error, and
     // `call` outlives the protected one.
@@ -144,8 +144,8 @@ unsafe extern "C-unwind" fn run_protected(state: *mut lua_State) -> c_int {
 /// # Safety
 /// `state` must be running a C function, in whose Rust frames nothing needs dropping.
 #[cold]
-unsafe fn raise(state: *mut lua_State, fault: Fault) -> ! {
-    let Fault { argument, message } = fault;
+unsafe fn raise(state: *mut lua_State, error: LibraryError) -> ! {
+    let LibraryError { argument, message } = error;
     let mut text = [0u8; MESSAGE_BYTES_MAX + 1];
     let len = message.len().min(MESSAGE_BYTES_MAX);
     text[..len].copy_from_slice(&message.as_bytes()[..len]);

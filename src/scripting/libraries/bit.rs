@@ -3,7 +3,7 @@
 use std::ffi::c_int;
 
 use super::Function::Plain;
-use super::{CheckedStack, Fault, Library, Value};
+use super::{CheckedStack, Library, LibraryError, Value};
 
 pub static LIBRARY: Library = Library {
     name: "bit",
@@ -25,18 +25,18 @@ pub static LIBRARY: Library = Library {
 };
 
 /// Rounds half to even and wraps. Adding 1.5 × 2^52 leaves just that in the mantissa's low bits.
-fn operand(stack: &CheckedStack, position: c_int) -> Result<i32, Fault> {
+fn operand(stack: &CheckedStack, position: c_int) -> Result<i32, LibraryError> {
     const ALIGNER: f64 = (3u64 << 51) as f64;
     Ok((stack.number_argument(position)? + ALIGNER).to_bits() as i32)
 }
 
-fn unary(stack: &mut CheckedStack, operation: impl Fn(i32) -> i32) -> Result<(), Fault> {
+fn unary(stack: &mut CheckedStack, operation: impl Fn(i32) -> i32) -> Result<(), LibraryError> {
     stack.push(Value::Number(operation(operand(stack, 1)?).into()));
     Ok(())
 }
 
 /// Goes from the last argument back, which decides which of several bad ones is blamed.
-fn fold(stack: &mut CheckedStack, operation: impl Fn(i32, i32) -> i32) -> Result<(), Fault> {
+fn fold(stack: &mut CheckedStack, operation: impl Fn(i32, i32) -> i32) -> Result<(), LibraryError> {
     let mut bits = operand(stack, 1)?;
     for position in (2..=stack.argument_count()).rev() {
         bits = operation(bits, operand(stack, position)?);
@@ -45,14 +45,17 @@ fn fold(stack: &mut CheckedStack, operation: impl Fn(i32, i32) -> i32) -> Result
     Ok(())
 }
 
-fn shift(stack: &mut CheckedStack, operation: impl Fn(i32, u32) -> i32) -> Result<(), Fault> {
+fn shift(
+    stack: &mut CheckedStack,
+    operation: impl Fn(i32, u32) -> i32,
+) -> Result<(), LibraryError> {
     let (bits, distance) = (operand(stack, 1)?, operand(stack, 2)?);
     stack.push(Value::Number(operation(bits, distance as u32).into()));
     Ok(())
 }
 
 /// `tohex(bits [, digits])`. A negative count asks for upper case.
-fn to_hex(stack: &mut CheckedStack) -> Result<(), Fault> {
+fn to_hex(stack: &mut CheckedStack) -> Result<(), LibraryError> {
     let bits = operand(stack, 1)?;
     let count = if stack.argument_count() < 2 { 8 } else { operand(stack, 2)? };
     let alphabet = if count < 0 { b"0123456789ABCDEF" } else { b"0123456789abcdef" };

@@ -14,13 +14,13 @@ use crate::scripting::engine::stack::{Kind, Pinned, Stack};
 const INITIAL_ROOM: c_int = mlua::ffi::LUA_MINSTACK / 2;
 
 /// An error to raise in Lua, as a string.
-pub struct Fault {
+pub struct LibraryError {
     /// The argument to blame, which Lua names before the message.
     pub argument: Option<c_int>,
     pub message: String,
 }
 
-impl Fault {
+impl LibraryError {
     #[cold]
     pub fn new(message: impl Into<String>) -> Self {
         Self { argument: None, message: message.into() }
@@ -111,13 +111,17 @@ impl<'call> CheckedStack<'call> {
 
     /// A number, or a string that spells one.
     #[inline]
-    pub fn number_argument(&self, position: c_int) -> Result<f64, Fault> {
+    pub fn number_argument(&self, position: c_int) -> Result<f64, LibraryError> {
         let number = self.has_argument(position).then(|| self.raw.number(position));
         number.flatten().ok_or_else(|| self.wrong_type(position, "number"))
     }
 
     /// Without its fraction. `default` stands in for nil.
-    pub fn integer_argument(&self, position: c_int, default: Option<i64>) -> Result<i64, Fault> {
+    pub fn integer_argument(
+        &self,
+        position: c_int,
+        default: Option<i64>,
+    ) -> Result<i64, LibraryError> {
         match (self.argument(position), default) {
             (Value::Nil, Some(default)) => Ok(default),
             _ => self.number_argument(position).map(truncate),
@@ -126,13 +130,13 @@ impl<'call> CheckedStack<'call> {
 
     /// A string, or a number as Lua prints it.
     #[inline]
-    pub fn string_argument(&mut self, position: c_int) -> Result<&'call [u8], Fault> {
+    pub fn string_argument(&mut self, position: c_int) -> Result<&'call [u8], LibraryError> {
         self.terminated_argument(position).map(|bytes| &bytes[..bytes.len() - 1])
     }
 
     /// The same, with the NUL that Lua keeps after every string.
     #[inline]
-    pub fn terminated_argument(&mut self, position: c_int) -> Result<&'call [u8], Fault> {
+    pub fn terminated_argument(&mut self, position: c_int) -> Result<&'call [u8], LibraryError> {
         self.arguments.terminated_bytes(position).ok_or_else(|| self.wrong_type(position, "string"))
     }
 
@@ -277,12 +281,12 @@ impl<'call> CheckedStack<'call> {
     }
 
     #[cold]
-    fn wrong_type(&self, position: c_int, expected: &str) -> Fault {
+    fn wrong_type(&self, position: c_int, expected: &str) -> LibraryError {
         let found = if self.has_argument(position) {
             self.argument(position).type_name()
         } else {
             "no value"
         };
-        Fault::in_argument(position, format!("{expected} expected, got {found}"))
+        LibraryError::in_argument(position, format!("{expected} expected, got {found}"))
     }
 }

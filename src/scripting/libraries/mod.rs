@@ -16,7 +16,7 @@ mod tests;
 
 use std::ffi::CStr;
 
-use checked::{CheckedStack, Fault, Value};
+use checked::{CheckedStack, LibraryError, Value};
 pub use json::forget_settings;
 
 /// The longest string that Redis stores by default. Unit tests reach a smaller bound sooner.
@@ -41,8 +41,8 @@ struct Library {
 /// Lua can jump out of any method of [`CheckedStack`] that allocates, so a function must not own
 /// anything with a destructor while it calls one. That is what [`Scratch`] is for.
 enum Function {
-    Plain(fn(&mut CheckedStack) -> Result<(), Fault>),
-    Buffered(fn(&mut CheckedStack, &mut Scratch) -> Result<(), Fault>),
+    Plain(fn(&mut CheckedStack) -> Result<(), LibraryError>),
+    Buffered(fn(&mut CheckedStack, &mut Scratch) -> Result<(), LibraryError>),
 }
 
 /// Working memory, empty at the start of a call and reused by the next.
@@ -75,9 +75,9 @@ impl Level {
 
 /// Adds to a result, unless that makes it too long.
 #[inline]
-fn append(result: &mut Vec<u8>, bytes: &[u8]) -> Result<(), Fault> {
+fn append(result: &mut Vec<u8>, bytes: &[u8]) -> Result<(), LibraryError> {
     if result.len() + bytes.len() > RESULT_BYTES_MAX {
-        return Err(Fault::new("resulting string too large"));
+        return Err(LibraryError::new("resulting string too large"));
     }
     result.extend_from_slice(bytes);
     Ok(())

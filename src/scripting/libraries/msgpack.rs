@@ -4,7 +4,9 @@ use std::ffi::c_int;
 
 use super::Function::Buffered;
 use super::c_numbers::truncate;
-use super::{CheckedStack, Fault, Level, Library, Scratch, Shape, Value, append, array_position};
+use super::{
+    CheckedStack, Level, Library, LibraryError, Scratch, Shape, Value, append, array_position,
+};
 
 pub static LIBRARY: Library = Library {
     name: "cmsgpack",
@@ -46,12 +48,12 @@ const SMALL_NEGATIVE: u8 = 0xe0;
 fn pack(
     stack: &mut CheckedStack,
     Scratch { bytes: packed, .. }: &mut Scratch,
-) -> Result<(), Fault> {
+) -> Result<(), LibraryError> {
     if stack.argument_count() == 0 {
-        return Err(Fault::in_argument(0, "MessagePack pack needs input."));
+        return Err(LibraryError::in_argument(0, "MessagePack pack needs input."));
     }
     if !stack.reserve(SLOTS_PER_TABLE * (PACK_DEPTH_MAX + 1)) {
-        return Err(Fault::in_argument(0, "Too many arguments for MessagePack pack."));
+        return Err(LibraryError::in_argument(0, "Too many arguments for MessagePack pack."));
     }
     for position in 1..=stack.argument_count() {
         stack.push_argument(position);
@@ -62,7 +64,11 @@ fn pack(
 }
 
 /// Packs the top value and pops it.
-fn pack_top(stack: &mut CheckedStack, packed: &mut Vec<u8>, depth: c_int) -> Result<(), Fault> {
+fn pack_top(
+    stack: &mut CheckedStack,
+    packed: &mut Vec<u8>,
+    depth: c_int,
+) -> Result<(), LibraryError> {
     match stack.peek(0) {
         Value::Boolean(truth) => append(packed, &[if truth { TRUE } else { FALSE }])?,
         Value::Number(number) => pack_number(packed, number)?,
@@ -80,7 +86,11 @@ fn pack_top(stack: &mut CheckedStack, packed: &mut Vec<u8>, depth: c_int) -> Res
     Ok(())
 }
 
-fn pack_table(stack: &mut CheckedStack, packed: &mut Vec<u8>, depth: c_int) -> Result<(), Fault> {
+fn pack_table(
+    stack: &mut CheckedStack,
+    packed: &mut Vec<u8>,
+    depth: c_int,
+) -> Result<(), LibraryError> {
     let (mut len, mut last_position) = (0, 0);
     stack.push(Value::Nil);
     while stack.next_field() {
@@ -110,7 +120,7 @@ fn pack_table(stack: &mut CheckedStack, packed: &mut Vec<u8>, depth: c_int) -> R
     Ok(())
 }
 
-fn pack_number(packed: &mut Vec<u8>, number: f64) -> Result<(), Fault> {
+fn pack_number(packed: &mut Vec<u8>, number: f64) -> Result<(), LibraryError> {
     let integer = truncate(number);
     if integer as f64 != number {
         return match number as f32 {
@@ -129,7 +139,12 @@ fn pack_number(packed: &mut Vec<u8>, number: f64) -> Result<(), Fault> {
 }
 
 /// Picks the narrowest form that fits, of a type whose first form has `tag` and `width_min` bytes.
-fn pack_unsigned(packed: &mut Vec<u8>, tag: u8, width_min: usize, bits: u64) -> Result<(), Fault> {
+fn pack_unsigned(
+    packed: &mut Vec<u8>,
+    tag: u8,
+    width_min: usize,
+    bits: u64,
+) -> Result<(), LibraryError> {
     let width = width_for(bits).max(width_min);
     tagged(packed, tag + (width / width_min).ilog2() as u8, width, bits)
 }
@@ -139,19 +154,19 @@ fn width_for(bits: u64) -> usize {
     (8 - bits.leading_zeros() as usize / 8).next_power_of_two()
 }
 
-fn tagged(packed: &mut Vec<u8>, tag: u8, width: usize, bits: u64) -> Result<(), Fault> {
+fn tagged(packed: &mut Vec<u8>, tag: u8, width: usize, bits: u64) -> Result<(), LibraryError> {
     packed.push(tag);
     append(packed, &bits.to_be_bytes()[8 - width..])
 }
 
 /// `unpack_one(data [, offset])`.
-fn unpack_one(stack: &mut CheckedStack, scratch: &mut Scratch) -> Result<(), Fault> {
+fn unpack_one(stack: &mut CheckedStack, scratch: &mut Scratch) -> Result<(), LibraryError> {
     let offset = stack.integer_argument(2, Some(0))?;
     unpack(stack, scratch, 1, offset as i32)
 }
 
 /// `unpack_limit(data, limit [, offset])`.
-fn unpack_limit(stack: &mut CheckedStack, scratch: &mut Scratch) -> Result<(), Fault> {
+fn unpack_limit(stack: &mut CheckedStack, scratch: &mut Scratch) -> Result<(), LibraryError> {
     let (limit, offset) = (stack.integer_argument(2, None)?, stack.integer_argument(3, Some(0))?);
     unpack(stack, scratch, limit as i32, offset as i32)
 }
@@ -163,17 +178,19 @@ fn unpack(
     scratch: &mut Scratch,
     limit: i32,
     offset: i32,
-) -> Result<(), Fault> {
+) -> Result<(), LibraryError> {
     let data = stack.string_argument(1)?;
     let len = data.len();
     if offset < 0 || limit < 0 {
         // Redis prints the length in place of the limit.
         let message =
             format!("Invalid request to unpack with offset of {offset} and limit of {len}.");
-        return Err(Fault::new(message));
+        return Err(LibraryError::new(message));
     }
     let Some(rest) = data.get(offset as usize..) else {
-        return Err(Fault::new(format!("Start offset {offset} greater than input length {len}.")));
+        return Err(LibraryError::new(format!(
+            "Start offset {offset} greater than input length {len}."
+        )));
     };
     let mut input = Input(rest);
     let wants_all = limit == 0 && offset == 0;
@@ -193,11 +210,11 @@ fn unpack_value(
     stack: &mut CheckedStack,
     levels: &mut Vec<Level>,
     input: &mut Input,
-) -> Result<(), Fault> {
+) -> Result<(), LibraryError> {
     loop {
         // One more than the value needs, for the offset that may follow it.
         if !stack.reserve(2) {
-            return Err(Fault::new(
+            return Err(LibraryError::new(
                 "stack overflow (too many return values at once; \
                  use unpack_one or unpack_limit instead.)",
             ));
@@ -237,16 +254,16 @@ enum Item<'a> {
 struct Input<'a>(&'a [u8]);
 
 impl<'a> Input<'a> {
-    fn take(&mut self, len: usize) -> Result<&'a [u8], Fault> {
-        self.0.split_off(..len).ok_or_else(|| Fault::new("Missing bytes in input."))
+    fn take(&mut self, len: usize) -> Result<&'a [u8], LibraryError> {
+        self.0.split_off(..len).ok_or_else(|| LibraryError::new("Missing bytes in input."))
     }
 
     /// An integer of `1 << width_log` bytes.
-    fn unsigned(&mut self, width_log: u8) -> Result<u64, Fault> {
+    fn unsigned(&mut self, width_log: u8) -> Result<u64, LibraryError> {
         Ok(self.take(1 << width_log)?.iter().fold(0, |bits, &byte| bits << 8 | u64::from(byte)))
     }
 
-    fn item(&mut self) -> Result<Item<'a>, Fault> {
+    fn item(&mut self) -> Result<Item<'a>, LibraryError> {
         let table = |shape, len: u64| Ok(Item::Table(Level::new(shape, len as usize)));
         let tag = self.take(1)?[0];
         Ok(Item::Scalar(match tag {
@@ -272,7 +289,7 @@ impl<'a> Input<'a> {
             MAP_16..SMALL_NEGATIVE => {
                 return table(Shape::Map, self.unsigned(tag - MAP_16 + 1)? * 2);
             }
-            _ => return Err(Fault::new("Bad data format in input.")),
+            _ => return Err(LibraryError::new("Bad data format in input.")),
         }))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Function::{Buffered, Plain};
 use super::c_numbers::{low_bits, truncate};
-use super::{CheckedStack, Fault, Library, Scratch, Value, append};
+use super::{CheckedStack, Library, LibraryError, Scratch, Value, append};
 
 pub static LIBRARY: Library = Library {
     name: "struct",
@@ -35,13 +35,13 @@ struct Format<'a> {
 }
 
 impl<'a> Format<'a> {
-    fn first_argument(stack: &mut CheckedStack<'a>) -> Result<Self, Fault> {
+    fn first_argument(stack: &mut CheckedStack<'a>) -> Result<Self, LibraryError> {
         let rest = stack.terminated_argument(1)?;
         Ok(Self { rest, big_endian: cfg!(target_endian = "big"), alignment: 1 })
     }
 
     /// The next field and its size.
-    fn next(&mut self) -> Result<Option<(Kind, usize)>, Fault> {
+    fn next(&mut self) -> Result<Option<(Kind, usize)>, LibraryError> {
         let [letter @ 1..=u8::MAX, ref rest @ ..] = *self.rest else { return Ok(None) };
         self.rest = rest;
         let integer = if letter.is_ascii_lowercase() { Kind::Signed } else { Kind::Unsigned };
@@ -52,7 +52,7 @@ impl<'a> Format<'a> {
             b'i' | b'I' => match self.count(4)? {
                 size @ ..=INTEGER_BYTES_MAX => (integer, size),
                 size => {
-                    return Err(Fault::new(format!(
+                    return Err(LibraryError::new(format!(
                         "integral size {size} is larger than limit of {INTEGER_BYTES_MAX}"
                     )));
                 }
@@ -66,7 +66,7 @@ impl<'a> Format<'a> {
         }))
     }
 
-    fn count(&mut self, default: usize) -> Result<usize, Fault> {
+    fn count(&mut self, default: usize) -> Result<usize, LibraryError> {
         let len = self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
         let (digits, rest) = self.rest.split_at(len);
         self.rest = rest;
@@ -74,21 +74,25 @@ impl<'a> Format<'a> {
         match digits.iter().try_fold(0, extend) {
             _ if digits.is_empty() => Ok(default),
             Some(count) => Ok(count as usize),
-            None => Err(Fault::new("integral size overflow")),
+            None => Err(LibraryError::new("integral size overflow")),
         }
     }
 
-    fn obey(&mut self, directive: u8) -> Result<(), Fault> {
+    fn apply_directive(&mut self, directive: u8) -> Result<(), LibraryError> {
         match directive {
             b' ' => {}
             b'>' | b'<' => self.big_endian = directive == b'>',
             b'!' => match self.count(NATIVE_ALIGNMENT)? {
                 alignment if alignment.is_power_of_two() => self.alignment = alignment,
-                other => return Err(Fault::new(format!("alignment {other} is not a power of 2"))),
+                other => {
+                    return Err(LibraryError::new(format!(
+                        "alignment {other} is not a power of 2"
+                    )));
+                }
             },
             other => {
                 let message = format!("invalid format option '{}'", char::from(other));
-                return Err(Fault::in_argument(1, message));
+                return Err(LibraryError::in_argument(1, message));
             }
         }
         Ok(())
@@ -105,7 +109,7 @@ impl<'a> Format<'a> {
     }
 
     /// Bytes beyond the eighth are zero.
-    fn write(&self, bits: u64, size: usize, record: &mut Vec<u8>) -> Result<(), Fault> {
+    fn write(&self, bits: u64, size: usize, record: &mut Vec<u8>) -> Result<(), LibraryError> {
         let mut bytes = [0; INTEGER_BYTES_MAX];
         bytes[..8].copy_from_slice(&bits.to_le_bytes());
         if self.big_endian {
@@ -125,7 +129,7 @@ impl<'a> Format<'a> {
 fn pack(
     stack: &mut CheckedStack,
     Scratch { bytes: record, .. }: &mut Scratch,
-) -> Result<(), Fault> {
+) -> Result<(), LibraryError> {
     let mut format = Format::first_argument(stack)?;
     let mut position = 1;
     while let Some((kind, size)) = format.next()? {
@@ -135,7 +139,10 @@ fn pack(
             if position > stack.argument_count() {
                 let is_string = matches!(kind, Kind::Chars | Kind::Terminated);
                 let expected = if is_string { "string" } else { "number" };
-                return Err(Fault::in_argument(position, format!("{expected} expected, got nil")));
+                return Err(LibraryError::in_argument(
+                    position,
+                    format!("{expected} expected, got nil"),
+                ));
             }
         }
         let number = || stack.number_argument(position);
@@ -148,11 +155,11 @@ fn pack(
                 let text = stack.string_argument(position)?;
                 let field = if size == 0 { Some(text) } else { text.get(..size) };
                 // Redis blames the argument after the short one.
-                let too_short = || Fault::in_argument(position + 1, "string too short");
+                let too_short = || LibraryError::in_argument(position + 1, "string too short");
                 append(record, field.ok_or_else(too_short)?)?;
             }
             Kind::Terminated => append(record, stack.terminated_argument(position)?)?,
-            Kind::Directive(directive) => format.obey(directive)?,
+            Kind::Directive(directive) => format.apply_directive(directive)?,
         }
     }
     stack.push(Value::String(record));
@@ -160,21 +167,22 @@ fn pack(
 }
 
 /// `unpack(format, data [, start])`: the values, then the position after them.
-fn unpack(stack: &mut CheckedStack) -> Result<(), Fault> {
+fn unpack(stack: &mut CheckedStack) -> Result<(), LibraryError> {
     let mut format = Format::first_argument(stack)?;
     let data = stack.string_argument(2)?;
     let start = stack.integer_argument(3, Some(1))? as usize;
-    let mut offset =
-        start.checked_sub(1).ok_or_else(|| Fault::in_argument(3, "offset must be 1 or greater"))?;
+    let mut offset = start
+        .checked_sub(1)
+        .ok_or_else(|| LibraryError::in_argument(3, "offset must be 1 or greater"))?;
     let field_at = |offset: usize, size: usize| {
         let field = data.get(offset..).and_then(|rest| rest.get(..size));
-        field.ok_or_else(|| Fault::in_argument(2, "data string too short"))
+        field.ok_or_else(|| LibraryError::in_argument(2, "data string too short"))
     };
     while let Some((kind, size)) = format.next()? {
         offset = offset.saturating_add(format.gap(offset, kind, size));
         let mut field = field_at(offset, size)?;
         if !stack.reserve(2) {
-            return Err(Fault::new("stack overflow (too many results)"));
+            return Err(LibraryError::new("stack overflow (too many results)"));
         }
         match kind {
             Kind::Signed => stack.push(Value::Number(sign_extend(format.read(field), size) as f64)),
@@ -192,11 +200,11 @@ fn unpack(stack: &mut CheckedStack) -> Result<(), Fault> {
             }
             Kind::Terminated => {
                 let len = memchr::memchr(0, &data[offset..]);
-                let len = len.ok_or_else(|| Fault::new("unfinished string in data"))?;
+                let len = len.ok_or_else(|| LibraryError::new("unfinished string in data"))?;
                 field = field_at(offset, len + 1)?;
                 stack.push(Value::String(&field[..len]));
             }
-            Kind::Directive(directive) => format.obey(directive)?,
+            Kind::Directive(directive) => format.apply_directive(directive)?,
         }
         offset += field.len();
     }
@@ -210,24 +218,26 @@ fn sign_extend(bits: u64, size: usize) -> i64 {
 }
 
 /// `c0` takes its size from the value before it, which is then not a result.
-fn pop_size(stack: &mut CheckedStack) -> Result<usize, Fault> {
+fn pop_size(stack: &mut CheckedStack) -> Result<usize, LibraryError> {
     let size = (stack.result_count() > 0).then(|| stack.top_as_number()).flatten();
-    let size = size.ok_or_else(|| Fault::new("format 'c0' needs a previous size"))?;
+    let size = size.ok_or_else(|| LibraryError::new("format 'c0' needs a previous size"))?;
     stack.pop(1);
     Ok(truncate(size) as usize)
 }
 
 /// `size(format)`. Like Redis, it passes over letters and digits that it does not know.
-fn size(stack: &mut CheckedStack) -> Result<(), Fault> {
+fn size(stack: &mut CheckedStack) -> Result<(), LibraryError> {
     let mut format = Format::first_argument(stack)?;
     let mut total = 0;
     while let Some((kind, size)) = format.next()? {
         let unsized_option =
-            |name| Fault::in_argument(1, format!("option '{name}' has no fixed size"));
+            |name| LibraryError::in_argument(1, format!("option '{name}' has no fixed size"));
         match kind {
             Kind::Terminated => return Err(unsized_option("s")),
             Kind::Chars if size == 0 => return Err(unsized_option("c0")),
-            Kind::Directive(other) if !other.is_ascii_alphanumeric() => format.obey(other)?,
+            Kind::Directive(other) if !other.is_ascii_alphanumeric() => {
+                format.apply_directive(other)?
+            }
             _ => total += format.gap(total, kind, size) + size,
         }
     }

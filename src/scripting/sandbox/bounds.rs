@@ -34,12 +34,12 @@ fn border(stack: &Stack) -> i64 {
 
 /// Accounts for a walk from `first` to `last`. A handful of keys can put a table's border in the
 /// billions, and a position can be anything, but real items take memory.
-fn spend_span(stack: &Stack, first: i64, last: i64) {
+fn count_span(stack: &Stack, first: i64, last: i64) {
     let span = usize::try_from(last - first).unwrap_or(0);
     if last >= i32::MAX.into() || (span > SHORT_SPAN && span > stack.used_bytes() / ITEM_BYTES) {
         stack.raise(&[b"position is too far from the items of the table"]);
     }
-    run::spend(stack, span);
+    run::count_steps(stack, span);
 }
 
 /// Lua's own overflows when it counts a huge range.
@@ -55,7 +55,7 @@ fn unpack(stack: &mut Stack) -> i32 {
 
 fn collectgarbage(stack: &mut Stack) -> i32 {
     run::with(|run| run.has_tuned_collector = true);
-    run::spend(stack, run::STEPS_PER_CHECK);
+    run::count_steps(stack, run::STEPS_PER_CHECK);
     stack.delegate()
 }
 
@@ -63,7 +63,7 @@ fn insert(stack: &mut Stack) -> i32 {
     views::refuse_view(stack);
     if stack.len() == 3 {
         let border = border(stack);
-        spend_span(stack, position_arg(stack, 2, border), border);
+        count_span(stack, position_arg(stack, 2, border), border);
     }
     stack.delegate()
 }
@@ -73,7 +73,7 @@ fn remove(stack: &mut Stack) -> i32 {
     let border = border(stack);
     let position = position_arg(stack, 2, border);
     if position >= 1 {
-        spend_span(stack, position, border);
+        count_span(stack, position, border);
     }
     stack.delegate()
 }
@@ -81,7 +81,7 @@ fn remove(stack: &mut Stack) -> i32 {
 /// Puts a native function that counts its calls in the place of a second argument that is not Lua.
 fn count_callbacks(stack: &mut Stack) {
     fn call_counted(stack: &mut Stack) -> i32 {
-        run::spend(stack, 10);
+        run::count_steps(stack, 10);
         if stack.kind(Stack::captured(1)) == Kind::Nil {
             stack.push_boolean(stack.is_less(1, 2));
         } else {
@@ -101,7 +101,7 @@ fn count_callbacks(stack: &mut Stack) {
 fn sort(stack: &mut Stack) -> i32 {
     views::refuse_view(stack);
     let border = border(stack);
-    spend_span(stack, 1, border);
+    count_span(stack, 1, border);
     if border as usize > SHORT_SPAN || stack.is_native(2) {
         count_callbacks(stack);
     }
@@ -109,19 +109,19 @@ fn sort(stack: &mut Stack) -> i32 {
 }
 
 fn walk_items(stack: &mut Stack) -> i32 {
-    run::spend(stack, border(stack) as usize);
+    run::count_steps(stack, border(stack) as usize);
     stack.delegate()
 }
 
 fn foreachi(stack: &mut Stack) -> i32 {
-    spend_span(stack, 1, border(stack));
+    count_span(stack, 1, border(stack));
     foreach(stack)
 }
 
 fn foreach(stack: &mut Stack) -> i32 {
     stack.expect(1, Kind::Table);
     stack.expect(2, Kind::Function);
-    views::see_through(stack);
+    views::unwrap_view(stack);
     count_callbacks(stack);
     stack.delegate()
 }

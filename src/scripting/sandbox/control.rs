@@ -18,14 +18,14 @@ pub const REPLACEMENTS: &[Replacement] = &[
     ("coroutine", "wrap", start_coroutine),
 ];
 
-/// Gives the wording of a command's error, where Lua would give the table that holds it.
+/// Gives the message of a command's error, where Lua would give the table that holds it.
 fn pcall(stack: &mut Stack) -> i32 {
     stack.expect_any(1);
     // The status goes in first, since the results may leave no room for it.
     stack.push_boolean(true);
     stack.insert(1);
     if stack.try_call(stack.len() - 2, Stack::ALL_RESULTS, 0).is_err() {
-        run::spend(stack, CALL_STEPS);
+        run::count_steps(stack, CALL_STEPS);
         stack.push_boolean(false);
         stack.replace(1);
         if stack.kind(2) == Kind::Table {
@@ -58,7 +58,7 @@ fn xpcall(stack: &mut Stack) -> i32 {
 
 /// Each coroutine counts instructions from zero, so many short ones would never reach the hook.
 fn start_coroutine(stack: &mut Stack) -> i32 {
-    run::spend(stack, run::STEPS_PER_CHECK);
+    run::count_steps(stack, run::STEPS_PER_CHECK);
     stack.delegate()
 }
 
@@ -72,7 +72,7 @@ fn compiled_or_error(stack: &mut Stack, outcome: Result<(), Failed>) -> i32 {
 }
 
 fn compile(stack: &Stack, source: &[u8], name: &CStr) -> Result<(), Failed> {
-    run::spend(stack, source.len());
+    run::count_steps(stack, source.len());
     stack.compile(source, name)
 }
 
@@ -89,7 +89,7 @@ fn load(stack: &mut Stack) -> i32 {
         stack.push_built(|source| {
             loop {
                 let stack = &mut *source.stack;
-                run::spend(stack, CALL_STEPS);
+                run::count_steps(stack, CALL_STEPS);
                 stack.push_copy(1);
                 stack.call(0, 1);
                 match stack.bytes(-1) {

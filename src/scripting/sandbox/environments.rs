@@ -2,7 +2,7 @@
 //! called again, perhaps by another user, and must find their globals where they were.
 
 use super::Replacement;
-use crate::scripting::engine::stack::{Anchor, Kind, Stack};
+use crate::scripting::engine::stack::{Kind, RegistrySlot, Stack};
 
 pub const REPLACEMENTS: &[Replacement] = &[("", "setfenv", setfenv)];
 
@@ -27,7 +27,7 @@ fn setfenv(stack: &mut Stack) -> i32 {
 /// Notes the globals of the function or coroutine on top, unless this run has changed them before.
 fn remember_environment(stack: &mut Stack) {
     let (owner, originals) = (stack.len(), stack.len() + 1);
-    stack.push_anchored(Anchor::OriginalEnvironments);
+    stack.push_slot(RegistrySlot::OriginalEnvironments);
     if stack.kind(originals) == Kind::Nil {
         stack.pop(1);
         stack.push_table(0, 1);
@@ -37,7 +37,7 @@ fn remember_environment(stack: &mut Stack) {
         stack.set_field("__mode");
         stack.set_metatable(originals);
         stack.push_copy(originals);
-        stack.anchor(Anchor::OriginalEnvironments);
+        stack.set_slot(RegistrySlot::OriginalEnvironments);
     }
     stack.push_copy(owner);
     stack.look_up(originals);
@@ -51,14 +51,14 @@ fn remember_environment(stack: &mut Stack) {
 /// Undoes every `setfenv` of the last run. It allocates nothing, so it never raises.
 pub fn restore_environments(stack: &mut Stack) {
     let originals = stack.len() + 1;
-    stack.push_anchored(Anchor::OriginalEnvironments);
+    stack.push_slot(RegistrySlot::OriginalEnvironments);
     if stack.kind(originals) == Kind::Table {
         stack.push_nil();
         while stack.next(originals) {
             stack.set_environment(-2);
         }
         stack.push_nil();
-        stack.anchor(Anchor::OriginalEnvironments);
+        stack.set_slot(RegistrySlot::OriginalEnvironments);
     }
     stack.pop(1);
 }

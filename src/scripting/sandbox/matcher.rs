@@ -1,7 +1,7 @@
 //! Lua 5.1's patterns. Its own matcher recurses without limit and cannot be interrupted; this one
 //! has a limit, and reports its work as it goes.
 //!
-//! A pattern is read as it is matched, so a fault in it shows only if matching gets that far.
+//! A pattern is read as it is matched, so an error in it shows only if matching gets that far.
 
 const CAPTURES_MAX: usize = 32;
 /// Repetitions, options and captures that may be open at once.
@@ -9,7 +9,7 @@ const DEPTH_MAX: usize = 1000;
 const STEPS_PER_REPORT: usize = 1000;
 
 /// Lua's message.
-pub type Fault = &'static str;
+pub type PatternError = &'static str;
 
 #[derive(Clone, Copy)]
 pub enum Capture {
@@ -20,7 +20,7 @@ pub enum Capture {
 
 /// What one byte is tested against.
 #[derive(Clone, Copy)]
-enum Single<'a> {
+enum ByteClass<'a> {
     Any,
     /// A letter after `%` names a class; any other byte there stands for itself.
     Escaped(u8),
@@ -29,9 +29,9 @@ enum Single<'a> {
     Set(&'a [u8]),
 }
 
-impl<'a> Single<'a> {
+impl<'a> ByteClass<'a> {
     /// Splits it off a pattern that is not empty.
-    fn parse(pattern: &'a [u8]) -> Result<(Self, &'a [u8]), Fault> {
+    fn parse(pattern: &'a [u8]) -> Result<(Self, &'a [u8]), PatternError> {
         match pattern {
             [b'.', rest @ ..] => Ok((Self::Any, rest)),
             [b'%', escaped, rest @ ..] => Ok((Self::Escaped(*escaped), rest)),
@@ -111,7 +111,7 @@ pub struct Matcher<'a, R> {
 }
 
 /// Where a match ends, if there is one.
-type Outcome = Result<Option<usize>, Fault>;
+type Outcome = Result<Option<usize>, PatternError>;
 
 impl<'a, R: Fn(usize)> Matcher<'a, R> {
     pub fn new(text: &'a [u8], report: R) -> Self {
@@ -129,15 +129,15 @@ impl<'a, R: Fn(usize)> Matcher<'a, R> {
         self.sequence(start, pattern, 0)
     }
 
-    fn spend(&mut self, steps: usize) {
+    fn count_steps(&mut self, steps: usize) {
         self.unreported_steps += steps;
         if self.unreported_steps >= STEPS_PER_REPORT {
             (self.report)(std::mem::take(&mut self.unreported_steps));
         }
     }
 
-    fn accepts(&mut self, single: Single, at: usize) -> bool {
-        self.spend(single.steps());
+    fn accepts(&mut self, single: ByteClass, at: usize) -> bool {
+        self.count_steps(single.steps());
         self.text.get(at).is_some_and(|&byte| single.accepts(byte))
     }
 
@@ -146,7 +146,7 @@ impl<'a, R: Fn(usize)> Matcher<'a, R> {
             return Err("pattern too complex");
         }
         loop {
-            self.spend(1);
+            self.count_steps(1);
             let next;
             (next, pattern) = match pattern {
                 [] => return Ok(Some(at)),
@@ -162,7 +162,7 @@ impl<'a, R: Fn(usize)> Matcher<'a, R> {
                 [b'%', digit @ b'0'..=b'9', rest @ ..] => {
                     (self.repeated_capture(at, *digit)?, rest)
                 }
-                _ => match Single::parse(pattern)? {
+                _ => match ByteClass::parse(pattern)? {
                     (single, [b'*', rest @ ..]) => return self.longest(single, at, 0, rest, depth),
                     (single, [b'+', rest @ ..]) => return self.longest(single, at, 1, rest, depth),
                     (single, [b'-', rest @ ..]) => return self.shortest(single, at, rest, depth),
@@ -184,7 +184,7 @@ impl<'a, R: Fn(usize)> Matcher<'a, R> {
 
     fn longest(
         &mut self,
-        single: Single,
+        single: ByteClass,
         at: usize,
         least: usize,
         rest: &[u8],
@@ -196,7 +196,7 @@ impl<'a, R: Fn(usize)> Matcher<'a, R> {
         tries.find(|outcome| *outcome != Ok(None)).unwrap_or(Ok(None))
     }
 
-    fn shortest(&mut self, single: Single, mut at: usize, rest: &[u8], depth: usize) -> Outcome {
+    fn shortest(&mut self, single: ByteClass, mut at: usize, rest: &[u8], depth: usize) -> Outcome {
         loop {
             let end = self.sequence(at, rest, depth + 1)?;
             if end.is_some() || !self.accepts(single, at) {
@@ -235,7 +235,7 @@ impl<'a, R: Fn(usize)> Matcher<'a, R> {
                 if byte == close { unclosed - 1 } else { unclosed + usize::from(byte == open) };
             unclosed == 0
         });
-        self.spend(last.unwrap_or(inside.len()));
+        self.count_steps(last.unwrap_or(inside.len()));
         last.map(|last| at + last + 2)
     }
 
@@ -243,12 +243,12 @@ impl<'a, R: Fn(usize)> Matcher<'a, R> {
         &mut self,
         at: usize,
         pattern: &'p [u8],
-    ) -> Result<(Option<usize>, &'p [u8]), Fault> {
+    ) -> Result<(Option<usize>, &'p [u8]), PatternError> {
         if !pattern.starts_with(b"[") {
             return Err("missing '[' after '%f' in pattern");
         }
-        let (set, rest) = Single::parse(pattern)?;
-        self.spend(set.steps());
+        let (set, rest) = ByteClass::parse(pattern)?;
+        self.count_steps(set.steps());
         // Beyond either end of the text there is a NUL.
         let accepts = |at| set.accepts(self.text.get(at).copied().unwrap_or(0));
         Ok(((!accepts(at.wrapping_sub(1)) && accepts(at)).then_some(at), rest))
@@ -257,7 +257,7 @@ impl<'a, R: Fn(usize)> Matcher<'a, R> {
     fn repeated_capture(&mut self, at: usize, digit: u8) -> Outcome {
         match self.captures().get(usize::from(digit.wrapping_sub(b'1'))) {
             Some(&Capture::Text(start, end)) => {
-                self.spend(end - start);
+                self.count_steps(end - start);
                 Ok(self.text[at..].starts_with(&self.text[start..end]).then_some(at + end - start))
             }
             Some(Capture::Position(_)) => Ok(None),

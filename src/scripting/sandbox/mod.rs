@@ -12,7 +12,7 @@ mod views;
 pub use environments::restore_environments;
 use mlua::{Lua, LuaOptions, StdLib, Table, Value};
 
-use super::engine::stack::{Anchor, Kind, Native, Stack};
+use super::engine::stack::{Kind, Native, RegistrySlot, Stack};
 use super::engine::{Dialect, api};
 use super::libraries;
 
@@ -73,8 +73,8 @@ pub fn build(dialect: Dialect) -> mlua::Result<(Lua, Stack)> {
     }
 
     let mut stack = Stack::of(&lua)?;
-    let furnished = stack.protect(|stack| furnish(stack, dialect));
-    furnished.map_err(|_| mlua::Error::runtime("cannot furnish the sandbox"))?;
+    let populated = stack.protect(|stack| populate_globals(stack, dialect));
+    populated.map_err(|_| mlua::Error::runtime("cannot set up the sandbox"))?;
     stack.set_len(0);
     Ok((lua, stack))
 }
@@ -89,11 +89,11 @@ fn retain(table: &Table, names: &[&str]) -> mlua::Result<()> {
     Ok(())
 }
 
-fn furnish(stack: &mut Stack, dialect: Dialect) {
+fn populate_globals(stack: &mut Stack, dialect: Dialect) {
     const GLOBALS: i32 = 1;
     stack.push_globals();
     stack.push_copy(GLOBALS);
-    stack.anchor(Anchor::Globals);
+    stack.set_slot(RegistrySlot::Globals);
     views::prepare(stack);
 
     for &(table, name, native) in REPLACEMENTS.iter().copied().flatten() {
@@ -107,7 +107,7 @@ fn furnish(stack: &mut Stack, dialect: Dialect) {
         stack.pop(1);
     }
     stack.push_field(GLOBALS, "next");
-    stack.anchor(Anchor::Next);
+    stack.set_slot(RegistrySlot::Next);
     api::push_table(stack, dialect);
     stack.set_field("redis");
 
@@ -120,13 +120,13 @@ fn furnish(stack: &mut Stack, dialect: Dialect) {
         stack.insert(-2);
         stack.store(GLOBALS);
     }
-    views::seal_string_metatable(stack);
+    views::protect_string_metatable(stack);
 
     refuse_missing_names(stack);
     stack.push_copy(GLOBALS);
     views::make_view(stack);
     stack.push_copy(-1);
-    stack.anchor(Anchor::Environment);
+    stack.set_slot(RegistrySlot::Environment);
     stack.set_field("_G");
 
     if dialect == Dialect::Function {
@@ -136,9 +136,9 @@ fn furnish(stack: &mut Stack, dialect: Dialect) {
         views::make_view(stack);
         stack.set_field("redis");
         refuse_missing_names(stack);
-        stack.anchor(Anchor::LoadingGlobals);
+        stack.set_slot(RegistrySlot::LoadingGlobals);
     }
-    stack.push_anchored(Anchor::Environment);
+    stack.push_slot(RegistrySlot::Environment);
     stack.set_globals();
 }
 
@@ -156,17 +156,17 @@ fn refuse_missing_names(stack: &mut Stack) {
 }
 
 /// Chooses the table in which every function finds its globals.
-pub fn show_globals(stack: &mut Stack, globals: Anchor) {
-    stack.push_anchored(Anchor::Environment);
+pub fn show_globals(stack: &mut Stack, globals: RegistrySlot) {
+    stack.push_slot(RegistrySlot::Environment);
     stack.push_metatable(-1);
-    stack.push_anchored(globals);
+    stack.push_slot(globals);
     stack.set_field("__index");
     stack.pop(2);
 }
 
 /// Lets the last run's keys and arguments be collected.
 pub fn forget_arguments(stack: &mut Stack) {
-    stack.push_anchored(Anchor::Globals);
+    stack.push_slot(RegistrySlot::Globals);
     for name in ["KEYS", "ARGV"] {
         stack.push_nil();
         stack.set_field(name);

@@ -25,7 +25,7 @@ struct Search<'a, R> {
 }
 
 fn search<'a>(stack: State, text: &'a [u8], pattern: &'a [u8]) -> Search<'a, impl Fn(usize)> {
-    let matcher = Matcher::new(text, move |steps| run::spend(&stack, steps));
+    let matcher = Matcher::new(text, move |steps| run::count_steps(&stack, steps));
     Search { stack, matcher, pattern: until_nul(pattern), is_anchored: false }
 }
 
@@ -42,7 +42,7 @@ impl<R: Fn(usize)> Search<'_, R> {
         let last = if self.is_anchored { first } else { usize::MAX };
         (first..=last.min(self.matcher.text.len())).find_map(|start| {
             let end = self.matcher.match_at(start, self.pattern);
-            Some(start..end.unwrap_or_else(|fault| self.stack.raise(&[fault.as_bytes()]))?)
+            Some(start..end.unwrap_or_else(|error| self.stack.raise(&[error.as_bytes()]))?)
         })
     }
 
@@ -92,7 +92,7 @@ impl<R: Fn(usize)> Search<'_, R> {
     }
 
     fn add_template(&self, result: &mut Builder, mut template: &[u8], whole: &Range<usize>) {
-        run::spend(&self.stack, template.len());
+        run::count_steps(&self.stack, template.len());
         while let Some(escape) = memchr::memchr(b'%', template) {
             result.add(&template[..escape]);
             // A `%` at the very end escapes the NUL that follows every Lua string.
@@ -204,7 +204,7 @@ fn rep(args: Pinned, stack: &mut Stack) -> i32 {
     let Some(len) = len else { stack.raise(&[b"resulting string too large"]) };
     stack.push_built(|result| {
         for _ in 0..count.min(len) {
-            run::spend(result.stack, text.len());
+            run::count_steps(result.stack, text.len());
             result.add(text);
         }
     });

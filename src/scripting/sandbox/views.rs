@@ -4,7 +4,7 @@
 
 use super::Replacement;
 use crate::scripting::engine::api;
-use crate::scripting::engine::stack::{Anchor, Kind, Stack};
+use crate::scripting::engine::stack::{Kind, RegistrySlot, Stack};
 
 const READ_ONLY: &[u8] = b"Attempt to modify a readonly table";
 
@@ -18,15 +18,15 @@ pub const REPLACEMENTS: &[Replacement] = &[
 
 pub fn prepare(stack: &mut Stack) {
     stack.push_table(0, 0);
-    stack.anchor(Anchor::Viewed);
+    stack.set_slot(RegistrySlot::ViewTargets);
     stack.push_table(0, 0);
     make_view(stack);
-    // The seal is a view too, so it stands in for its own metatable.
+    // That table is a view too, so it stands in for its own metatable.
     stack.push_metatable(-1);
     stack.push_copy(-2);
     stack.set_field("__metatable");
     stack.pop(1);
-    stack.anchor(Anchor::Seal);
+    stack.set_slot(RegistrySlot::ViewMetatable);
 }
 
 /// Replaces the table on top with a view of it.
@@ -37,11 +37,11 @@ pub fn make_view(stack: &mut Stack) {
     api::add_functions(stack, &[("__newindex", |stack| stack.raise(&[READ_ONLY]))]);
     stack.push_copy(real);
     stack.set_field("__index");
-    stack.push_anchored(Anchor::Seal);
+    stack.push_slot(RegistrySlot::ViewMetatable);
     stack.set_field("__metatable");
     stack.set_metatable(view);
 
-    stack.push_anchored(Anchor::Viewed);
+    stack.push_slot(RegistrySlot::ViewTargets);
     stack.push_copy(view);
     stack.push_copy(real);
     stack.store(-3);
@@ -50,11 +50,11 @@ pub fn make_view(stack: &mut Stack) {
 }
 
 /// Has `getmetatable("")` give a view, whose `__index` is the view of `string`.
-pub fn seal_string_metatable(stack: &mut Stack) {
+pub fn protect_string_metatable(stack: &mut Stack) {
     stack.push_bytes(b"");
     stack.push_metatable(-1);
     stack.push_table(0, 1);
-    stack.push_anchored(Anchor::Globals);
+    stack.push_slot(RegistrySlot::Globals);
     stack.push_field(-1, "string");
     stack.replace(-2);
     stack.set_field("__index");
@@ -64,12 +64,12 @@ pub fn seal_string_metatable(stack: &mut Stack) {
 }
 
 /// If the first argument is a view, pushes the table behind it.
-fn push_viewed(stack: &mut Stack) -> bool {
+fn push_view_target(stack: &mut Stack) -> bool {
     let len = stack.len();
     if len == 0 || !stack.push_metatable(1) {
         return false;
     }
-    stack.push_anchored(Anchor::Viewed);
+    stack.push_slot(RegistrySlot::ViewTargets);
     stack.push_copy(1);
     stack.look_up(-2);
     let is_view = stack.kind(-1) == Kind::Table;
@@ -80,15 +80,15 @@ fn push_viewed(stack: &mut Stack) -> bool {
 
 /// Raises if the first argument is a view.
 pub fn refuse_view(stack: &mut Stack) {
-    if push_viewed(stack) {
+    if push_view_target(stack) {
         stack.push_bytes(READ_ONLY);
         stack.throw();
     }
 }
 
 /// Puts the real table in the place of a first argument that is a view.
-pub fn see_through(stack: &mut Stack) {
-    if push_viewed(stack) {
+pub fn unwrap_view(stack: &mut Stack) {
+    if push_view_target(stack) {
         stack.replace(1);
     }
 }
@@ -99,13 +99,13 @@ fn write_unless_view(stack: &mut Stack) -> i32 {
 }
 
 fn read_through(stack: &mut Stack) -> i32 {
-    see_through(stack);
+    unwrap_view(stack);
     stack.delegate()
 }
 
 fn pairs(stack: &mut Stack) -> i32 {
     stack.expect(1, Kind::Table);
-    stack.push_anchored(Anchor::Next);
+    stack.push_slot(RegistrySlot::Next);
     stack.push_copy(1);
     stack.push_nil();
     3

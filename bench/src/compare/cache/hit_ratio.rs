@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use super::{MEBIBYTE, limited};
 use crate::compare::report::{Target, Verdict, print_table};
 use crate::compare::server::Server;
-use crate::compare::setup::{Lab, Layout, Program};
+use crate::compare::setup::{Harness, Layout, Program};
 use crate::load::{Distribution, Draws, Shape};
 
 const LIMIT_BYTES: u64 = 64 << 20;
@@ -76,14 +76,14 @@ fn replay(server: &Server) -> Result<[f64; 3]> {
     Ok([percent, server.call("DBSIZE")?.parse()?, server.peak_resident_bytes()? / MEBIBYTE])
 }
 
-pub fn against_redis(lab: &mut Lab, policy: &str) -> Result<Vec<Verdict>> {
+pub fn against_redis(harness: &mut Harness, policy: &str) -> Result<Vec<Verdict>> {
     let setup = |program, limit_bytes| limited(program, Layout::TwoShards, limit_bytes, policy);
     let setups = [Program::Shardis, Program::Redis].map(|program| setup(program, LIMIT_BYTES));
-    let mut rows = lab.each_alone(&setups, |_, server| replay(server))?;
+    let mut rows = harness.each_alone(&setups, |_, server| replay(server))?;
     let [[ours, _, our_mib], [theirs, _, their_mib]] = [rows[0].1, rows[1].1];
     let matched_bytes = LIMIT_BYTES as f64 + (their_mib - our_mib) * MEBIBYTE;
     let matched = [setup(Program::Shardis, matched_bytes as u64)];
-    let (name, figures) = lab.each_alone(&matched, |_, server| replay(server))?.remove(0);
+    let (name, figures) = harness.each_alone(&matched, |_, server| replay(server))?.remove(0);
     rows.push((format!("{name}, as resident"), figures));
     print_table(["misses %", "keys", "peak MiB"], &rows);
     Ok(vec![

@@ -8,10 +8,10 @@ use anyhow::{Result, ensure};
 use super::MEBIBYTE;
 use crate::compare::report::{Target, Verdict, print_table};
 use crate::compare::server::Server;
-use crate::compare::setup::{Fill, Lab, Layout, Program, Setup};
+use crate::compare::setup::{Fill, Harness, Layout, Program, Setup};
 use crate::load::{Load, owned_mix};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const HEADINGS: [&str; 4] = ["seconds", "longest step µs", "worst reply µs", "MiB after"];
 
 /// Sends `first`, and then `probe` every millisecond until `is_done` accepts its reply.
@@ -25,7 +25,7 @@ fn watch(server: &Server, first: &str, probe: &str, is_done: fn(&str) -> bool) -
     };
     timed(first)?;
     while !is_done(&timed(probe)?) {
-        ensure!(start.elapsed() < PATIENCE, "not reclaimed after {PATIENCE:?}");
+        ensure!(start.elapsed() < TIMEOUT, "not reclaimed after {TIMEOUT:?}");
         thread::sleep(Duration::from_millis(1));
     }
     let seconds = start.elapsed().as_secs_f64();
@@ -36,23 +36,28 @@ fn watch(server: &Server, first: &str, probe: &str, is_done: fn(&str) -> bool) -
 }
 
 /// Twice the time that `fill` should take, judging by a twentieth of it, which is then removed.
-fn ample_time_for(lab: &Lab, server: &Server, layout: Layout, fill: Fill) -> Result<Duration> {
+fn ample_time_for(
+    harness: &Harness,
+    server: &Server,
+    layout: Layout,
+    fill: Fill,
+) -> Result<Duration> {
     // One stall in the sample would otherwise cost forty times its length.
     const TIME_MAX: Duration = Duration::from_secs(30);
-    let sample = lab.fill(server, layout, Fill { keys: fill.keys / 20, ..fill })?;
+    let sample = harness.fill(server, layout, Fill { keys: fill.keys / 20, ..fill })?;
     server.call("FLUSHALL SYNC")?;
     Ok(TIME_MAX.min(2 * 20 * sample.elapsed + Duration::from_secs(2)))
 }
 
-pub fn mass_expiry(lab: &mut Lab) -> Result<Vec<Verdict>> {
+pub fn mass_expiry(harness: &mut Harness) -> Result<Vec<Verdict>> {
     const KEYS: Fill = Fill::new("SET <key> <value> EX 3600", 5_000_000, 1);
     let layout = Layout::TwoShards;
-    let rows = lab.judged_then_others(&Setup::pair(layout, &[]), |lab, server| {
-        let time_to_fill = ample_time_for(lab, server, layout, KEYS)?;
+    let rows = harness.judged_then_others(&Setup::pair(layout, &[]), |harness, server| {
+        let time_to_fill = ample_time_for(harness, server, layout, KEYS)?;
         let deadline = SystemTime::now() + time_to_fill;
         let set =
             format!("SET <key> <value> PXAT {}", deadline.duration_since(UNIX_EPOCH)?.as_millis());
-        Load { mix: owned_mix(&[(1, &set)]), ..lab.filling(server, layout, KEYS) }.run()?;
+        Load { mix: owned_mix(&[(1, &set)]), ..harness.filling(server, layout, KEYS) }.run()?;
         let has_all = server.call("DBSIZE")? == KEYS.keys.to_string();
         ensure!(has_all, "keys expired before all were set");
         thread::sleep(deadline.duration_since(SystemTime::now())?);
@@ -70,9 +75,9 @@ pub fn mass_expiry(lab: &mut Lab) -> Result<Vec<Verdict>> {
     ])
 }
 
-pub fn lazy_free(lab: &mut Lab, fill: Fill) -> Result<Vec<Verdict>> {
+pub fn lazy_free(harness: &mut Harness, fill: Fill) -> Result<Vec<Verdict>> {
     let setup = Setup::new(Program::Shardis, Layout::OneShard, &[fill]);
-    let rows = lab.each_alone(&[setup], |_, server| {
+    let rows = harness.each_alone(&[setup], |_, server| {
         watch(server, "UNLINK large", "INFO memory", |info| {
             info.contains("lazyfree_pending_objects:0")
         })

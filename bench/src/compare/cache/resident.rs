@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::limited;
 use crate::compare::report::{Target, Verdict, print_table};
 use crate::compare::server::Server;
-use crate::compare::setup::{Lab, Layout, Program};
+use crate::compare::setup::{Harness, Layout, Program};
 use crate::load::{Distribution, Length, Load, Shape, owned_mix};
 
 const LAYOUT: Layout = Layout::TwoShards;
@@ -16,7 +16,7 @@ const KEY_BYTES: usize = 16;
 const PROBES: u64 = 200_000;
 
 /// A load over one phase's keys, which with their values come to the limit.
-fn over_phase(lab: &Lab, server: &Server, phase: usize, template: &str) -> Load {
+fn over_phase(harness: &Harness, server: &Server, phase: usize, template: &str) -> Load {
     let value_bytes = VALUE_BYTES[phase];
     let keys = LIMIT_BYTES / (KEY_BYTES + value_bytes) as u64;
     Load {
@@ -26,28 +26,28 @@ fn over_phase(lab: &Lab, server: &Server, phase: usize, template: &str) -> Load 
         shape: Shape { keys, key_bytes: KEY_BYTES - 1, value_bytes, ..Shape::DEFAULT },
         distribution: Distribution::Sequential,
         length: Length::Requests(keys),
-        ..lab.load(server, LAYOUT)
+        ..harness.load(server, LAYOUT)
     }
 }
 
 /// The bytes of one phase's keys and values that are left, from a sample that touches none.
-fn bytes_left(lab: &Lab, server: &Server, phase: usize) -> Result<f64> {
+fn bytes_left(harness: &Harness, server: &Server, phase: usize) -> Result<f64> {
     let probes = Load {
         distribution: Distribution::Uniform,
         length: Length::Requests(PROBES),
-        ..over_phase(lab, server, phase, "OBJECT ENCODING <key>")
+        ..over_phase(harness, server, phase, "OBJECT ENCODING <key>")
     };
     Ok((1.0 - probes.run()?.misses as f64 / PROBES as f64) * LIMIT_BYTES as f64)
 }
 
-pub fn through_value_sizes(lab: &mut Lab) -> Result<Vec<Verdict>> {
+pub fn through_value_sizes(harness: &mut Harness) -> Result<Vec<Verdict>> {
     let programs = [Program::Shardis, Program::Peer, Program::Redis];
     let setups = programs.map(|program| limited(program, LAYOUT, LIMIT_BYTES, "allkeys-lru"));
-    let rows = lab.judged_then_others(&setups, |lab, server| {
+    let rows = harness.judged_then_others(&setups, |harness, server| {
         let mut figures = [0.0; 1 + VALUE_BYTES.len()];
         for phase in 0..VALUE_BYTES.len() {
-            over_phase(lab, server, phase, "SET <key> <value>").run()?;
-            let left = (0..=phase).map(|phase| bytes_left(lab, server, phase));
+            over_phase(harness, server, phase, "SET <key> <value>").run()?;
+            let left = (0..=phase).map(|phase| bytes_left(harness, server, phase));
             figures[1 + phase] = 100.0 * left.sum::<Result<f64>>()? / LIMIT_BYTES as f64;
         }
         figures[0] = server.peak_resident_bytes()? / LIMIT_BYTES as f64;

@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use super::{KEYS, LAYOUT, medians, overwriting};
 use crate::compare::report::{Target, Verdict};
 use crate::compare::server::Server;
-use crate::compare::setup::{Fill, Lab, Setup};
+use crate::compare::setup::{Fill, Harness, Setup};
 use crate::load::{Length, Load};
 
 const LARGE_SET: Fill = Fill::new("SADD large <member>", 1, 5_000_000);
@@ -18,7 +18,7 @@ const LARGE_SET_ROUNDS_MAX: u64 = 3;
 /// The load runs in slices of this length, for as long as it is wanted.
 const SLICE: Duration = Duration::from_millis(500);
 const POLL: Duration = Duration::from_millis(20);
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 const HEADINGS: [&str; 8] = [
     "seconds",
@@ -31,22 +31,22 @@ const HEADINGS: [&str; 8] = [
     "set's writer µs",
 ];
 
-pub fn bgsave(lab: &mut Lab, has_large_set: bool) -> Result<Vec<Verdict>> {
+pub fn bgsave(harness: &mut Harness, has_large_set: bool) -> Result<Vec<Verdict>> {
     let (data, rounds) = match has_large_set {
-        true => (&[KEYS, LARGE_SET][..], lab.settings.rounds.min(LARGE_SET_ROUNDS_MAX)),
-        false => (&[KEYS][..], lab.settings.rounds),
+        true => (&[KEYS, LARGE_SET][..], harness.settings.rounds.min(LARGE_SET_ROUNDS_MAX)),
+        false => (&[KEYS][..], harness.settings.rounds),
     };
     // A server that has saved before may still hold the memory that it took for that.
-    lab.stop_servers();
-    lab.prepare(&Setup::pair(LAYOUT, data))?;
-    let (servers, mut resident_bytes) = (lab.servers(), Vec::new());
+    harness.stop_servers();
+    harness.prepare(&Setup::pair(LAYOUT, data))?;
+    let (servers, mut resident_bytes) = (harness.servers(), Vec::new());
     let slice =
-        |server, seed| Load { length: Length::Time(SLICE), ..overwriting(lab, server, seed) };
+        |server, seed| Load { length: Length::Time(SLICE), ..overwriting(harness, server, seed) };
     for &server in &servers {
         slice(server, 0).run()?;
         resident_bytes.push(server.status_bytes("VmRSS")?);
     }
-    let [ours, _] = medians(lab, rounds, HEADINGS, |side, round| {
+    let [ours, _] = medians(harness, rounds, HEADINGS, |side, round| {
         one_round(servers[side], &slice(servers[side], round), resident_bytes[side], has_large_set)
     })?;
     let [_, _, kept, added, step_us, worst_us, ..] = ours;
@@ -134,7 +134,7 @@ fn watch_save(server: &Server) -> Result<Save> {
             let requests = processed()? - before;
             return Ok(Save { seconds: began.elapsed().as_secs_f64(), requests, peak_bytes });
         }
-        ensure!(began.elapsed() < PATIENCE, "not saved after {PATIENCE:?}");
+        ensure!(began.elapsed() < TIMEOUT, "not saved after {TIMEOUT:?}");
         thread::sleep(POLL);
     }
 }

@@ -55,14 +55,14 @@ impl Field {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Verb {
+enum Opcode {
     Get,
     Set,
     IncrBy,
 }
 
 struct Operation {
-    verb: Verb,
+    verb: Opcode,
     field: Field,
     operand: i64,
     overflow: Overflow,
@@ -74,21 +74,21 @@ impl Operation {
         let Self { verb, field, operand, overflow } = *self;
         let old = field.read(bytes);
         let exact = match verb {
-            Verb::Get => {
+            Opcode::Get => {
                 reply.integer(old);
                 return false;
             }
-            Verb::Set if field.signed => operand.into(),
+            Opcode::Set if field.signed => operand.into(),
             // So a negative value saturates at the top, as in Redis.
-            Verb::Set => operand.cast_unsigned().into(),
-            Verb::IncrBy => i128::from(old) + i128::from(operand),
+            Opcode::Set => operand.cast_unsigned().into(),
+            Opcode::IncrBy => i128::from(old) + i128::from(operand),
         };
         let Some(new) = field.fit(exact, overflow) else {
             reply.null();
             return false;
         };
         bits::set_field(bytes, field.offset, field.width, new.cast_unsigned());
-        reply.integer(if verb == Verb::Set { old } else { new });
+        reply.integer(if verb == Opcode::Set { old } else { new });
         new != old
     }
 }
@@ -104,9 +104,10 @@ fn parse_operations(args: &Args, db: &Db) -> CommandResult<Vec<Operation>> {
             overflow = chosen.ok_or(BitError::OverflowType)?;
             continue;
         }
-        let verb = word.one_of(&[("get", Verb::Get), ("set", Verb::Set), ("incrby", Verb::IncrBy)]);
+        let verb =
+            word.one_of(&[("get", Opcode::Get), ("set", Opcode::Set), ("incrby", Opcode::IncrBy)]);
         let (verb, kind, offset) = (verb.ok_or(ClientError::Syntax)?, next()?, next()?);
-        let operand = (verb != Verb::Get).then(next).transpose()?;
+        let operand = (verb != Opcode::Get).then(next).transpose()?;
         let field = Field::parse(kind, offset, db)?;
         let operand = operand.map_or(Ok(0), Arg::integer)?;
         operations.push(Operation { verb, field, operand, overflow });
@@ -128,7 +129,7 @@ pub fn only_reads(args: &Args) -> bool {
 
 pub fn bitfield(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let operations = parse_operations(args, db)?;
-    let writes = operations.iter().filter(|operation| operation.verb != Verb::Get);
+    let writes = operations.iter().filter(|operation| operation.verb != Opcode::Get);
     let Some(len_bits) = writes.map(|write| write.field.offset + write.field.width as usize).max()
     else {
         return read_fields(db, &args[1], &operations, reply);

@@ -32,11 +32,11 @@ pub const COMMANDS: &[DataCommand] = &[
         hexpire(db, args, reply, Millis)
     })
     .syntax("key milliseconds [NX | XX | GT | LT] FIELDS numfields field [field ...]"),
-    setter("hexpireat", "Sets fields' deadline in Unix seconds.", |db, args, reply| {
+    setter("hexpireat", "Sets fields' expiry time in Unix seconds.", |db, args, reply| {
         hexpire(db, args, reply, UnixSeconds)
     })
     .syntax("key unix-seconds [NX | XX | GT | LT] FIELDS numfields field [field ...]"),
-    setter("hpexpireat", "Sets fields' deadline in Unix milliseconds.", |db, args, reply| {
+    setter("hpexpireat", "Sets fields' expiry time in Unix milliseconds.", |db, args, reply| {
         hexpire(db, args, reply, UnixMillis)
     })
     .syntax("key unix-milliseconds [NX | XX | GT | LT] FIELDS numfields field [field ...]"),
@@ -46,14 +46,16 @@ pub const COMMANDS: &[DataCommand] = &[
     getter("hpttl", "Gives fields' times to live in milliseconds.", |db, args, reply| {
         httl(db, args, reply, Millis)
     }),
-    getter("hexpiretime", "Gives fields' deadlines in Unix seconds.", |db, args, reply| {
+    getter("hexpiretime", "Gives fields' expiry times in Unix seconds.", |db, args, reply| {
         httl(db, args, reply, UnixSeconds)
     }),
-    getter("hpexpiretime", "Gives fields' deadlines in Unix milliseconds.", |db, args, reply| {
-        httl(db, args, reply, UnixMillis)
-    }),
+    getter(
+        "hpexpiretime",
+        "Gives fields' expiry times in Unix milliseconds.",
+        |db, args, reply| httl(db, args, reply, UnixMillis),
+    ),
     DataCommand::new("hpersist", AtLeast(5), hpersist)
-        .about(Group::Hash, "7.4.0", "Clears fields' deadlines.")
+        .about(Group::Hash, "7.4.0", "Clears fields' TTLs.")
         .syntax(NAMES_SYNTAX)
         .flags(&[Write, Fast])
         .keys(UPDATED),
@@ -70,7 +72,7 @@ pub(super) enum Outcome {
 }
 
 /// One command's change to the deadlines of fields, made a field at a time.
-pub(super) struct Retiming<'a> {
+pub(super) struct FieldTtlUpdate<'a> {
     /// Without one, deadlines are cleared.
     deadline: Option<UnixMs>,
     condition: Option<Condition>,
@@ -82,7 +84,7 @@ pub(super) struct Retiming<'a> {
     changed: Option<Vec<&'a [u8]>>,
 }
 
-impl<'a> Retiming<'a> {
+impl<'a> FieldTtlUpdate<'a> {
     pub fn new(deadline: Option<UnixMs>, condition: Option<Condition>, db: &Db) -> Self {
         let changed = db.is_journalling().then(Vec::new);
         Self {
@@ -150,7 +152,7 @@ pub(super) fn journal_deadline<'a>(
 
 /// Follows an HSET that stands for a write which kept the field's deadline.
 pub(super) fn journal_kept_deadline(db: &mut Db, key: &[u8], name: &[u8]) {
-    let hash = db.again(key).and_then(|entry| entry.object::<Hash>().ok());
+    let hash = db.reread_key(key).and_then(|entry| entry.object::<Hash>().ok());
     if let Some(deadline) = hash.and_then(|hash| hash.find(name)?.deadline) {
         journal_deadline(db, key, deadline, [name].into_iter());
     }
@@ -160,7 +162,7 @@ fn retime<'a>(
     db: &mut Db,
     key: &[u8],
     names: Args<'a>,
-    mut retiming: Retiming<'a>,
+    mut retiming: FieldTtlUpdate<'a>,
     reply: &mut Reply,
 ) -> CommandResult {
     reply.array(names.len());
@@ -184,12 +186,12 @@ fn hexpire(db: &mut Db, args: &Args, reply: &mut Reply, form: TimeForm) -> Comma
         let index = 3 + usize::from(condition.is_some());
         Ok((deadline, parse_names(args, index, FieldsError::BadCountToExpire)?))
     })?;
-    retime(db, &args[1], names, Retiming::new(Some(deadline), condition, db), reply)
+    retime(db, &args[1], names, FieldTtlUpdate::new(Some(deadline), condition, db), reply)
 }
 
 fn hpersist(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     let names = parse_for_hash(db, &args[1], || parse_names(args, 2, FieldsError::BadCount))?;
-    retime(db, &args[1], names, Retiming::new(None, None, db), reply)
+    retime(db, &args[1], names, FieldTtlUpdate::new(None, None, db), reply)
 }
 
 fn httl(db: &mut Db, args: &Args, reply: &mut Reply, form: TimeForm) -> CommandResult {

@@ -1,6 +1,6 @@
 //! HGETDEL, HGETEX and HSETEX, which join two steps into one. They follow Redis 8.2.
 
-use super::deadlines::{Retiming, journal_deadline, journal_kept_deadline};
+use super::deadlines::{FieldTtlUpdate, journal_deadline, journal_kept_deadline};
 use super::field_list::{FieldsError, parse_deadline, parse_for_hash, parse_names};
 use super::{READ_AND_UPDATED, UPDATED, reply_value};
 use crate::UnixMs;
@@ -18,12 +18,12 @@ pub const COMMANDS: &[DataCommand] = &[
         .flags(&[Write, Fast])
         .keys(&[KeySpec::at(1, &[Rw, Access, Delete])]),
     DataCommand::new("hgetex", AtLeast(5), hgetex)
-        .about(Group::Hash, "8.0.0", "Reads fields and changes their deadlines.")
+        .about(Group::Hash, "8.0.0", "Reads fields and changes their TTLs.")
         .syntax("key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST] FIELDS numfields field [field ...]")
         .flags(&[Write, Fast])
         .keys(READ_AND_UPDATED),
     DataCommand::new("hsetex", AtLeast(6), hsetex)
-        .about(Group::Hash, "8.0.0", "Sets fields together with their deadline.")
+        .about(Group::Hash, "8.0.0", "Sets fields together with their TTL.")
         .syntax("key [FNX | FXX] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL] FIELDS numfields field value [field value ...]")
         .flags(&[Write, DenyOom, Fast])
         .keys(UPDATED),
@@ -32,7 +32,7 @@ pub const COMMANDS: &[DataCommand] = &[
 client_errors! {
     enum SetError {
         TwoConditions => "ERR Only one of FXX or FNX arguments can be specified",
-        TwoLifetimes => "ERR Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified",
+        TwoTtlOptions => "ERR Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified",
         TimeMissing => "ERR missing expire time",
         BadCount => "ERR invalid number of fields",
     }
@@ -88,7 +88,7 @@ fn hgetex(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
         }
         Ok((deadline, parse_names(args, index, FieldsError::BadCount)?))
     })?;
-    let mut retiming = deadline.map(|deadline| Retiming::new(deadline, None, db));
+    let mut retiming = deadline.map(|deadline| FieldTtlUpdate::new(deadline, None, db));
     let Some(mut hash) = open_for_reading(db, &args[1], names, reply)? else { return Ok(()) };
     for name in names.iter() {
         reply_value(Some(&hash), name, expiry_now, reply);
@@ -134,7 +134,7 @@ impl SetOptions {
                 let option = quoted(option, usize::MAX);
                 return Err(CommandError::worded(&[b"ERR unknown argument: ", option]));
             } else if parsed.ttl.is_some() {
-                return Err(SetError::TwoLifetimes.into());
+                return Err(SetError::TwoTtlOptions.into());
             } else if let Some(form) = form {
                 let amount = rest.next().ok_or(SetError::TimeMissing)?;
                 parsed.ttl = Some(Ttl::Until(parse_deadline(form, amount, now)?));

@@ -14,7 +14,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("hset", AtLeast(4), |db, args, reply| {
         set_pairs(db, args).map(|added| reply.count(added))
     })
-    .about(Group::Hash, "2.0.0", "Sets fields, clearing their deadlines, and counts the new ones.")
+    .about(Group::Hash, "2.0.0", "Sets fields, clearing their TTLs, and counts the new ones.")
     .syntax(PAIRS_SYNTAX)
     .flags(&[Write, DenyOom, Fast])
     .keys(UPDATED),

@@ -63,7 +63,7 @@ type Operation = fn(&[Option<&Set>], &Limits) -> Set;
 
 fn read_sets<'d>(db: &'d mut Db, keys: Args) -> Result<Vec<Option<&'d Set>>, ClientError> {
     keys.iter().try_for_each(|key| db.read_as::<Set>(key).map(drop))?;
-    let entries = keys.iter().map(|key| db.again(key));
+    let entries = keys.iter().map(|key| db.reread_key(key));
     entries.map(|entry| entry.map(|entry| entry.object()).transpose()).collect()
 }
 

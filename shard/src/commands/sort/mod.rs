@@ -166,7 +166,7 @@ fn sorted_page<'e>(
         (SortBy::Pattern(pattern), true) => {
             all.clone().for_each(|element| _ = pattern.read(db, element));
             let weights: Vec<_> =
-                all.clone().map(|element| pattern.again(db, element).map(Text::bytes)).collect();
+                all.clone().map(|element| pattern.reread(db, element).map(Text::bytes)).collect();
             page_by(weights.iter().map(Option::as_deref).zip(all), options)
         }
         (by, false) => {

@@ -40,12 +40,12 @@ impl<'a> Pattern<'a> {
             Some(field) => _ = db.read_hash(&key, [field]),
             None => return db.read(&key)?.string().ok(),
         }
-        self.value_in(db.again(&key)?, db.expiry_now())
+        self.value_in(db.reread_key(&key)?, db.expiry_now())
     }
 
     /// What [`Pattern::read`] has already found. Several can be borrowed at once.
-    pub fn again<'d>(&self, db: &'d Db, element: &[u8]) -> Option<Text<'d>> {
-        self.value_in(db.again(&self.key(element))?, db.expiry_now())
+    pub fn reread<'d>(&self, db: &'d Db, element: &[u8]) -> Option<Text<'d>> {
+        self.value_in(db.reread_key(&self.key(element))?, db.expiry_now())
     }
 
     fn key(&self, element: &[u8]) -> Vec<u8> {

@@ -156,7 +156,7 @@ fn read_inputs<'d, 'a>(
     };
     let keys = rest.slice(..count);
     keys.iter().try_for_each(|key| Input::new(db.read(key)).map(drop))?;
-    let inputs = keys.iter().map(|key| Input::new(db.again(key)));
+    let inputs = keys.iter().map(|key| Input::new(db.reread_key(key)));
     Ok((inputs.collect::<Result<_, _>>()?, rest.slice(count..)))
 }
 

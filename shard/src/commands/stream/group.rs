@@ -3,7 +3,7 @@
 use super::{GroupEdit, ids, no_group, subcommand_misused};
 use crate::command::prelude::*;
 use crate::keyspace::Edit;
-use crate::types::stream::{ConsumerGroup, Progress, Stream};
+use crate::types::stream::{ConsumerGroup, GroupProgress, Stream};
 
 client_errors! {
     enum GroupError {
@@ -62,7 +62,7 @@ pub fn create(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     if stream.groups.contains_key(&args[3]) {
         return Err(GroupError::Exists.into());
     }
-    let group = ConsumerGroup::new(Progress { last_delivered, entries_read });
+    let group = ConsumerGroup::new(GroupProgress { last_delivered, entries_read });
     stream.groups.insert(args[3].into(), group);
     stream.changed(Event::XGroupCreate);
     reply.ok();
@@ -77,7 +77,7 @@ pub fn set_id(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     }
     let (log, group) = edit.parts();
     let last_delivered = if &args[4] == b"$" { log.last_id } else { ids::loose(&args[4], 0)? };
-    group.progress = Progress { last_delivered, entries_read };
+    group.progress = GroupProgress { last_delivered, entries_read };
     edit.stream.changed(Event::XGroupSetId);
     reply.ok();
     Ok(())

@@ -3,7 +3,7 @@
 use super::{count_or_all, no_group, subcommand_misused};
 use super::{reply_each, reply_entries, reply_entry, reply_id};
 use crate::command::prelude::*;
-use crate::types::stream::{ConsumerGroup, Log, Progress, Stream, StreamId};
+use crate::types::stream::{ConsumerGroup, GroupProgress, Log, Stream, StreamId};
 
 /// How many entries each list in the FULL form has, unless COUNT says otherwise.
 const FULL_COUNT_DEFAULT: usize = 10;
@@ -94,7 +94,7 @@ fn describe_in_full(
 }
 
 /// Three fields.
-fn describe_progress(reply: &mut Reply, log: &Log, progress: Progress) {
+fn describe_progress(reply: &mut Reply, log: &Log, progress: GroupProgress) {
     reply_id(field(reply, "last-delivered-id"), progress.last_delivered);
     for (name, count) in [("entries-read", progress.entries_read), ("lag", progress.lag(log))] {
         match count {

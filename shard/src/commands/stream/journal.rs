@@ -24,7 +24,7 @@ impl GroupChanges {
         if !db.is_journalling() {
             return;
         }
-        let stream = db.again(key).and_then(|entry| entry.object::<Stream>().ok());
+        let stream = db.reread_key(key).and_then(|entry| entry.object::<Stream>().ok());
         let group = &stream.expect("a stream outlives its entries").groups[group_name];
         let deliveries: Vec<_> =
             self.delivered.iter().map(|id| (id, group.pending()[id].delivery)).collect();

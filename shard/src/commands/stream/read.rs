@@ -147,7 +147,7 @@ impl<'a> Request<'a> {
     }
 
     /// Ends a read that found nothing. `wait` is asked only if it blocks.
-    fn give_up(&self, reply: &mut Reply, wait: impl FnOnce() -> Wait) -> CommandResult {
+    fn block_or_reply_null(&self, reply: &mut Reply, wait: impl FnOnce() -> Wait) -> CommandResult {
         reply.clear();
         if !self.blocks {
             reply.null_array();
@@ -203,7 +203,7 @@ pub fn xread(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult {
     if served > 0 {
         return Ok(());
     }
-    request.give_up(reply, || {
+    request.block_or_reply_null(reply, || {
         let mut retry: OwnedArgs = args.slice(..request.keys.end).iter().collect();
         for ((_, id), position) in request.streams(args).zip(&positions) {
             let spelled = position.spelled();
@@ -255,7 +255,7 @@ pub fn xreadgroup(db: &mut Db, args: &Args, reply: &mut Reply) -> CommandResult 
     if served > 0 {
         return Ok(());
     }
-    request.give_up(reply, || {
+    request.block_or_reply_null(reply, || {
         Wait::new(request.keys.clone(), Need::Undelivered(group_name.into()), request.deadline)
     })
 }

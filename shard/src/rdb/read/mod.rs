@@ -8,4 +8,4 @@ mod record;
 mod record_types;
 
 pub use framer::{Framer, Item};
-pub use record::{Loaded, Room, Value, load_record};
+pub use record::{Loaded, StringBuffer, Value, load_record};

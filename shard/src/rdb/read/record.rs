@@ -10,9 +10,9 @@ use crate::types::{Registered, with_collection_type};
 use crate::{Db, UnixMs};
 
 /// A longer string is decompressed into the buffer that its key will keep.
-const ROOM_BYTES: usize = 4096;
+const BUFFER_BYTES: usize = 4096;
 /// So that a short string does not pay for clearing all of that.
-const SMALL_ROOM_BYTES: usize = 128;
+const SMALL_BUFFER_BYTES: usize = 128;
 
 /// What became of a sound record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,8 +34,8 @@ pub fn load_record(
     let mut input = Input(record);
     let prefix = Prefix::read(&mut input)?;
     let key = input.string()?;
-    let mut room = Room::default();
-    let value = Value::read(prefix.code, dialect, &mut input, db, &mut room)
+    let mut scratch = StringBuffer::default();
+    let value = Value::read(prefix.code, dialect, &mut input, db, &mut scratch)
         .map_err(|cause| cause.in_key(&key))?;
     if !input.0.is_empty() {
         return Err(Cause::Surplus.in_key(&key));
@@ -96,9 +96,9 @@ impl Prefix {
 
 /// Space on the stack for a [`Value`] that is a short, compressed string.
 #[derive(Default)]
-pub struct Room {
-    small: Option<[u8; SMALL_ROOM_BYTES]>,
-    large: Option<[u8; ROOM_BYTES]>,
+pub struct StringBuffer {
+    small: Option<[u8; SMALL_BUFFER_BYTES]>,
+    large: Option<[u8; BUFFER_BYTES]>,
 }
 
 /// A value that has been checked, and belongs to no key yet.
@@ -118,10 +118,10 @@ impl<'a> Value<'a> {
         body: &'a [u8],
         dialect: Dialect,
         db: &Db,
-        room: &'a mut Room,
+        scratch: &'a mut StringBuffer,
     ) -> Result<Self, Cause> {
         let mut input = Input(body);
-        Self::read(input.byte()?, dialect, &mut input, db, room)
+        Self::read(input.byte()?, dialect, &mut input, db, scratch)
     }
 
     #[inline]
@@ -130,25 +130,28 @@ impl<'a> Value<'a> {
         dialect: Dialect,
         input: &mut Input<'i>,
         db: &Db,
-        room: &'a mut Room,
+        scratch: &'a mut StringBuffer,
     ) -> Result<Self, Cause> {
         let (value_type, record_type) = record_types::identify(code, dialect, input)?;
         with_collection_type!(
             value_type,
             T => Self::read_collection::<T>(record_type, input, db),
-            String => Self::read_string(input, room)
+            String => Self::read_string(input, scratch)
         )
     }
 
     #[inline]
-    fn read_string<'i: 'a>(input: &mut Input<'i>, room: &'a mut Room) -> Result<Self, Cause> {
+    fn read_string<'i: 'a>(
+        input: &mut Input<'i>,
+        scratch: &'a mut StringBuffer,
+    ) -> Result<Self, Cause> {
         Ok(Self(match input.stored()? {
             Stored::Plain(bytes) => Contents::Text(Text::compact(bytes)),
             Stored::Integer(number) => Contents::Text(Text::Integer(number.into())),
-            Stored::Compressed { lzf, len: len @ ..=ROOM_BYTES } => {
+            Stored::Compressed { lzf, len: len @ ..=BUFFER_BYTES } => {
                 let bytes = match len {
-                    ..=SMALL_ROOM_BYTES => &mut room.small.insert([0; _])[..len],
-                    _ => &mut room.large.insert([0; _])[..len],
+                    ..=SMALL_BUFFER_BYTES => &mut scratch.small.insert([0; _])[..len],
+                    _ => &mut scratch.large.insert([0; _])[..len],
                 };
                 decompress(lzf, bytes)?;
                 Contents::Text(Text::compact(bytes))

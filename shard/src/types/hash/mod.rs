@@ -330,11 +330,11 @@ impl Object for Hash {
         }
     }
 
-    fn pieces(&self) -> usize {
+    fn free_effort(&self) -> usize {
         if let Form::Table(table) = &self.0 { table.dict().len() } else { 1 }
     }
 
-    fn crumble(&mut self) -> bool {
-        if let Form::Table(table) = &mut self.0 { table.crumble() } else { false }
+    fn free_step(&mut self) -> bool {
+        if let Form::Table(table) = &mut self.0 { table.free_step() } else { false }
     }
 }

@@ -5,7 +5,7 @@ use crate::UnixMs;
 use crate::dict::{Dict, KeyHash, Keyed};
 use crate::memory::ThinBytes;
 use crate::types::pack::{CellPrefix, take_cell};
-use crate::types::{CRUMBLE_BUCKETS, CRUMBLE_PIECES, Schedule, sampled_bytes};
+use crate::types::{ExpiryIndex, FREE_STEP_BUCKETS, FREE_STEP_ITEMS, sampled_bytes};
 
 /// One allocation: the name and the value as a pack's cells, then the deadline if there is one.
 #[derive(Clone)]
@@ -58,7 +58,7 @@ impl Keyed for StoredField {
 #[derive(Clone, Default)]
 pub(super) struct Table {
     dict: Dict<StoredField>,
-    schedule: Schedule,
+    schedule: ExpiryIndex,
 }
 
 impl Table {
@@ -68,7 +68,7 @@ impl Table {
     }
 
     #[inline]
-    pub fn schedule(&self) -> &Schedule {
+    pub fn schedule(&self) -> &ExpiryIndex {
         &self.schedule
     }
 
@@ -119,8 +119,8 @@ impl Table {
         true
     }
 
-    pub fn crumble(&mut self) -> bool {
-        self.dict.dismantle(CRUMBLE_BUCKETS, drop) || self.schedule.dismantle(CRUMBLE_PIECES)
+    pub fn free_step(&mut self) -> bool {
+        self.dict.free_some(FREE_STEP_BUCKETS, drop) || self.schedule.free_some(FREE_STEP_ITEMS)
     }
 
     pub fn heap_bytes(&self, samples: usize) -> usize {

@@ -5,7 +5,7 @@
 //! "HYLL" | form (1) | unused (3) | cached estimate (8, top bit set if stale) | registers
 //! ```
 //!
-//! A client can SET any bytes. [`Sketch::new`] checks the header, and every walk over sparse
+//! A client can SET any bytes. [`HyperLogLog::new`] checks the header, and every walk over sparse
 //! registers checks those, so a forged string gives [`Corrupt`] at worst.
 
 mod dense;
@@ -39,9 +39,9 @@ pub enum Form {
 }
 
 /// A string with a sound header. `B` is a slice for reading, or a `&mut Vec` for changing too.
-pub struct Sketch<B>(B);
+pub struct HyperLogLog<B>(B);
 
-impl<B: AsRef<[u8]>> Sketch<B> {
+impl<B: AsRef<[u8]>> HyperLogLog<B> {
     pub fn new(string: B) -> Option<Self> {
         let (header, body) = string.as_ref().split_at_checked(HEADER_BYTES)?;
         let is_dense = header[FORM_OFFSET] == Form::Dense as u8 && body.len() == dense::BYTES;
@@ -79,7 +79,7 @@ impl<B: AsRef<[u8]>> Sketch<B> {
     }
 }
 
-impl<'a> Sketch<&'a mut Vec<u8>> {
+impl<'a> HyperLogLog<&'a mut Vec<u8>> {
     /// Makes `string` a sketch of nothing.
     pub fn empty(string: &'a mut Vec<u8>) -> Self {
         *string = [MAGIC, &[Form::Sparse as u8], &[0; 11], &sparse::EMPTY].concat();
@@ -158,7 +158,7 @@ impl Default for Union {
 }
 
 impl Union {
-    pub fn include(&mut self, sketch: &Sketch<impl AsRef<[u8]>>) -> Result<(), Corrupt> {
+    pub fn include(&mut self, sketch: &HyperLogLog<impl AsRef<[u8]>>) -> Result<(), Corrupt> {
         sketch.each_run(|first, len, rank| {
             self.0[first..first + len].iter_mut().for_each(|highest| *highest = rank.max(*highest));
         })
@@ -179,7 +179,7 @@ impl Union {
 mod tests {
     use super::*;
 
-    fn ranks(sketch: &Sketch<&mut Vec<u8>>) -> Result<Vec<u8>, Corrupt> {
+    fn ranks(sketch: &HyperLogLog<&mut Vec<u8>>) -> Result<Vec<u8>, Corrupt> {
         let mut union = Union::default();
         union.include(sketch).map(|()| union.ranks().to_vec())
     }
@@ -189,7 +189,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(3);
         for round in 0..40 {
             let (mut string, mut model) = (Vec::new(), vec![0; REGISTERS]);
-            let mut sketch = Sketch::empty(&mut string);
+            let mut sketch = HyperLogLog::empty(&mut string);
             // Crowded registers and few ranks, so that runs split and merge.
             let first = [0, 5000, REGISTERS - 150][round % 3];
             let sparse_bytes_max = rng.usize(..300);
@@ -209,7 +209,7 @@ mod tests {
         let mut refused = 0;
         for _ in 0..300 {
             let mut string = Vec::new();
-            let mut sketch = Sketch::empty(&mut string);
+            let mut sketch = HyperLogLog::empty(&mut string);
             (0..rng.u8(..6)).for_each(|element| _ = sketch.add(&[element], usize::MAX));
             let place = rng.usize(HEADER_BYTES..string.len());
             match rng.u8(..3) {
@@ -217,7 +217,7 @@ mod tests {
                 1 => string[place] = rng.u8(..),
                 _ => string.insert(place, rng.u8(..)),
             }
-            let mut sketch = Sketch::new(&mut string).expect("the header is intact");
+            let mut sketch = HyperLogLog::new(&mut string).expect("the header is intact");
             (0..5).for_each(|_| _ = sketch.add(&[rng.u8(..)], usize::MAX));
             let is_corrupt = sketch.estimate().is_err();
             assert_eq!(ranks(&sketch).is_err(), is_corrupt);

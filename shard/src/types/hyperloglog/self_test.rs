@@ -1,6 +1,6 @@
 //! What PFSELFTEST runs. It is short, since the shard's clients wait for it.
 
-use super::{REGISTERS, Sketch, dense};
+use super::{HyperLogLog, REGISTERS, dense};
 
 const ELEMENTS: u32 = 100_000;
 const SPARSE_BYTES_MAX: usize = 3000;
@@ -13,7 +13,7 @@ pub fn self_test() -> Result<(), String> {
     check_packing()?;
     let (mut first, mut second) = (Vec::new(), Vec::new());
     let mut sketches =
-        [(Sketch::empty(&mut first), SPARSE_BYTES_MAX), (Sketch::empty(&mut second), 0)];
+        [(HyperLogLog::empty(&mut first), SPARSE_BYTES_MAX), (HyperLogLog::empty(&mut second), 0)];
     for count in 1..=ELEMENTS {
         let added =
             sketches.each_mut().map(|(sketch, limit)| sketch.add(&count.to_le_bytes(), *limit));

@@ -11,10 +11,10 @@ use crate::listpack::{Offset, Pack, Storage};
 use crate::memory::ThinBuffer;
 use crate::text::Text;
 
-pub type Chunk = Pack<Gapped>;
+pub type Chunk = Pack<GapBuffer>;
 
 #[derive(Clone)]
-pub struct Gapped {
+pub struct GapBuffer {
     /// The gap, then the elements.
     buffer: ThinBuffer,
     gap: u32,
@@ -22,13 +22,13 @@ pub struct Gapped {
     count_plus_one: NonZeroU32,
 }
 
-impl Default for Gapped {
+impl Default for GapBuffer {
     fn default() -> Self {
         Self { buffer: ThinBuffer::default(), gap: 0, count_plus_one: NonZeroU32::MIN }
     }
 }
 
-impl Gapped {
+impl GapBuffer {
     /// A gap no wider than this is never worth closing.
     const HARMLESS_GAP_BYTES: usize = 32;
 
@@ -45,7 +45,7 @@ impl Gapped {
     }
 }
 
-impl Storage for Gapped {
+impl Storage for GapBuffer {
     #[inline]
     fn count(&self) -> usize {
         self.count_plus_one.get() as usize - 1
@@ -97,7 +97,7 @@ impl Chunk {
 
     /// Gives back the gap, if that makes the allocation smaller.
     pub(super) fn shrink_to_fit(&mut self) {
-        let Gapped { buffer, gap, .. } = &mut self.0;
+        let GapBuffer { buffer, gap, .. } = &mut self.0;
         let elements = &buffer[*gap as usize..];
         if ThinBuffer::capacity_for(elements.len()) < buffer.len() {
             // A copy, because the allocator would keep the whole block through a `realloc`.

@@ -50,12 +50,12 @@ impl Layout {
     /// Whether a value needs a node to itself.
     #[inline]
     pub(super) fn is_oversized(self, value: &[u8]) -> bool {
-        value.len() > self.chunk_bytes_max() || self.singles_out(value)
+        value.len() > self.chunk_bytes_max() || self.needs_own_node(value)
     }
 
     /// Whether a value is to have a node to itself, even if it would fit in another.
     #[inline]
-    pub(super) fn singles_out(self, value: &[u8]) -> bool {
+    pub(super) fn needs_own_node(self, value: &[u8]) -> bool {
         self.lone_element_bytes > 0 && value.len() >= self.lone_element_bytes as usize
     }
 
@@ -64,7 +64,7 @@ impl Layout {
     pub(super) fn reserves(self, node: &Node) -> bool {
         self.lone_element_bytes > 0
             && node.len() == 1
-            && node.chunk().iter().all(|element| self.singles_out(&element.bytes()))
+            && node.chunk().iter().all(|element| self.needs_own_node(&element.bytes()))
     }
 
     /// Whether a chunk is within one `divisor`th of the limit that the setting names.

@@ -245,13 +245,13 @@ impl Object for List {
         }
     }
 
-    fn pieces(&self) -> usize {
+    fn free_effort(&self) -> usize {
         if let Self::Quick(quick) = self { quick.nodes.len() } else { 1 }
     }
 
-    fn crumble(&mut self) -> bool {
+    fn free_step(&mut self) -> bool {
         let Self::Quick(quick) = self else { return false };
-        quick.nodes.truncate(quick.nodes.len().saturating_sub(super::CRUMBLE_PIECES));
+        quick.nodes.truncate(quick.nodes.len().saturating_sub(super::FREE_STEP_ITEMS));
         !quick.nodes.is_empty()
     }
 }

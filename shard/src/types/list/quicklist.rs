@@ -254,7 +254,7 @@ impl Quicklist {
         self.nodes.get(place).is_some_and(|node| {
             self.layout
                 .allows(node.len() + 1, node.byte_size() + value.len() + ELEMENT_OVERHEAD_BYTES)
-                && !self.layout.singles_out(value)
+                && !self.layout.needs_own_node(value)
                 && !self.layout.reserves(node)
         })
     }

@@ -260,11 +260,11 @@ impl Object for Set {
         }
     }
 
-    fn pieces(&self) -> usize {
+    fn free_effort(&self) -> usize {
         self.dict().map_or(1, Dict::len)
     }
 
-    fn crumble(&mut self) -> bool {
-        if let Form::Table(table) = &mut self.0 { table.crumble() } else { false }
+    fn free_step(&mut self) -> bool {
+        if let Form::Table(table) = &mut self.0 { table.free_step() } else { false }
     }
 }

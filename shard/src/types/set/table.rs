@@ -13,7 +13,7 @@ use std::slice;
 
 use crate::dict::{Dict, KeyHash, Keyed};
 use crate::memory::{prefetch, size_class};
-use crate::types::{CRUMBLE_BUCKETS, CRUMBLE_PIECES, sampled_bytes};
+use crate::types::{FREE_STEP_BUCKETS, FREE_STEP_ITEMS, sampled_bytes};
 
 const INLINE_LEN_MAX: usize = 7;
 const SLOT_STEP: usize = 8;
@@ -225,12 +225,12 @@ impl Table {
     }
 
     /// The members go first, since they point into the slabs.
-    pub fn crumble(&mut self) -> bool {
-        if self.dict.dismantle(CRUMBLE_BUCKETS, drop) {
+    pub fn free_step(&mut self) -> bool {
+        if self.dict.free_some(FREE_STEP_BUCKETS, drop) {
             return true;
         }
         let Some(Slab { chunks, .. }) = self.slabs.last_mut() else { return false };
-        chunks.truncate(chunks.len().saturating_sub(CRUMBLE_PIECES));
+        chunks.truncate(chunks.len().saturating_sub(FREE_STEP_ITEMS));
         self.slabs.pop_if(|slab| slab.chunks.is_empty());
         true
     }

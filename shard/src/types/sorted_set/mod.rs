@@ -265,12 +265,12 @@ impl Object for SortedSet {
         }
     }
 
-    fn pieces(&self) -> usize {
+    fn free_effort(&self) -> usize {
         if let Form::Ranked(ranked) = &self.0 { ranked.len() } else { 1 }
     }
 
-    fn crumble(&mut self) -> bool {
-        if let Form::Ranked(ranked) = &mut self.0 { ranked.crumble() } else { false }
+    fn free_step(&mut self) -> bool {
+        if let Form::Ranked(ranked) = &mut self.0 { ranked.free_step() } else { false }
     }
 }
 

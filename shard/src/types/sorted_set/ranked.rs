@@ -9,7 +9,7 @@ use super::tree::Tree;
 use super::{Cut, Member, Order};
 use crate::dict::{Dict, KeyHash, Keyed};
 use crate::text::Text;
-use crate::types::CRUMBLE_BUCKETS;
+use crate::types::FREE_STEP_BUCKETS;
 
 /// How many records an iterator loads ahead of their turn.
 const LOOKAHEAD: usize = 16;
@@ -98,8 +98,8 @@ impl Ranked {
         Members { tree: &self.tree, ranks, order, loaded: &[] }
     }
 
-    pub fn crumble(&mut self) -> bool {
-        self.dict.dismantle(CRUMBLE_BUCKETS, drop) || self.tree.drop_last_leaf()
+    pub fn free_step(&mut self) -> bool {
+        self.dict.free_some(FREE_STEP_BUCKETS, drop) || self.tree.drop_last_leaf()
     }
 
     pub fn heap_bytes(&self, samples: usize) -> usize {

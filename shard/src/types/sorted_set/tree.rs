@@ -225,7 +225,7 @@ impl Tree {
     /// Builds a tree from records that are in order, in O(n).
     pub fn from_sorted(records: Vec<Record>) -> Self {
         /// Deals items evenly to nodes that are at most three quarters full.
-        fn deal<T>(items: Vec<T>, len_max: usize, node: fn(Vec<T>) -> Node) -> Vec<Child> {
+        fn distribute<T>(items: Vec<T>, len_max: usize, node: fn(Vec<T>) -> Node) -> Vec<Child> {
             let nodes = items.len().div_ceil(len_max * 3 / 4);
             let mut items = items.into_iter();
             let mut next = |nodes_left| {
@@ -234,9 +234,9 @@ impl Tree {
             };
             (1..=nodes).rev().map(&mut next).collect()
         }
-        let mut level = deal(records, LEAF_LEN_MAX, Node::Leaf);
+        let mut level = distribute(records, LEAF_LEN_MAX, Node::Leaf);
         while level.len() > 1 {
-            level = deal(level, BRANCH_LEN_MAX, |children| Node::Branch(children.into()));
+            level = distribute(level, BRANCH_LEN_MAX, |children| Node::Branch(children.into()));
         }
         Self { root: level.pop().map(|top| top.node).unwrap_or_default() }
     }

@@ -7,13 +7,13 @@ use std::ops::Bound::{Excluded, Unbounded};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::{Progress, StreamId, extrapolate, tree_bytes};
+use super::{GroupProgress, StreamId, extrapolate, tree_bytes};
 use crate::UnixMs;
-use crate::types::{CRUMBLE_PIECES, drop_first};
+use crate::types::{FREE_STEP_ITEMS, drop_first};
 
 #[derive(Clone, Default)]
 pub struct ConsumerGroup {
-    pub progress: Progress,
+    pub progress: GroupProgress,
     pending: BTreeMap<StreamId, Pending>,
     consumers: BTreeMap<Arc<[u8]>, Consumer>,
 }
@@ -73,19 +73,19 @@ impl Consumer {
 }
 
 impl ConsumerGroup {
-    pub fn new(progress: Progress) -> Self {
+    pub fn new(progress: GroupProgress) -> Self {
         Self { progress, ..Self::default() }
     }
 
-    pub(super) fn pieces(&self) -> usize {
+    pub(super) fn free_effort(&self) -> usize {
         1 + self.pending.len() + self.consumers.len()
     }
 
-    pub(super) fn crumble(&mut self) -> bool {
-        if drop_first(&mut self.pending, CRUMBLE_PIECES) {
+    pub(super) fn free_step(&mut self) -> bool {
+        if drop_first(&mut self.pending, FREE_STEP_ITEMS) {
             return true;
         }
-        for _ in 0..CRUMBLE_PIECES {
+        for _ in 0..FREE_STEP_ITEMS {
             let Some(mut consumer) = self.consumers.first_entry() else { return false };
             if consumer.get_mut().pending.pop_first().is_none() {
                 consumer.remove();

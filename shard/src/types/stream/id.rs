@@ -38,7 +38,7 @@ impl StreamId {
     /// `ms-sequence`, without allocating.
     #[inline]
     pub fn spelled(self) -> impl Deref<Target = [u8]> {
-        let mut spelling = Spelling { bytes: [0; _], len: 0 };
+        let mut spelling = IdText { bytes: [0; _], len: 0 };
         spelling.push(itoa::Buffer::new().format(self.ms));
         spelling.push("-");
         spelling.push(itoa::Buffer::new().format(self.sequence));
@@ -46,12 +46,12 @@ impl StreamId {
     }
 }
 
-struct Spelling {
+struct IdText {
     bytes: [u8; 41],
     len: usize,
 }
 
-impl Spelling {
+impl IdText {
     #[inline]
     fn push(&mut self, text: &str) {
         self.bytes[self.len..][..text.len()].copy_from_slice(text.as_bytes());
@@ -59,7 +59,7 @@ impl Spelling {
     }
 }
 
-impl Deref for Spelling {
+impl Deref for IdText {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {

@@ -10,7 +10,7 @@ use super::node::Node;
 use super::{StoredNode, StreamEntry, StreamId};
 use crate::Limits;
 use crate::listpack::frame::Checked;
-use crate::types::{CRUMBLE_PIECES, drop_first};
+use crate::types::{FREE_STEP_ITEMS, drop_first};
 
 /// The most bytes of names and values in an entry, and about the most in a node.
 pub const ENTRY_BYTES_MAX: usize = 1 << 30;
@@ -48,8 +48,8 @@ impl Log {
         self.len
     }
 
-    pub(super) fn crumble(&mut self) -> bool {
-        drop_first(&mut self.nodes, CRUMBLE_PIECES)
+    pub(super) fn free_step(&mut self) -> bool {
+        drop_first(&mut self.nodes, FREE_STEP_ITEMS)
     }
 
     pub fn is_empty(&self) -> bool {

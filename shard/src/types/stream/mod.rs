@@ -15,7 +15,7 @@ pub use group::{Consumer, ConsumerGroup, Delivery, Pending};
 pub use id::StreamId;
 pub use log::{ENTRY_BYTES_MAX, Keep, Log, Precision};
 pub use node::{StoredNode, StreamEntry};
-pub use progress::Progress;
+pub use progress::GroupProgress;
 
 use super::{Encoding, Object};
 
@@ -53,17 +53,17 @@ impl Object for Stream {
         crate::memory::prefetch(std::ptr::from_ref(self).wrapping_add(1).cast::<u8>());
     }
 
-    fn pieces(&self) -> usize {
-        let groups = self.groups.values().map(ConsumerGroup::pieces);
-        self.log.node_count() + extrapolate(groups, super::CRUMBLE_PIECES)
+    fn free_effort(&self) -> usize {
+        let groups = self.groups.values().map(ConsumerGroup::free_effort);
+        self.log.node_count() + extrapolate(groups, super::FREE_STEP_ITEMS)
     }
 
-    fn crumble(&mut self) -> bool {
-        if self.log.crumble() {
+    fn free_step(&mut self) -> bool {
+        if self.log.free_step() {
             return true;
         }
         let Some(mut group) = self.groups.first_entry() else { return false };
-        if !group.get_mut().crumble() {
+        if !group.get_mut().free_step() {
             group.remove();
         }
         true

@@ -25,12 +25,12 @@ const LEADING_ELEMENTS: usize = 3;
 
 /// A listpack's bytes, with room to grow at the end.
 #[derive(Clone, Default)]
-struct Growing {
+struct GrowableBuffer {
     bytes: Vec<u8>,
     count: usize,
 }
 
-impl Storage for Growing {
+impl Storage for GrowableBuffer {
     #[inline]
     fn count(&self) -> usize {
         self.count
@@ -56,7 +56,7 @@ impl Storage for Growing {
 
 #[derive(Clone)]
 pub(super) struct Node {
-    pack: Pack<Growing>,
+    pack: Pack<GrowableBuffer>,
     /// Where the head ends.
     entries_start: Offset,
     live: u32,
@@ -100,7 +100,7 @@ impl Node {
         let count = |element: Option<Text>| usize::try_from(element?.integer()?).ok();
         let (live, listpack) = listpack.split_first()?;
         let (deleted, listpack) = listpack.split_first()?;
-        let pack: Pack<Growing> = listpack.to_pack();
+        let pack: Pack<GrowableBuffer> = listpack.to_pack();
         let mut rest = pack.iter();
         let shared_count = count(rest.next())?;
         count(rest.nth(shared_count)).filter(|&zero| zero == 0)?;

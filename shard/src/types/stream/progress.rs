@@ -8,13 +8,13 @@
 use super::{Log, StreamId};
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Progress {
+pub struct GroupProgress {
     pub last_delivered: StreamId,
     /// How many entries had been added up to `last_delivered`, if known.
     pub entries_read: Option<i64>,
 }
 
-impl Progress {
+impl GroupProgress {
     /// For a group whose count of entries read was not kept.
     pub fn estimated(log: &Log, last_delivered: StreamId) -> Self {
         let entries_read = match log.entries_added {

@@ -84,7 +84,7 @@ fn a_log_behaves_like_an_ordered_map() {
 fn a_known_lag_is_the_number_of_undelivered_entries() {
     let mut rng = Rng::with_seed(7);
     let limits = Limits { stream_node_max_entries: 3, ..Limits::default() };
-    let (mut log, mut progress, mut known) = (Log::default(), Progress::default(), 0);
+    let (mut log, mut progress, mut known) = (Log::default(), GroupProgress::default(), 0);
     for ms in 1..3000 {
         match rng.u8(..20) {
             0..10 => {

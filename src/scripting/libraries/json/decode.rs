@@ -2,7 +2,7 @@
 //!
 //! The text ends at its first NUL. There always is one, so looking one byte ahead is safe.
 
-use super::super::{CheckedStack, Fault, Level, Scratch, Shape, Value, c_numbers};
+use super::super::{CheckedStack, Level, LibraryError, Scratch, Shape, Value, c_numbers};
 use super::{Settings, Switch, exactly_one_argument};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -42,11 +42,11 @@ impl Token {
 pub fn decode(
     stack: &mut CheckedStack,
     Scratch { bytes, levels }: &mut Scratch,
-) -> Result<(), Fault> {
+) -> Result<(), LibraryError> {
     exactly_one_argument(stack)?;
     let text = stack.terminated_argument(1)?;
     if let [0, _, _, ..] | [_, 0, _, ..] = text {
-        return Err(Fault::new("JSON parser does not support UTF-16 or UTF-32"));
+        return Err(LibraryError::new("JSON parser does not support UTF-16 or UTF-32"));
     }
     let settings = Settings::of(stack);
     let mut parser = Parser { stack, settings, text, at: 0, token_at: 0, unescaped: bytes };
@@ -83,19 +83,19 @@ struct Parser<'a, 'call> {
 }
 
 impl Parser<'_, '_> {
-    fn open_table(&mut self, depth: usize) -> Result<(), Fault> {
+    fn open_table(&mut self, depth: usize) -> Result<(), LibraryError> {
         if depth > self.settings.decode_depth as usize || !self.stack.reserve(3) {
             let at = self.at;
             let message =
                 format!("Found too many nested data structures ({depth}) at character {at}");
-            return Err(Fault::new(message));
+            return Err(LibraryError::new(message));
         }
         self.stack.push(Value::Table);
         Ok(())
     }
 
     /// Given the first token of a table's member, returns the first of its value.
-    fn skip_key(&mut self, shape: Shape, token: Token) -> Result<Token, Fault> {
+    fn skip_key(&mut self, shape: Shape, token: Token) -> Result<Token, LibraryError> {
         match (shape, token) {
             (Shape::Array, _) => Ok(token),
             (Shape::Map, Token::String) => match self.token() {
@@ -108,7 +108,7 @@ impl Parser<'_, '_> {
 
     /// Moves the finished value into its table, and so on with each table that then ends. Returns
     /// the first token of the next value, if there is one.
-    fn store_value(&mut self, levels: &mut Vec<Level>) -> Result<Option<Token>, Fault> {
+    fn store_value(&mut self, levels: &mut Vec<Level>) -> Result<Option<Token>, LibraryError> {
         while let Some(level) = levels.last_mut() {
             level.done += 1;
             let expected = match level.shape {
@@ -136,9 +136,9 @@ impl Parser<'_, '_> {
         }
     }
 
-    fn unexpected(&self, token: Token, expected: &str) -> Fault {
+    fn unexpected(&self, token: Token, expected: &str) -> LibraryError {
         let (found, position) = (token.name(), self.token_at + 1);
-        Fault::new(format!("Expected {expected} but found {found} at character {position}"))
+        LibraryError::new(format!("Expected {expected} but found {found} at character {position}"))
     }
 
     /// Reads a token, and pushes its value if it has one.

@@ -1,7 +1,7 @@
 //! `cjson.encode`. Each open table is on Lua's stack, an object with its current key above it.
 
 use super::super::{
-    CheckedStack, Fault, Level, Scratch, Shape, Value, append, array_position, c_numbers,
+    CheckedStack, Level, LibraryError, Scratch, Shape, Value, append, array_position, c_numbers,
 };
 use super::{Settings, Switch, exactly_one_argument};
 
@@ -28,7 +28,7 @@ const ESCAPES: [u8; 256] = {
 pub fn encode(
     stack: &mut CheckedStack,
     Scratch { bytes, levels }: &mut Scratch,
-) -> Result<(), Fault> {
+) -> Result<(), LibraryError> {
     exactly_one_argument(stack)?;
     let mut encoder = Encoder { settings: Settings::of(stack), text: bytes, levels };
     stack.push_argument(1);
@@ -53,7 +53,7 @@ struct Encoder<'a> {
 
 impl Encoder<'_> {
     /// Writes and pops the top value, or opens it if it is a table.
-    fn begin_value(&mut self, stack: &mut CheckedStack) -> Result<(), Fault> {
+    fn begin_value(&mut self, stack: &mut CheckedStack) -> Result<(), LibraryError> {
         match stack.peek(0) {
             Value::Nil | Value::Null => append(self.text, b"null")?,
             Value::Boolean(truth) => append(self.text, if truth { b"true" } else { b"false" })?,
@@ -66,10 +66,12 @@ impl Encoder<'_> {
         Ok(())
     }
 
-    fn open_table(&mut self, stack: &mut CheckedStack) -> Result<(), Fault> {
+    fn open_table(&mut self, stack: &mut CheckedStack) -> Result<(), LibraryError> {
         let depth = self.levels.len() + 1;
         if depth > self.settings.encode_depth as usize || !stack.reserve(3) {
-            return Err(Fault::new(format!("Cannot serialise, excessive nesting ({depth})")));
+            return Err(LibraryError::new(format!(
+                "Cannot serialise, excessive nesting ({depth})"
+            )));
         }
         if let len @ 1.. = self.array_len(stack)? {
             self.levels.push(Level::new(Shape::Array, len));
@@ -81,7 +83,7 @@ impl Encoder<'_> {
     }
 
     /// The last position of the table on top, or 0 if it is to be an object.
-    fn array_len(&self, stack: &mut CheckedStack) -> Result<usize, Fault> {
+    fn array_len(&self, stack: &mut CheckedStack) -> Result<usize, LibraryError> {
         let (mut count, mut len) = (0, 0);
         stack.push(Value::Nil);
         while stack.next_field() {
@@ -103,7 +105,7 @@ impl Encoder<'_> {
     }
 
     /// Closes finished tables, then pushes the next value and writes what goes before it.
-    fn find_next_value(&mut self, stack: &mut CheckedStack) -> Result<bool, Fault> {
+    fn find_next_value(&mut self, stack: &mut CheckedStack) -> Result<bool, LibraryError> {
         while let Some(level) = self.levels.last_mut() {
             let is_array = level.shape == Shape::Array;
             if if is_array { level.done < level.len } else { stack.next_field() } {
@@ -125,7 +127,7 @@ impl Encoder<'_> {
         Ok(false)
     }
 
-    fn key(&mut self, key: Value) -> Result<(), Fault> {
+    fn key(&mut self, key: Value) -> Result<(), LibraryError> {
         match key {
             Value::String(bytes) => self.string(bytes)?,
             Value::Number(number) => {
@@ -138,7 +140,7 @@ impl Encoder<'_> {
         append(self.text, b":")
     }
 
-    fn number(&mut self, number: f64) -> Result<(), Fault> {
+    fn number(&mut self, number: f64) -> Result<(), LibraryError> {
         match self.settings.encode_non_finite {
             Switch::Off if !number.is_finite() => {
                 Err(refusal(Value::Number(number), "must not be NaN or Inf"))
@@ -152,7 +154,7 @@ impl Encoder<'_> {
         }
     }
 
-    fn string(&mut self, mut rest: &[u8]) -> Result<(), Fault> {
+    fn string(&mut self, mut rest: &[u8]) -> Result<(), LibraryError> {
         self.text.push(b'"');
         while let Some(at) = rest.iter().position(|&byte| ESCAPES[usize::from(byte)] != 0) {
             append(self.text, &rest[..at])?;
@@ -169,6 +171,6 @@ impl Encoder<'_> {
     }
 }
 
-fn refusal(value: Value, reason: &str) -> Fault {
-    Fault::new(format!("Cannot serialise {}: {reason}", value.type_name()))
+fn refusal(value: Value, reason: &str) -> LibraryError {
+    LibraryError::new(format!("Cannot serialise {}: {reason}", value.type_name()))
 }

@@ -12,7 +12,7 @@ use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Function::{Buffered, Plain};
-use super::{CheckedStack, Fault, Library, Value, binding};
+use super::{CheckedStack, Library, LibraryError, Value, binding};
 
 pub static LIBRARY: Library = Library {
     name: "cjson",
@@ -104,19 +104,19 @@ impl Settings {
 
 type Field<T> = fn(&mut Settings) -> &mut T;
 
-fn new(stack: &mut CheckedStack) -> Result<(), Fault> {
+fn new(stack: &mut CheckedStack) -> Result<(), LibraryError> {
     binding::push_table(stack, &LIBRARY);
     Ok(())
 }
 
-fn encode_sparse_array(stack: &mut CheckedStack) -> Result<(), Fault> {
+fn encode_sparse_array(stack: &mut CheckedStack) -> Result<(), LibraryError> {
     at_most(stack, 3)?;
     configure_switch(stack, false, |all| &mut all.convert_sparse)?;
     configure_integer(stack, 2, 0..=i32::MAX, |all| &mut all.sparse_ratio)?;
     configure_integer(stack, 3, 0..=i32::MAX, |all| &mut all.sparse_safe)
 }
 
-fn encode_invalid_numbers(stack: &mut CheckedStack) -> Result<(), Fault> {
+fn encode_invalid_numbers(stack: &mut CheckedStack) -> Result<(), LibraryError> {
     at_most(stack, 1)?;
     configure_switch(stack, true, |all| &mut all.encode_non_finite)
 }
@@ -125,26 +125,26 @@ fn integer(
     stack: &mut CheckedStack,
     range: RangeInclusive<i32>,
     field: Field<i32>,
-) -> Result<(), Fault> {
+) -> Result<(), LibraryError> {
     at_most(stack, 1)?;
     configure_integer(stack, 1, range, field)
 }
 
-fn switch(stack: &mut CheckedStack, field: Field<Switch>) -> Result<(), Fault> {
+fn switch(stack: &mut CheckedStack, field: Field<Switch>) -> Result<(), LibraryError> {
     at_most(stack, 1)?;
     configure_switch(stack, false, field)
 }
 
-fn at_most(stack: &CheckedStack, arguments: c_int) -> Result<(), Fault> {
+fn at_most(stack: &CheckedStack, arguments: c_int) -> Result<(), LibraryError> {
     if stack.argument_count() > arguments {
-        return Err(Fault::in_argument(arguments + 1, "found too many arguments"));
+        return Err(LibraryError::in_argument(arguments + 1, "found too many arguments"));
     }
     Ok(())
 }
 
-fn exactly_one_argument(stack: &CheckedStack) -> Result<(), Fault> {
+fn exactly_one_argument(stack: &CheckedStack) -> Result<(), LibraryError> {
     if stack.argument_count() != 1 {
-        return Err(Fault::in_argument(1, "expected 1 argument"));
+        return Err(LibraryError::in_argument(1, "expected 1 argument"));
     }
     Ok(())
 }
@@ -155,13 +155,13 @@ fn configure_integer(
     position: c_int,
     range: RangeInclusive<i32>,
     field: Field<i32>,
-) -> Result<(), Fault> {
+) -> Result<(), LibraryError> {
     let mut settings = Settings::of(stack);
     let setting = field(&mut settings);
     *setting = stack.integer_argument(position, Some((*setting).into()))? as i32;
     if !range.contains(setting) {
         let message = format!("expected integer between {} and {}", range.start(), range.end());
-        return Err(Fault::in_argument(1, message));
+        return Err(LibraryError::in_argument(1, message));
     }
     stack.push(Value::Number((*setting).into()));
     stack.settings.set(settings);
@@ -173,7 +173,7 @@ fn configure_switch(
     stack: &mut CheckedStack,
     takes_null: bool,
     field: Field<Switch>,
-) -> Result<(), Fault> {
+) -> Result<(), LibraryError> {
     let mut settings = Settings::of(stack);
     let setting = field(&mut settings);
     *setting = match stack.argument(1) {
@@ -183,7 +183,7 @@ fn configure_switch(
         Value::String(b"null") if takes_null => Switch::Null,
         _ => {
             let option = String::from_utf8_lossy(stack.string_argument(1)?);
-            return Err(Fault::in_argument(1, format!("invalid option '{option}'")));
+            return Err(LibraryError::in_argument(1, format!("invalid option '{option}'")));
         }
     };
     stack.push(match *setting {

@@ -6,7 +6,7 @@ use super::{STREAM_1, STREAM_3};
 use crate::UnixMs;
 use crate::codec::packed::{Packing, with_listpack};
 use crate::codec::{Cause, Input, RecordType};
-use crate::types::stream::{ConsumerGroup, Delivery, Log, Progress, Stream, StreamId};
+use crate::types::stream::{ConsumerGroup, Delivery, GroupProgress, Log, Stream, StreamId};
 
 const ID_BYTES: u64 = size_of::<StreamId>() as u64;
 
@@ -66,10 +66,10 @@ fn log(record_type: RecordType, input: &mut Input) -> Result<Log, Cause> {
 fn group(record_type: RecordType, log: &Log, input: &mut Input) -> Result<ConsumerGroup, Cause> {
     let last_delivered = id(input)?;
     let mut group = ConsumerGroup::new(if record_type == STREAM_1 {
-        Progress::estimated(log, last_delivered)
+        GroupProgress::estimated(log, last_delivered)
     } else {
         let entries_read = Some(input.length()?.cast_signed()).filter(|&count| count != -1);
-        Progress { last_delivered, entries_read }
+        GroupProgress { last_delivered, entries_read }
     });
     let mut unowned = BTreeMap::new();
     for _ in 0..input.length()? {

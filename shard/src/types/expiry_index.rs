@@ -12,13 +12,13 @@ use crate::dict::KeyHash;
 const BYTES_PER_ITEM: usize = 32;
 
 #[derive(Clone, Default)]
-pub(crate) struct Schedule {
+pub(crate) struct ExpiryIndex {
     /// Counted, since two keys may share a deadline and a hash.
     items: BTreeMap<(UnixMs, KeyHash), u32>,
     len: usize,
 }
 
-impl Schedule {
+impl ExpiryIndex {
     #[inline]
     pub fn len(&self) -> usize {
         self.len
@@ -68,7 +68,7 @@ impl Schedule {
     }
 
     /// Drops up to `items_max` items, and returns whether any are left.
-    pub fn dismantle(&mut self, items_max: usize) -> bool {
+    pub fn free_some(&mut self, items_max: usize) -> bool {
         super::drop_first(&mut self.items, items_max)
     }
 }
