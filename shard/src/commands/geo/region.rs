@@ -1,8 +1,16 @@
 //! A circle or a box on the globe, and the search for the members inside it.
 //!
-//! The search picks a level at which the center's cell and its eight neighbours cover the region,
-//! and tests every member of those cells. An unsorted reply shows the choice of level and the
-//! order of the cells, so both are the same as in Redis.
+//! The method is Redis's. It estimates a geohash step (here a *level*) at which the center's cell
+//! and its eight neighbours should cover the region, leaves out the neighbours that the region's
+//! bounds do not reach, and tests every member of the other cells.
+//!
+//! Any cover of the region would be a correct search, but clients can see which one is used. So
+//! the cells, and their order, are the same as in Redis:
+//!
+//! - Without `ASC`, `DESC` or `COUNT`, members are replied in the order in which they are found.
+//! - `COUNT n ANY` stops at the first `n`, so that order decides which members are returned.
+//! - The bounds are an estimate, and a member outside the chosen cells is not found. When a region
+//!   reaches over a pole, that can be a near one: 600 km around 1°E 85°N misses 1°W 85°N.
 
 use super::Unit;
 use super::cell::{Cell, EARTH_RADIUS_METERS, FINEST_LEVEL, Point, RADIANS_PER_DEGREE};
