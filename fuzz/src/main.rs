@@ -1,5 +1,6 @@
 //! Hands libFuzzer's inputs to the target that `SHARDIS_FUZZ_TARGET` names, after writing its seeds
-//! to the folder `SHARDIS_FUZZ_CORPUS`. Without a target, it lists them. See docs/fuzzing.md.
+//! to the folder `SHARDIS_FUZZ_CORPUS`. Without a target, it lists them.
+//! See docs/internals/fuzzing.md.
 #![no_main]
 
 use std::path::Path;
