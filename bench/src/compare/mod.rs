@@ -8,67 +8,34 @@ mod persistence;
 mod replication;
 mod report;
 pub mod results;
+mod scenario;
 mod scenarios;
 mod server;
+mod settings;
 mod setup;
 mod shard_ports;
 mod sharing;
 mod throughput;
 
-use std::env;
-use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use report::Verdict;
 use results::{Record, ResultsFile};
-use scenarios::{GROUPS, Measure};
-use setup::Lab;
+use scenario::Measure;
+use scenarios::GROUPS;
+pub use settings::Settings;
+use setup::Harness;
 
 const TARGET_MISSED: u8 = 2;
-
-pub struct Settings {
-    /// Names of groups and scenarios; all of them when empty.
-    pub only: Vec<String>,
-    pub rounds: u64,
-    pub round: Duration,
-    /// Whether to leave out peers where no target depends on them.
-    pub is_quick: bool,
-    pub save: Option<PathBuf>,
-    pub shardis: PathBuf,
-    pub peer: PathBuf,
-    pub redis: PathBuf,
-    pub memtier: Option<PathBuf>,
-}
-
-impl Settings {
-    /// The defaults: the Shardis built with this program, and the peers of `scripts/install-peers`.
-    pub fn installed() -> Result<Self> {
-        let folder = |name| env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
-        let cache = folder("XDG_CACHE_HOME").or_else(|| Some(env::home_dir()?.join(".cache")));
-        let peers = folder("SHARDIS_PEERS").or_else(|| Some(cache?.join("shardis/peers")));
-        let peers = peers.context("no home folder; set SHARDIS_PEERS")?;
-        Ok(Self {
-            only: Vec::new(),
-            rounds: 5,
-            round: Duration::from_secs(2),
-            is_quick: false,
-            save: None,
-            shardis: env::current_exe()?.with_file_name("shardis"),
-            peer: peers.join("valkey"),
-            redis: peers.join("redis"),
-            memtier: None,
-        })
-    }
-}
 
 pub fn list() {
     for group in GROUPS {
         println!("{}", group.name);
         for scenario in group.scenarios {
-            println!("  {:<20}{}", scenario.name, scenario.about);
+            println!("  {:<22}{}", scenario.name, scenario.about);
         }
     }
 }
@@ -76,14 +43,14 @@ pub fn list() {
 /// A scenario that fails does not stop the others.
 pub fn run(settings: &Settings) -> Result<ExitCode> {
     let selected = scenarios::select(&settings.only)?;
-    let mut lab = Lab::new(settings)?;
+    let mut harness = Harness::new(settings)?;
     let mut file = settings.save.as_deref().map(ResultsFile::create).transpose()?;
     let mut summary = Vec::new();
     let (mut any_failed, mut any_missed) = (false, false);
     for scenario in selected {
         println!("\n{}: {}", scenario.name, scenario.about);
         let started = Instant::now();
-        let lines = match measure(&mut lab, &scenario.measure) {
+        let lines = match measure(&mut harness, &scenario.measure) {
             Ok(None) => vec!["left out: needs --memtier PATH".to_owned()],
             Ok(Some(verdicts)) => {
                 any_missed |= !verdicts.iter().all(Verdict::is_met);
@@ -91,18 +58,18 @@ pub fn run(settings: &Settings) -> Result<ExitCode> {
             }
             Err(error) => {
                 any_failed = true;
-                lab.stop_servers();
+                harness.stop_servers();
                 vec![format!("FAILED  {error:#}")]
             }
         };
         eprintln!("  took {:.0} s", started.elapsed().as_secs_f64());
-        if let (Some(rates), Some(file)) = (lab.last_rates.take(), &mut file) {
+        if let (Some(rates), Some(file)) = (harness.last_rates.take(), &mut file) {
             let (scenario, title) = (scenario.name.to_owned(), scenario.about.to_owned());
             file.append(&Record { scenario, title, rates })?;
         }
         for line in lines {
             println!("  {line}");
-            summary.push(format!("  {:<20}{line}", scenario.name));
+            summary.push(format!("  {:<22}{line}", scenario.name));
         }
     }
     println!("\nSummary\n{}", summary.join("\n"));
@@ -114,31 +81,32 @@ pub fn run(settings: &Settings) -> Result<ExitCode> {
 }
 
 /// `None` when the scenario needs a tool that was not given.
-fn measure(lab: &mut Lab, measure: &Measure) -> Result<Option<Vec<Verdict>>> {
+fn measure(harness: &mut Harness, measure: &Measure) -> Result<Option<Vec<Verdict>>> {
     Ok(Some(match *measure {
-        Measure::Throughput(ref row) => vec![throughput::against_peer(lab, row)?],
+        Measure::Throughput(ref row) => vec![throughput::against_peer(harness, row)?],
         Measure::FixedRate { per_second, target } => {
-            vec![throughput::at_fixed_rate(lab, per_second, target)?]
+            vec![throughput::at_fixed_rate(harness, per_second, target)?]
         }
-        Measure::Sharing { shards } => sharing::count(lab, shards)?,
-        Measure::Memtier { pipeline, target } => match &lab.settings.memtier {
-            Some(program) => vec![memtier::against_peer(lab, program, pipeline, target)?],
+        Measure::Sharing { shards } => sharing::count(harness, shards)?,
+        Measure::Memtier { pipeline, target } => match &harness.settings.memtier {
+            Some(program) => vec![memtier::against_peer(harness, program, pipeline, target)?],
             None => return Ok(None),
         },
-        Measure::Scaling { template, target } => vec![throughput::scaling(lab, template, target)?],
+        Measure::Scaling { template, target } => {
+            vec![throughput::scaling(harness, template, target)?]
+        }
         Measure::Memory { fill, peers, target } => {
-            vec![footprint::memory(lab, fill, peers, target)?]
+            vec![footprint::memory(harness, fill, peers, target)?]
         }
-        Measure::Rehash { fill, step_us } => vec![footprint::rehash(lab, fill, step_us)?],
+        Measure::Rehash { fill, step_us } => vec![footprint::rehash(harness, fill, step_us)?],
         Measure::ShardPorts { pipeline, target } => {
-            vec![shard_ports::against_one_shard(lab, pipeline, target)?]
+            vec![shard_ports::against_one_shard(harness, pipeline, target)?]
         }
-        Measure::Idle { percent } => footprint::idle(lab, percent)?,
-        Measure::Connections { count, bytes } => vec![footprint::connections(lab, count, bytes)?],
-        Measure::Cache(ref trial) => cache::measure(lab, trial)?,
-        Measure::Persistence(ref trial) => persistence::measure(lab, trial)?,
-        Measure::Cluster(ref trial) => vec![cluster::measure(lab, trial)?],
-        Measure::Churn { growth } => vec![footprint::churn(lab, growth)?],
-        Measure::Replication(trial) => trial(lab)?,
+        Measure::Idle { percent } => footprint::idle(harness, percent)?,
+        Measure::Connections { count, bytes } => {
+            vec![footprint::connections(harness, count, bytes)?]
+        }
+        Measure::Churn { growth } => vec![footprint::churn(harness, growth)?],
+        Measure::Custom(measure) => measure(harness)?,
     }))
 }

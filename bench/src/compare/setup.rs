@@ -7,9 +7,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Settings;
 use super::results::Rates;
 use super::server::Server;
+use super::settings::Settings;
 use crate::load::{Distribution, Length, Load, Outcome, Shape, Wait, owned_mix};
 use crate::os;
 
@@ -73,7 +73,7 @@ impl Setup {
     }
 }
 
-pub struct Lab<'a> {
+pub struct Harness<'a> {
     pub settings: &'a Settings,
     /// What the last interleaved rounds found, until it is taken to be saved.
     pub last_rates: Cell<Option<Rates>>,
@@ -81,7 +81,7 @@ pub struct Lab<'a> {
     running: Vec<(Setup, Server)>,
 }
 
-impl<'a> Lab<'a> {
+impl<'a> Harness<'a> {
     pub fn new(settings: &'a Settings) -> Result<Self> {
         let cores = os::allowed_cores()?;
         ensure!(cores.len() >= 2, "comparisons need two cores");

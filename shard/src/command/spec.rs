@@ -36,7 +36,6 @@ macro_rules! named {
         }
     };
 }
-pub(crate) use named;
 
 named! {
     Flag {

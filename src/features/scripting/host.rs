@@ -8,7 +8,7 @@ use shardis_shard::client_errors;
 use shardis_shard::command::{Args, CommandResult, Flag, Protocol, Reply};
 use shardis_shard::keyspace::Expiry;
 
-use super::engine::{Dialect, Engine, Host, Invocation, Kept};
+use super::engine::{Dialect, Engine, Host, Invocation, RegistryRef};
 use super::shebang::{Flags, ScriptFlag};
 use crate::base::clock::ScriptTime;
 use crate::base::versioned::Cached;
@@ -57,7 +57,7 @@ pub struct Request<'a> {
 }
 
 pub struct Program<'a> {
-    pub compiled: &'a Kept,
+    pub compiled: &'a RegistryRef,
     pub name: &'a [u8],
     /// `None` for a script without a shebang.
     pub flags: Option<Flags>,

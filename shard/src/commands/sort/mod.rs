@@ -11,11 +11,11 @@ use crate::Slot;
 use crate::command::prelude::*;
 use crate::command::{KeyFlag, quoted};
 use crate::commands::journal;
+use crate::listpack::encoded_size;
 use crate::memory::ThinBytes;
 use crate::text::double;
 use crate::types::ValueType;
 use crate::types::list::{End, List, ListBuilder};
-use crate::types::listpack::encoded_size;
 use crate::types::set::Set;
 use crate::types::sorted_set::{Order, SortedSet};
 
@@ -166,7 +166,7 @@ fn sorted_page<'e>(
         (SortBy::Pattern(pattern), true) => {
             all.clone().for_each(|element| _ = pattern.read(db, element));
             let weights: Vec<_> =
-                all.clone().map(|element| pattern.again(db, element).map(Text::bytes)).collect();
+                all.clone().map(|element| pattern.reread(db, element).map(Text::bytes)).collect();
             page_by(weights.iter().map(Option::as_deref).zip(all), options)
         }
         (by, false) => {

@@ -7,6 +7,7 @@
 mod chunk;
 mod layout;
 mod node;
+mod persist;
 mod quicklist;
 mod stored;
 #[cfg(test)]
@@ -20,7 +21,7 @@ use quicklist::Quicklist;
 pub use quicklist::QuicklistSummary;
 pub use stored::StoredNode;
 
-use super::{Encoding, Object, ValueType};
+use super::{Encoding, Object};
 use crate::text::Text;
 
 /// The head is the left end, where index 0 is.
@@ -213,8 +214,6 @@ fn is_same(element: Text, value: Text) -> bool {
 }
 
 impl Object for List {
-    const TYPE: ValueType = ValueType::List;
-
     fn encoding(&self) -> Encoding {
         match self {
             Self::Packed(_) => Encoding::Listpack,
@@ -246,13 +245,13 @@ impl Object for List {
         }
     }
 
-    fn pieces(&self) -> usize {
+    fn free_effort(&self) -> usize {
         if let Self::Quick(quick) = self { quick.nodes.len() } else { 1 }
     }
 
-    fn crumble(&mut self) -> bool {
+    fn free_step(&mut self) -> bool {
         let Self::Quick(quick) = self else { return false };
-        quick.nodes.truncate(quick.nodes.len().saturating_sub(super::CRUMBLE_PIECES));
+        quick.nodes.truncate(quick.nodes.len().saturating_sub(super::FREE_STEP_ITEMS));
         !quick.nodes.is_empty()
     }
 }

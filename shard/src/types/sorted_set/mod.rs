@@ -6,6 +6,7 @@
 
 mod cut;
 mod packed;
+mod persist;
 mod ranked;
 mod record;
 #[cfg(test)]
@@ -20,10 +21,10 @@ use packed::Packed;
 use ranked::Ranked;
 pub use record::Record;
 
-use super::listpack::Listpack;
-use super::{BATCH_LEN, Encoding, Object, ValueType};
+use super::{BATCH_LEN, Encoding, Object};
 use crate::Limits;
 use crate::dict::Dict;
+use crate::listpack::Listpack;
 use crate::text::Text;
 
 /// The most that a listpack spends on a member besides its name.
@@ -233,8 +234,6 @@ impl SortedSet {
 }
 
 impl Object for SortedSet {
-    const TYPE: ValueType = ValueType::SortedSet;
-
     fn encoding(&self) -> Encoding {
         match self.0 {
             Form::Packed(_) => Encoding::Listpack,
@@ -266,12 +265,12 @@ impl Object for SortedSet {
         }
     }
 
-    fn pieces(&self) -> usize {
+    fn free_effort(&self) -> usize {
         if let Form::Ranked(ranked) = &self.0 { ranked.len() } else { 1 }
     }
 
-    fn crumble(&mut self) -> bool {
-        if let Form::Ranked(ranked) = &mut self.0 { ranked.crumble() } else { false }
+    fn free_step(&mut self) -> bool {
+        if let Form::Ranked(ranked) = &mut self.0 { ranked.free_step() } else { false }
     }
 }
 

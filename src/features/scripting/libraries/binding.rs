@@ -1,6 +1,6 @@
-//! Makes C functions of a [`Library`], and raises their faults as Lua strings.
+//! Makes C functions of a [`Library`], and raises their errors as Lua strings.
 //!
-//! Lua raises an error with `longjmp`, which runs no destructors. So a fault is raised only once
+//! Lua raises an error with `longjmp`, which runs no destructors. So an error is raised only once
 //! everything is dropped, and a function that has a [`Scratch`] runs in a protected call, below
 //! the frame that owns it. A finalizer that Lua runs meanwhile gets a scratch of its own.
 
@@ -13,7 +13,7 @@ use std::ptr;
 use mlua::ffi::{self, lua_State, lua_upvalueindex};
 
 use super::json::Settings;
-use super::{CheckedStack, Fault, Function, Library, Scratch};
+use super::{CheckedStack, Function, Library, LibraryError, Scratch};
 use crate::features::scripting::engine::stack::Stack;
 
 const FUNCTION_UPVALUE: c_int = 1;
@@ -35,7 +35,7 @@ pub fn table(lua: &mlua::Lua, library: &'static Library) -> mlua::Result<mlua::T
 /// Pushes a new table of `library`, with settings of its own.
 pub fn push_table(stack: &mut CheckedStack, library: &'static Library) {
     // SAFETY: The room left to the binding is enough for `build`.
-    stack.push_with(|raw| unsafe { build(raw.state(), library) });
+    stack.push_with(|raw| unsafe { build(raw.as_ptr(), library) });
 }
 
 /// # Safety
@@ -56,11 +56,20 @@ unsafe fn build(state: *mut lua_State, library: &'static Library) {
             ffi::lua_setfield(state, table, name.as_ptr());
         }
         for &(name, value) in library.constants {
-            CheckedStack::new(Stack::of_state(state), &*settings).push(value);
+            checked_stack(state, &*settings).push(value);
             ffi::lua_setfield(state, table, name.as_ptr());
         }
         ffi::lua_settop(state, table);
     }
+}
+
+/// # Safety
+/// `state` must be running a C function, whose frame only the result changes while it is in use.
+#[inline]
+unsafe fn checked_stack(state: *mut lua_State, settings: &Cell<Settings>) -> CheckedStack<'_> {
+    // SAFETY: A `CheckedStack` never removes or overwrites its arguments.
+    let (stack, arguments) = unsafe { Stack::of_frame(state) };
+    CheckedStack::new(stack, arguments, settings)
 }
 
 /// What Lua calls for every library function.
@@ -72,7 +81,7 @@ unsafe extern "C-unwind" fn enter(state: *mut lua_State) -> c_int {
         let settings = &*upvalue(SETTINGS_UPVALUE).cast::<Cell<Settings>>();
         let outcome = match *upvalue(FUNCTION_UPVALUE).cast::<Function>() {
             Function::Plain(function) => {
-                let mut stack = CheckedStack::new(Stack::of_state(state), settings);
+                let mut stack = checked_stack(state, settings);
                 function(&mut stack).map(|()| stack.result_count())
             }
             Function::Buffered(function) => match call_buffered(state, function, settings) {
@@ -80,15 +89,15 @@ unsafe extern "C-unwind" fn enter(state: *mut lua_State) -> c_int {
                 None => ffi::lua_error(state),
             },
         };
-        outcome.unwrap_or_else(|fault| raise(state, fault))
+        outcome.unwrap_or_else(|error| raise(state, error))
     }
 }
 
 struct BufferedCall<'call> {
-    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), Fault>,
+    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), LibraryError>,
     settings: &'call Cell<Settings>,
     scratch: Scratch,
-    outcome: Result<(), Fault>,
+    outcome: Result<(), LibraryError>,
 }
 
 /// The number of results, or `None` if Lua raised an error, which is then on top of the stack.
@@ -97,9 +106,9 @@ struct BufferedCall<'call> {
 /// Only for `enter`, with its stack untouched.
 unsafe fn call_buffered(
     state: *mut lua_State,
-    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), Fault>,
+    function: fn(&mut CheckedStack, &mut Scratch) -> Result<(), LibraryError>,
     settings: &Cell<Settings>,
-) -> Option<Result<c_int, Fault>> {
+) -> Option<Result<c_int, LibraryError>> {
     let mut call = BufferedCall { function, settings, scratch: SCRATCH.take(), outcome: Ok(()) };
     // SAFETY: A C function has room for two values. None of these calls raises an error, and
     // `call` outlives the protected one.
@@ -125,7 +134,7 @@ unsafe extern "C-unwind" fn run_protected(state: *mut lua_State) -> c_int {
     let (call, mut stack) = unsafe {
         let call = &mut *ffi::lua_touserdata(state, -1).cast::<BufferedCall>();
         ffi::lua_pop(state, 1);
-        let stack = CheckedStack::new(Stack::of_state(state), call.settings);
+        let stack = checked_stack(state, call.settings);
         (call, stack)
     };
     call.outcome = (call.function)(&mut stack, &mut call.scratch);
@@ -135,8 +144,8 @@ unsafe extern "C-unwind" fn run_protected(state: *mut lua_State) -> c_int {
 /// # Safety
 /// `state` must be running a C function, in whose Rust frames nothing needs dropping.
 #[cold]
-unsafe fn raise(state: *mut lua_State, fault: Fault) -> ! {
-    let Fault { argument, message } = fault;
+unsafe fn raise(state: *mut lua_State, error: LibraryError) -> ! {
+    let LibraryError { argument, message } = error;
     let mut text = [0u8; MESSAGE_BYTES_MAX + 1];
     let len = message.len().min(MESSAGE_BYTES_MAX);
     text[..len].copy_from_slice(&message.as_bytes()[..len]);

@@ -2,11 +2,11 @@
 //! called again, perhaps by another user, and must find their globals where they were.
 
 use super::Replacement;
-use crate::features::scripting::engine::stack::{Anchor, Kind, Stack};
+use crate::features::scripting::engine::stack::{Kind, RegistrySlot, Stack};
 
 pub const REPLACEMENTS: &[Replacement] = &[("", "setfenv", setfenv)];
 
-fn setfenv(stack: Stack) -> i32 {
+fn setfenv(stack: &mut Stack) -> i32 {
     stack.expect(2, Kind::Table);
     let len = stack.len();
     if stack.kind(1) == Kind::Function {
@@ -25,9 +25,9 @@ fn setfenv(stack: Stack) -> i32 {
 }
 
 /// Notes the globals of the function or coroutine on top, unless this run has changed them before.
-fn remember_environment(stack: Stack) {
+fn remember_environment(stack: &mut Stack) {
     let (owner, originals) = (stack.len(), stack.len() + 1);
-    stack.push_anchored(Anchor::OriginalEnvironments);
+    stack.push_slot(RegistrySlot::OriginalEnvironments);
     if stack.kind(originals) == Kind::Nil {
         stack.pop(1);
         stack.push_table(0, 1);
@@ -37,7 +37,7 @@ fn remember_environment(stack: Stack) {
         stack.set_field("__mode");
         stack.set_metatable(originals);
         stack.push_copy(originals);
-        stack.anchor(Anchor::OriginalEnvironments);
+        stack.set_slot(RegistrySlot::OriginalEnvironments);
     }
     stack.push_copy(owner);
     stack.look_up(originals);
@@ -49,16 +49,16 @@ fn remember_environment(stack: Stack) {
 }
 
 /// Undoes every `setfenv` of the last run. It allocates nothing, so it never raises.
-pub fn restore_environments(stack: Stack) {
+pub fn restore_environments(stack: &mut Stack) {
     let originals = stack.len() + 1;
-    stack.push_anchored(Anchor::OriginalEnvironments);
+    stack.push_slot(RegistrySlot::OriginalEnvironments);
     if stack.kind(originals) == Kind::Table {
         stack.push_nil();
         while stack.next(originals) {
             stack.set_environment(-2);
         }
         stack.push_nil();
-        stack.anchor(Anchor::OriginalEnvironments);
+        stack.set_slot(RegistrySlot::OriginalEnvironments);
     }
     stack.pop(1);
 }
