@@ -1,5 +1,5 @@
 //! Compiles the Lua 5.1 of the `lua-src` crate, changed to hash every byte of a string, and sends
-//! glommio's waits through `src/ring/service_wait.rs`.
+//! glommio's waits through `src/io/ring/service_wait.rs`.
 //!
 //! Lua interns every string, and as it comes it hashes at most 32 bytes of each. Long strings that
 //! differ elsewhere share one chain, so making many of them takes quadratic time. Redis hashes

@@ -16,16 +16,15 @@ use crate::commands::table;
 use crate::config::Config;
 use crate::engine::core::Parts;
 use crate::engine::ordering::Inbox;
-use crate::features::cluster::{self, Cluster};
-use crate::features::metrics;
-use crate::features::persistence::{aof, load, schedule};
+use crate::features::cluster::{self};
+use crate::features::persistence::schedule;
 use crate::io::net::{self, Listeners};
 use crate::io::process::{self, logging};
 use crate::io::ring::Ring;
 use crate::io::service::Urgency;
 use crate::io::tls;
+use crate::state::acl;
 use crate::state::admission_flags::AdmissionFlag;
-use crate::state::{acl, journal};
 use crate::worker::Worker;
 
 /// Lua nests up to 200 native calls, each of which may hold a buffer or be matching a pattern.
@@ -162,7 +161,7 @@ fn explain_ring_failure(error: &io::Error) -> String {
     let remedy = match error.raw_os_error() {
         Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => "io_uring is blocked on this host. In a container, use a seccomp profile that allows io_uring_setup, io_uring_enter and io_uring_register, as Docker's default one does not. Otherwise run `sysctl kernel.io_uring_disabled=0`, or use a kernel built with io_uring.".into(),
         Some(libc::EINVAL) => format!("Shardis needs Linux 6.1 or later, and this is {}.", os::kernel_release()),
-        Some(libc::ENOMEM) => "There is too little locked memory: each shard needs up to 128 KiB. Raise the limit with `ulimit -l`, systemd's LimitMEMLOCK or Docker's `--ulimit memlock`.".into(),
+        Some(libc::ENOMEM) => "There is too little locked memory: each shard needs up to 128 KiB, and the limit is for all processes of a user together. Raise the limit with `ulimit -l`, systemd's LimitMEMLOCK or Docker's `--ulimit memlock`.".into(),
         Some(libc::EMFILE | libc::ENFILE) => "Raise the limit on open files with `ulimit -n`.".into(),
         _ => String::new(),
     };

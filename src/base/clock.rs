@@ -12,7 +12,7 @@ pub const TICK_NS: u64 = 100_000_000;
 
 const NS_PER_MS: i64 = 1_000_000;
 
-/// The moment at which some work takes effect. Stamps order by their monotonic time.
+/// The time at which some work takes effect. Stamps order by their monotonic time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Stamp {
     pub monotonic_ns: u64,
@@ -120,7 +120,7 @@ impl From<Stamp> for OrderKey {
 }
 
 impl OrderKey {
-    /// The moment of the next job, which passed its gate at `time`.
+    /// The place of the next job, which was queued at `time`.
     pub fn next_job(self, time: Stamp) -> Self {
         if time > self.stamp { time.into() } else { Self { job: self.job + 1, request: 0, ..self } }
     }

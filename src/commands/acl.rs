@@ -9,7 +9,6 @@ use super::prelude::*;
 use crate::base::clock;
 use crate::config::settings::access::is_one_word;
 use crate::engine::access;
-use crate::engine::admission::Refusal;
 use crate::state::acl::{self, DEFAULT_USER, RuleError, Selector, User};
 use crate::state::registry::Unresolved;
 

@@ -1,18 +1,11 @@
 //! CLIENT's subcommands for listing and closing connections.
 
-use std::fmt::{Display, Write};
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::client::{OTHER_CONNECTIONS, OWN_CONNECTION};
 use super::prelude::*;
-use crate::base::clock;
 use crate::base::ids::ClientId;
 use crate::state::acl::{UserId, Users};
 use crate::state::clients::describe::{describe, seconds_since};
-use crate::state::clients::tracking::{Mode, Tracking};
-use crate::state::clients::{Client, PeerKind, Profile};
-use crate::state::registry::Registry;
-use crate::state::subscriptions::Topic;
+use crate::state::clients::{Client, PeerKind};
 
 pub const COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("client|info", Exactly(2), info)

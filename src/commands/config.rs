@@ -7,7 +7,7 @@ use super::client::EVERY_NODE;
 use super::prelude::*;
 use super::reconfigure;
 use crate::base::lock::Mutex;
-use crate::config::{self, Change, Config, Mark, SUBJECTS, Setting};
+use crate::config::{self, Change, Config, Mark, Setting};
 use crate::state::admission_flags::AdmissionFlag;
 
 const FLAGS: &[Flag] = &[Admin, NoScript, Loading, Stale];

@@ -6,7 +6,6 @@ use shardis_shard::text::glob::{self, Case};
 use super::command_docs;
 use super::prelude::*;
 use super::server::ConnectionHandler;
-use crate::engine::admission::Refusal;
 use crate::state::registry::{CommandEntry, Registry, Unresolved};
 
 const fn entry(name: &'static str, arity: Arity, run: ConnectionHandler) -> ConnectionCommand {

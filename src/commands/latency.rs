@@ -10,7 +10,6 @@ use super::prelude::*;
 use super::server::ConnectionHandler;
 use crate::base::clock;
 use crate::state::monitoring::latency::{History, Spike};
-use crate::state::stats::command_figures;
 
 const fn entry(name: &'static str, arity: Arity, run: ConnectionHandler) -> ConnectionCommand {
     ConnectionCommand::new(name, arity, run).flags(OTHER_CONNECTIONS).tips(&[

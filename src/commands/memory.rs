@@ -7,7 +7,6 @@ use crate::base::allocator;
 use crate::engine::deferred::DeferredReply;
 use crate::io::service::Urgency;
 use crate::state::clients::WaitKind;
-use crate::state::memory;
 
 const REPORT_TIPS: &[&str] =
     &["nondeterministic_output", "request_policy:all_shards", "response_policy:special"];
@@ -32,38 +31,38 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] =
         .tips(EVERY_NODE)];
 
 fn stats(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    let survey = MemoryReport::take(Server::of(runner.context), runner.db.shards());
-    let (allocator_ratio, allocator_bytes) = survey.beyond_use(survey.resident_data_bytes);
-    let (ratio, bytes) = survey.beyond_use(survey.resident_bytes);
-    let per_key = (survey.used_bytes - survey.startup_bytes).checked_div(survey.keys);
+    let memory = MemoryReport::take(Server::of(runner.context), runner.db.shards());
+    let (allocator_ratio, allocator_bytes) = memory.beyond_use(memory.resident_data_bytes);
+    let (ratio, bytes) = memory.beyond_use(memory.resident_bytes);
+    let per_key = (memory.used_bytes - memory.startup_bytes).checked_div(memory.keys);
     let sizes = [
-        ("peak.allocated", survey.peak_bytes),
-        ("total.allocated", survey.used_bytes),
-        ("startup.allocated", survey.startup_bytes),
-        ("replication.backlog", survey.backlog_bytes),
-        ("clients.slaves", survey.replica_bytes),
-        ("clients.normal", survey.client_bytes),
-        ("cluster.links", survey.bus_bytes),
-        ("aof.buffer", survey.aof_bytes),
-        ("lua.caches", survey.script_bytes),
-        ("functions.caches", survey.function_bytes),
-        ("overhead.total", survey.overhead_bytes()),
-        ("keys.count", survey.keys),
+        ("peak.allocated", memory.peak_bytes),
+        ("total.allocated", memory.used_bytes),
+        ("startup.allocated", memory.startup_bytes),
+        ("replication.backlog", memory.backlog_bytes),
+        ("clients.slaves", memory.replica_bytes),
+        ("clients.normal", memory.client_bytes),
+        ("cluster.links", memory.bus_bytes),
+        ("aof.buffer", memory.aof_bytes),
+        ("lua.caches", memory.script_bytes),
+        ("functions.caches", memory.function_bytes),
+        ("overhead.total", memory.overhead_bytes()),
+        ("keys.count", memory.keys),
         ("keys.bytes-per-key", per_key.unwrap_or(0)),
-        ("dataset.bytes", survey.dataset_bytes()),
-        ("allocator.allocated", survey.used_bytes),
-        ("allocator.resident", survey.resident_data_bytes),
+        ("dataset.bytes", memory.dataset_bytes()),
+        ("allocator.allocated", memory.used_bytes),
+        ("allocator.resident", memory.resident_data_bytes),
     ];
     let sizes = sizes.map(|(name, bytes)| (name, bytes as i64));
     let excesses =
         [("allocator-fragmentation.bytes", allocator_bytes), ("fragmentation.bytes", bytes)];
     let ratios = [
-        ("dataset.percentage", survey.dataset_percent()),
-        ("peak.percentage", survey.peak_percent()),
+        ("dataset.percentage", memory.dataset_percent()),
+        ("peak.percentage", memory.peak_percent()),
         ("allocator-fragmentation.ratio", allocator_ratio),
         ("fragmentation", ratio),
     ];
-    reply.map(sizes.len() + excesses.len() + ratios.len() + survey.databases.len());
+    reply.map(sizes.len() + excesses.len() + ratios.len() + memory.databases.len());
     for (name, number) in sizes.into_iter().chain(excesses) {
         reply.bulk(name.as_bytes());
         reply.integer(number);
@@ -72,7 +71,7 @@ fn stats(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
         reply.bulk(name.as_bytes());
         reply.double(ratio);
     }
-    for database in &survey.databases {
+    for database in &memory.databases {
         reply.bulk(format!("db.{}", database.number).as_bytes());
         reply.map(2);
         reply.bulk(b"overhead.hashtable.main");
@@ -87,8 +86,8 @@ fn doctor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     /// Smaller amounts are not worth anyone's attention.
     const NOTABLE_BYTES: usize = 16 << 20;
     let (server, shards) = (Server::of(runner.context), runner.db.shards());
-    let (survey, settings) = (MemoryReport::take(server, shards), shards[0].memory_settings());
-    let (used, mib) = (survey.used_bytes, |bytes: usize| bytes >> 20);
+    let (memory, settings) = (MemoryReport::take(server, shards), shards[0].memory_settings());
+    let (used, mib) = (memory.used_bytes, |bytes: usize| bytes >> 20);
     let is_notable = |bytes: usize| bytes > NOTABLE_BYTES.max(used / 4);
     let mut findings = Vec::new();
     if server
@@ -102,7 +101,7 @@ fn doctor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
             settings.policy.name()
         ));
     }
-    let wasted = survey.resident_data_bytes.saturating_sub(used);
+    let wasted = memory.resident_data_bytes.saturating_sub(used);
     if is_notable(wasted) {
         let remedy = if settings.defrags {
             "If that lasts, large collections are holding sparse pages: copy them to new keys, or raise active-defrag-max-scan-fields."
@@ -113,17 +112,17 @@ fn doctor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     }
     for (bytes, holder, remedy) in [
         (
-            survey.client_bytes,
+            memory.client_bytes,
             "Clients",
             "Look for a high tot-mem in CLIENT LIST, or set maxmemory-clients.",
         ),
         (
-            survey.not_counted_bytes,
+            memory.not_counted_bytes,
             "The journal, snapshots and replicas",
             "Look for a slow disk or a slow replica.",
         ),
         (
-            survey.script_bytes + survey.function_bytes,
+            memory.script_bytes + memory.function_bytes,
             "Scripts and functions",
             "Pass values as arguments, so that fewer scripts are cached.",
         ),
@@ -132,17 +131,17 @@ fn doctor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
             findings.push(format!("{holder} hold {} MiB. {remedy}", mib(bytes)));
         }
     }
-    if survey.peak_bytes > used + NOTABLE_BYTES.max(used / 2) {
+    if memory.peak_bytes > used + NOTABLE_BYTES.max(used / 2) {
         findings.push(format!(
             "The peak was {} MiB. Size the machine for that, or set maxmemory.",
-            mib(survey.peak_bytes)
+            mib(memory.peak_bytes)
         ));
     }
     if findings.is_empty() {
         findings.push("Nothing is wrong with this server's memory.".into());
     }
     let summary =
-        format!("{} MiB are in use and {} MiB resident.", mib(used), mib(survey.resident_bytes));
+        format!("{} MiB are in use and {} MiB resident.", mib(used), mib(memory.resident_bytes));
     reply.verbatim(format!("{summary}\n{}\n", findings.join("\n")).as_bytes());
     Ok(())
 }

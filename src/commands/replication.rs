@@ -193,20 +193,20 @@ fn replconf(
     reply: &mut Reply,
 ) -> CommandResult {
     let mut profile = session.client.profile();
-    let introduction = profile.introduction.get_or_insert_default();
+    let handshake = profile.handshake.get_or_insert_default();
     for (option, value) in args.pairs(1).ok_or(ClientError::Syntax)? {
         match &option.to_ascii_lowercase()[..] {
-            b"listening-port" => introduction.port = port(value).ok_or(ClientError::NotInteger)?,
+            b"listening-port" => handshake.port = port(value).ok_or(ClientError::NotInteger)?,
             b"ip-address" => {
-                introduction.ip =
+                handshake.ip =
                     Some(Host.parse(value).map_err(|_| ReplicationError::AnnouncedAddress)?)
             }
             b"capa" => {
-                introduction.takes_unsized_rdb |= value.is("eof");
-                introduction.takes_new_id |= value.is("psync2");
+                handshake.takes_unsized_rdb |= value.is("eof");
+                handshake.takes_new_id |= value.is("psync2");
             }
-            b"rdb-only" => introduction.wants_only_rdb = zero_or_one(value)?,
-            b"rdb-filter-only" if value.is("functions") => introduction.wants_only_functions = true,
+            b"rdb-only" => handshake.wants_only_rdb = zero_or_one(value)?,
+            b"rdb-filter-only" if value.is("functions") => handshake.wants_only_functions = true,
             b"rdb-filter-only" => {
                 let start = b"ERR Unrecognized rdb-filter-only option: ";
                 return Err(CommandError::worded(&[start, quoted(value, 128)]));
@@ -247,7 +247,7 @@ fn role(
         reply.array(state.online_replicas().count());
         for replica in state.online_replicas() {
             let (port, offset) =
-                (replica.introduction.port.to_string(), replica.acked_offset.to_string());
+                (replica.handshake.port.to_string(), replica.acked_offset.to_string());
             reply.bulks(&[replica.ip(), &port, &offset]);
         }
         return Ok(());

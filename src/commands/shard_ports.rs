@@ -14,7 +14,6 @@ use shardis_shard::{Db, ShardId, Slot};
 use super::prelude::*;
 use super::server::Server;
 use crate::io::net::Endpoints;
-use crate::state::registry::{CommandEntry, Handler};
 use crate::state::topology::node::{Address, Claim};
 use crate::state::topology::record::{Record, Topology};
 use crate::state::topology::{Id, SlotSet};

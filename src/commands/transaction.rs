@@ -6,7 +6,6 @@ use shardis_shard::command::{Flag, KeyFlag, KeySpec, Merge};
 
 use super::prelude::*;
 use crate::engine::access;
-use crate::state::acl;
 use crate::state::clients::transaction::{Phase, Transaction};
 
 const FLAGS: &[Flag] = &[NoScript, Loading, Stale, Fast, AllowBusy];

@@ -12,13 +12,13 @@ use crate::config::{Config, Permission};
 use crate::engine::access;
 use crate::engine::core::Core;
 use crate::engine::runner::{ThreadContext, routing};
-use crate::state::acl::{self, CheckContext, Denial, User, Users};
+use crate::state::acl::{CheckContext, Denial, User, Users};
 use crate::state::admission_flags::{AdmissionFlag, Needs, RaisedFlags};
 use crate::state::busy_scripts::ScriptKind;
 use crate::state::clients::Session;
 use crate::state::clients::transaction::Phase;
 use crate::state::journal::Reader;
-use crate::state::registry::{CommandEntry, Registry, Unresolved};
+use crate::state::registry::{CommandEntry, Unresolved};
 use crate::state::topology::{Redirect, Routes};
 
 /// Why a request does not run.
@@ -35,7 +35,7 @@ pub enum Refusal {
     Subscribed(&'static CommandEntry),
     Busy(ScriptKind),
     Because(AdmissionFlag),
-    /// Not yet: it stays in the input until a condition ends, and gets no answer meanwhile.
+    /// Not yet: it stays in the input until a flag is lowered, and gets no answer meanwhile.
     Held,
     /// The same, until the journal has been merged.
     AheadOfJournal,

@@ -1,4 +1,4 @@
-//! A stream of errands that may fail, with a bound on how many are in flight: for loading a file
+//! A stream of shard tasks that may fail, with a bound on how many are in flight: for loading a file
 //! and for following a primary. Deadlines are stored and not acted on, since the source says when
 //! each key went.
 
@@ -8,12 +8,11 @@ use std::sync::{Arc, OnceLock};
 use shardis_shard::ShardId;
 use shardis_shard::keyspace::Expiry;
 
-use crate::engine::core::Core;
 use crate::engine::ordering::{Coordinator, ShardTask};
 use crate::engine::runner::Runner;
 use crate::io::service::until;
 
-/// Rounds of errands that may wait for the shards.
+/// Rounds of shard tasks that may wait for the shards.
 const ROUNDS_MAX: usize = 4;
 
 #[derive(Default)]
@@ -31,7 +30,7 @@ impl FailureFlag {
         self.0.failure.get().is_some()
     }
 
-    /// No errand starts after this.
+    /// No shard task starts after this.
     pub fn raise(&self, cause: &str) {
         _ = self.0.failure.set(cause.into());
     }
@@ -39,7 +38,7 @@ impl FailureFlag {
 
 pub struct TaskStream<'a, 'r> {
     pub coordinator: &'static Coordinator,
-    /// The caller holds every shard already, so errands run at once.
+    /// The caller holds every shard already, so shard tasks run at once.
     here: Option<&'a mut Runner<'r>>,
     shared: Arc<Shared>,
 }
@@ -63,7 +62,7 @@ impl<'a, 'r> TaskStream<'a, 'r> {
         FailureFlag(self.shared.clone())
     }
 
-    /// Once one errand has failed, no later one runs.
+    /// Once one shard task has failed, no later one runs.
     fn task(
         &self,
         work: impl FnOnce(&mut Runner) -> Result<(), String> + Send + 'static,
@@ -77,7 +76,7 @@ impl<'a, 'r> TaskStream<'a, 'r> {
                 _ = work(runner).map_err(|failure| shared.failure.set(failure));
             }
             runner.db.shards_mut().iter_mut().for_each(|shard| shard.expiry = expiry);
-            // Whoever waits for this errand may next wait for its part of the journal.
+            // Whoever waits for this shard task may next wait for its part of the journal.
             runner.context.submit_journal(runner.db.shards().iter().map(|shard| shard.id()));
             let left = shared.in_flight.fetch_sub(1, SeqCst) - 1;
             if left == 0 || left == ROUNDS_MAX * core.map.shard_count() / 2 {
@@ -110,13 +109,13 @@ impl<'a, 'r> TaskStream<'a, 'r> {
         }
     }
 
-    /// Waits until there is room for more errands.
+    /// Waits until there is room for more shard tasks.
     pub async fn pace(&self) -> Result<(), String> {
         let room = ROUNDS_MAX * self.coordinator.core.map.shard_count();
         self.drain_to(if self.shared.in_flight.load(SeqCst) > room { room / 2 } else { room }).await
     }
 
-    /// Waits until every errand has run.
+    /// Waits until every shard task has run.
     pub async fn settle(&self) -> Result<(), String> {
         self.drain_to(0).await
     }

@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use shardis_shard::client_errors;
-use shardis_shard::command::Arg;
 
 use crate::base::clock;
 use crate::config::settings::persistence::ShutdownOptions;

@@ -71,7 +71,7 @@ impl Service {
         let spawned = thread::Builder::new().name("service".into()).spawn(body);
         spawned.map_err(|error| format!("cannot start a thread: {error}"))?;
         reports.recv().unwrap_or_else(|error| Err(error.to_string())).map_err(|error| {
-            format!("cannot start the service executor: {error}. It needs 512 KiB of locked memory: see `ulimit -l`, systemd's LimitMEMLOCK or Docker's `--ulimit memlock`.")
+            format!("cannot start the service executor: {error}. It needs 512 KiB of locked memory, which is counted for all processes of a user together: see `ulimit -l`, systemd's LimitMEMLOCK or Docker's `--ulimit memlock`.")
         })
     }
 
@@ -144,7 +144,7 @@ async fn keep_awake() {
     }
 }
 
-/// Waits on the service's thread until `ready` gives a value. It is asked again at each nudge.
+/// Waits on the service's thread until `ready` gives a value. It is asked again at each wake.
 pub async fn until<T>(mut ready: impl FnMut() -> Option<T>) -> T {
     poll_fn(|context| {
         ready().map(Poll::Ready).unwrap_or_else(|| {

@@ -2,17 +2,14 @@
 //!
 //! They are bits of one word, which is zero on a healthy primary, so admission pays one load for
 //! a group of requests. A command is *refused* with an error, or *held*: left unexecuted in its
-//! connection's input, and judged again whenever a condition ends.
+//! connection's input, and judged again whenever a flag is lowered.
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use shardis_shard::ShardId;
 use shardis_shard::command::{CommandError, Flag, Spec};
 use shardis_shard::keyspace::Expiry;
 
 use crate::base::lock::Mutex;
-use crate::commands::server::Server;
-use crate::engine::ordering::Notice;
 use crate::io::doorbells::Doorbells;
 use crate::io::service::Service;
 
@@ -128,7 +125,7 @@ impl Needs {
     }
 }
 
-/// The conditions that held at one instant.
+/// The flags that were raised at one instant.
 #[derive(Clone, Copy)]
 pub struct RaisedFlags(u32);
 
@@ -167,7 +164,7 @@ impl RaisedFlags {
         Self(self.0 | 1 << flag as u32)
     }
 
-    /// The first condition that refuses such a command, in the order in which Redis checks.
+    /// The first flag that refuses such a command, in the order in which Redis checks.
     pub fn refusing(self, needs: Needs) -> Option<AdmissionFlag> {
         let refusals = [
             (AdmissionFlag::OutOfMemory, needs.needs_memory),

@@ -9,7 +9,6 @@ use shardis_shard::dict::KeyHash;
 use shardis_shard::{Shard, ShardId};
 
 use crate::base::lock::{RwLock, RwLockReadGuard};
-use crate::commands::server::Server;
 use crate::io::doorbells::Doorbells;
 use crate::state::admission_flags::{AdmissionFlag, AdmissionFlags};
 

@@ -1,8 +1,7 @@
 //! CLIENT PAUSE: for a while, clients' writes or all their commands wait unexecuted, and no key
 //! expires or is evicted.
 
-use crate::base::lock::{Mutex, MutexGuard};
-use crate::commands::server::Server;
+use crate::base::lock::Mutex;
 use crate::state::admission_flags::{AdmissionFlag, AdmissionFlags};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -10,6 +10,7 @@ use super::table::Table;
 use super::{Db, DbIndex, Entry, Event, MemorySettings, Policy, Ranking, Shard, UnixMs};
 use crate::dict::{KeyHash, Keyed};
 
+/// The most keys that one sampling of the shard evicts.
 const VICTIMS_PER_ROUND: usize = 16;
 /// Enough to tell a large value from a small one.
 const SIZE_SAMPLES: usize = 2;

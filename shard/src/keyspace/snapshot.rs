@@ -13,6 +13,7 @@ use super::{DbIndex, Entry, Reclaim, Shard};
 use crate::dict::{KeyHash, Keyed, Position};
 
 const STEP_BUCKETS: usize = 16;
+/// How much of a large value one step saves.
 const STEP_BYTES: usize = 16 << 10;
 /// A value of this size takes about a millisecond to save.
 const LARGE_BYTES: usize = 256 << 10;

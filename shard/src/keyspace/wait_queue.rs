@@ -89,7 +89,7 @@ impl WaitQueue {
     }
 
     /// In order of database.
-    pub fn demands(&self) -> impl Iterator<Item = &DbNeed> {
+    pub fn needs(&self) -> impl Iterator<Item = &DbNeed> {
         self.by_demand.keys()
     }
 
@@ -98,30 +98,30 @@ impl WaitQueue {
     }
 
     /// Returns false if it is there already, having named the key twice.
-    pub fn add(&mut self, demand: DbNeed, waiter: &Arc<Waiter>) -> bool {
-        let waiters = self.by_demand.entry(demand).or_default();
+    pub fn add(&mut self, need: DbNeed, waiter: &Arc<Waiter>) -> bool {
+        let waiters = self.by_demand.entry(need).or_default();
         let is_new = waiters.insert(waiter.arrival, waiter.clone()).is_none();
         self.joint += usize::from(is_new && waiter.is_joint);
         is_new
     }
 
-    pub fn remove(&mut self, demand: &DbNeed, waiter: &Waiter) -> Option<()> {
-        let waiters = self.by_demand.get_mut(demand)?;
+    pub fn remove(&mut self, need: &DbNeed, waiter: &Waiter) -> Option<()> {
+        let waiters = self.by_demand.get_mut(need)?;
         waiters.remove(&waiter.arrival)?;
         if waiters.is_empty() {
-            self.by_demand.remove(demand);
+            self.by_demand.remove(need);
         }
         self.joint -= usize::from(waiter.is_joint);
         Some(())
     }
 
-    pub fn get(&self, demand: &DbNeed, arrival: Arrival) -> Option<&Arc<Waiter>> {
-        self.by_demand.get(demand)?.get(&arrival)
+    pub fn get(&self, need: &DbNeed, arrival: Arrival) -> Option<&Arc<Waiter>> {
+        self.by_demand.get(need)?.get(&arrival)
     }
 
     /// The next waiter with this demand.
-    pub fn after(&self, demand: &DbNeed, arrival: Arrival) -> Option<Arrival> {
-        let mut later = self.by_demand.get(demand)?.range((Excluded(arrival), Unbounded));
+    pub fn after(&self, need: &DbNeed, arrival: Arrival) -> Option<Arrival> {
+        let mut later = self.by_demand.get(need)?.range((Excluded(arrival), Unbounded));
         later.next().map(|(&next, _)| next)
     }
 
@@ -137,8 +137,8 @@ impl WaitQueue {
         let groups =
             self.by_demand.range((Excluded((db, Need::EntryAfter(StreamId::MAX))), Unbounded));
         others
-            .chain(groups.take_while(move |(demand, _)| demand.0 == db))
+            .chain(groups.take_while(move |(need, _)| need.0 == db))
             .filter(move |((_, need), _)| supply.ends_wait_for(need))
-            .filter_map(|(demand, waiters)| Some((*waiters.keys().next()?, demand.clone())))
+            .filter_map(|(need, waiters)| Some((*waiters.keys().next()?, need.clone())))
     }
 }

@@ -99,7 +99,7 @@ impl Waiter {
         self.args.args().slice(self.keys.clone()).iter()
     }
 
-    fn demands(&self) -> impl Iterator<Item = (&[u8], DbNeed)> {
+    fn needs(&self) -> impl Iterator<Item = (&[u8], DbNeed)> {
         self.keys().zip(self.needs.iter().map(|need| (self.db, need.clone())))
     }
 }
@@ -130,21 +130,21 @@ impl Waiters {
 
     pub fn signal_databases(&self, chosen: impl Fn(DbIndex) -> bool, ready: &mut ReadyKeys) {
         for (key, queue) in &self.queues {
-            let databases = queue.demands().map(|&(db, _)| db);
+            let databases = queue.needs().map(|&(db, _)| db);
             databases.filter(|&db| chosen(db)).for_each(|db| self.signal(db, key, ready));
         }
     }
 
-    fn add(&mut self, key: &[u8], demand: DbNeed, waiter: &Arc<Waiter>) {
+    fn add(&mut self, key: &[u8], need: DbNeed, waiter: &Arc<Waiter>) {
         self.last_arrival = waiter.arrival;
-        if self.queues.entry(key.into()).or_default().add(demand, waiter) {
+        if self.queues.entry(key.into()).or_default().add(need, waiter) {
             self.joint += usize::from(waiter.is_joint);
         }
     }
 
-    fn remove(&mut self, key: &[u8], demand: &DbNeed, waiter: &Waiter) -> Option<()> {
+    fn remove(&mut self, key: &[u8], need: &DbNeed, waiter: &Waiter) -> Option<()> {
         let queue = self.queues.get_mut(key)?;
-        queue.remove(demand, waiter)?;
+        queue.remove(need, waiter)?;
         self.joint -= usize::from(waiter.is_joint);
         if queue.is_empty() {
             self.queues.remove(key);
@@ -158,7 +158,7 @@ impl Shard {
     pub fn waited_keys(&self) -> (usize, usize) {
         let queues = &self.waiters.queues;
         let minds_loss = |(_, need): &DbNeed| matches!(need, Need::Undelivered(_));
-        (queues.len(), queues.values().filter(|queue| queue.demands().any(minds_loss)).count())
+        (queues.len(), queues.values().filter(|queue| queue.needs().any(minds_loss)).count())
     }
 
     /// One that waits on several keys comes once for each.
@@ -223,14 +223,14 @@ impl Db<'_> {
             keys,
             needs,
         });
-        waiter.demands().for_each(|(key, demand)| self.waiters_of(key).add(key, demand, &waiter));
+        waiter.needs().for_each(|(key, need)| self.waiters_of(key).add(key, need, &waiter));
         waiter
     }
 
     /// Takes a waiter off its queues. Returns false if it has been served already.
     pub fn unpark(&mut self, waiter: &Arc<Waiter>) -> bool {
-        let remove = |(key, demand)| self.waiters_of(key).remove(key, &demand, waiter);
-        waiter.demands().filter_map(remove).count() > 0
+        let remove = |(key, need)| self.waiters_of(key).remove(key, &need, waiter);
+        waiter.needs().filter_map(remove).count() > 0
     }
 
     fn waiters_of(&mut self, key: &[u8]) -> &mut Waiters {
@@ -271,15 +271,15 @@ impl Db<'_> {
         // The next waiter of each demand that the key may still meet, with the oldest on top.
         let mut due: BinaryHeap<_> =
             queue.oldest_due(db, self.supply(key, clock)).map(Reverse).collect();
-        while let Some(Reverse((arrival, demand))) = due.pop()
+        while let Some(Reverse((arrival, need))) = due.pop()
             && let Some(queue) = self.queue_of(key)
         {
-            if !self.supply(key, clock).ends_wait_for(&demand.1) {
+            if !self.supply(key, clock).ends_wait_for(&need.1) {
                 continue;
             }
             // One that names the key twice may have been served for its other need.
-            let waiter = queue.get(&demand, arrival).cloned();
-            due.extend(queue.after(&demand, arrival).map(|next| Reverse((next, demand))));
+            let waiter = queue.get(&need, arrival).cloned();
+            due.extend(queue.after(&need, arrival).map(|next| Reverse((next, need))));
             let Some(waiter) = waiter.filter(|it| !it.is_abandoned.load(Ordering::SeqCst)) else {
                 continue;
             };

@@ -2,7 +2,7 @@
 //!
 //! A file is [`header`], any number of items, [`write_end`] and a [`Checksum`] of all before it.
 //! An [`Encoder`] writes keys. A [`Framer`] cuts a file into items without decoding their values,
-//! so that each shard can [`load_record`] its own. `docs/rdb.md` describes the bytes.
+//! so that each shard can [`load_record`] its own. `docs/internals/rdb.md` describes the bytes.
 //! The layout of each value is with its type: see [`crate::types::Collection`].
 
 mod checksum;

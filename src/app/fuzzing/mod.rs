@@ -1,7 +1,7 @@
 //! The fuzz targets. Each takes any bytes, and panics if the server's code does or breaks a rule.
 //! None opens a file or a socket. Those that need a module's private parts are in that module.
 //!
-//! `fuzz/` runs them under libFuzzer, and the tests run them on their seeds. See docs/fuzzing.md.
+//! `fuzz/` runs them under libFuzzer, and the tests run them on their seeds. See docs/internals/fuzzing.md.
 
 mod data;
 

@@ -144,7 +144,7 @@ fn apply<T>(
     node: &[u8],
     change: impl FnOnce(&mut Membership) -> Result<T, Objection>,
 ) -> CommandResult<T> {
-    let (server, cluster) = (Server::of(runner.context), cluster_of(Server::of(runner.context))?);
+    let (_server, cluster) = (Server::of(runner.context), cluster_of(Server::of(runner.context))?);
     let outcome = cluster.update(|state| change(&mut state.membership));
     let outcome = outcome.map_err(|objection| wording(objection, node))?;
     cluster.commit(runner);

@@ -1,7 +1,7 @@
 //! The Commandstats, Errorstats and Latencystats sections.
 
 use super::Report;
-use crate::state::stats::{command_figures, error_counts};
+use crate::state::stats::error_counts;
 
 pub fn write_calls(report: &mut Report) {
     for figures in report.server.core.monitoring.command_figures(

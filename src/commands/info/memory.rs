@@ -8,17 +8,17 @@ use crate::commands::memory_report::MemoryReport;
 use crate::features::scripting::{Dialect, cache, functions};
 
 pub fn write(report: &mut Report) {
-    let survey = MemoryReport::take(report.server, report.shards);
-    report.size("used_memory", survey.used_bytes);
-    report.size("used_memory_rss", survey.resident_bytes);
-    report.size("used_memory_peak", survey.peak_bytes);
-    report.field("used_memory_peak_perc", format!("{:.2}%", survey.peak_percent()));
-    report.field("used_memory_overhead", survey.overhead_bytes());
-    report.field("used_memory_startup", survey.startup_bytes);
-    report.field("used_memory_dataset", survey.dataset_bytes());
-    report.field("used_memory_dataset_perc", format!("{:.2}%", survey.dataset_percent()));
-    report.field("allocator_allocated", survey.used_bytes);
-    report.field("allocator_resident", survey.resident_data_bytes);
+    let memory = MemoryReport::take(report.server, report.shards);
+    report.size("used_memory", memory.used_bytes);
+    report.size("used_memory_rss", memory.resident_bytes);
+    report.size("used_memory_peak", memory.peak_bytes);
+    report.field("used_memory_peak_perc", format!("{:.2}%", memory.peak_percent()));
+    report.field("used_memory_overhead", memory.overhead_bytes());
+    report.field("used_memory_startup", memory.startup_bytes);
+    report.field("used_memory_dataset", memory.dataset_bytes());
+    report.field("used_memory_dataset_perc", format!("{:.2}%", memory.dataset_percent()));
+    report.field("allocator_allocated", memory.used_bytes);
+    report.field("allocator_resident", memory.resident_data_bytes);
     if let Some(total) = os::proc_bytes("/proc/meminfo", "MemTotal") {
         report.size("total_system_memory", total);
     }
@@ -27,21 +27,21 @@ pub fn write(report: &mut Report) {
     report.size("maxmemory", settings.limit_bytes);
     report.field("maxmemory_policy", settings.policy.name());
     for (name, bytes) in [
-        ("allocator_frag", survey.resident_data_bytes),
-        ("mem_fragmentation", survey.resident_bytes),
+        ("allocator_frag", memory.resident_data_bytes),
+        ("mem_fragmentation", memory.resident_bytes),
     ] {
-        let (ratio, excess) = survey.beyond_use(bytes);
+        let (ratio, excess) = memory.beyond_use(bytes);
         report.field(&format!("{name}_ratio"), format!("{ratio:.2}"));
         report.field(&format!("{name}_bytes"), excess);
     }
-    report.field("mem_entry_pages_unused", survey.heap_waste_bytes);
-    report.field("mem_not_counted_for_evict", survey.not_counted_bytes);
-    report.field("mem_replication_backlog", survey.backlog_bytes);
-    report.field("mem_total_replication_buffers", survey.backlog_bytes + survey.replica_bytes);
-    report.field("mem_clients_slaves", survey.replica_bytes);
-    report.field("mem_clients_normal", survey.client_bytes);
-    report.field("mem_cluster_links", survey.bus_bytes);
-    report.field("mem_aof_buffer", survey.aof_bytes);
+    report.field("mem_entry_pages_unused", memory.heap_waste_bytes);
+    report.field("mem_not_counted_for_evict", memory.not_counted_bytes);
+    report.field("mem_replication_backlog", memory.backlog_bytes);
+    report.field("mem_total_replication_buffers", memory.backlog_bytes + memory.replica_bytes);
+    report.field("mem_clients_slaves", memory.replica_bytes);
+    report.field("mem_clients_normal", memory.client_bytes);
+    report.field("mem_cluster_links", memory.bus_bytes);
+    report.field("mem_aof_buffer", memory.aof_bytes);
     report.field("mem_allocator", "mimalloc");
     let shards = report.shards.iter().map(|shard| &**shard);
     report.field(

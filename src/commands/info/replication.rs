@@ -20,7 +20,7 @@ pub fn write(report: &mut Report) {
             Stage::Transferring | Stage::AwaitingFirstAck => ("send_bulk", 0),
             Stage::Online => ("online", replica.lag().as_secs()),
         };
-        let (ip, port, offset) = (replica.ip(), replica.introduction.port, replica.acked_offset);
+        let (ip, port, offset) = (replica.ip(), replica.handshake.port, replica.acked_offset);
         report.field(
             &format!("slave{index}"),
             format!("ip={ip},port={port},state={stage},offset={offset},lag={lag}"),

@@ -1,12 +1,9 @@
 //! Where users come from, and the ACL log.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use super::prelude::*;
-use crate::state::acl::{self, User, Users};
 
 const CHANNELS: Choice<DefaultChannels> =
     Choice(&[("allchannels", DefaultChannels::All), ("resetchannels", DefaultChannels::None)]);

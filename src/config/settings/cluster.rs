@@ -1,12 +1,8 @@
 //! Cluster mode, and shard ports, which show a standalone server to cluster clients.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use super::prelude::*;
-use crate::io::tls::Context;
-use crate::state::topology::Routes;
-use crate::state::topology::node::Address;
 
 const PORT: Integer = Integer(0..=65535);
 const ENDPOINT_KIND: Choice<EndpointKind> = Choice(&[

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::prelude::*;
-use crate::state::registry::Registry;
 
 settings! {
     directives: Directives, "Other directives";

@@ -9,9 +9,6 @@ use shardis_shard::{DbIndex, ShardId};
 use super::prelude::*;
 use crate::config::event_filter::EventFilter;
 use crate::config::output_limits::{OutputLimits, PerClass};
-use crate::io::net::{self, Listeners};
-use crate::io::process::logging;
-use crate::state::pubsub::{PubSubTable, tracking};
 
 settings! {
     general: General, "General";

@@ -5,7 +5,6 @@ pub use shardis_shard::keyspace::MemorySettings as Memory;
 use shardis_shard::keyspace::Policy;
 
 use super::prelude::*;
-use crate::state::memory;
 
 macro_rules! memory {
     ($(#[doc = $help:literal] $field:ident, $name:literal, $format:expr;)*) => {

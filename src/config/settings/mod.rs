@@ -72,7 +72,7 @@ impl DerefMut for Config {
 mod prelude {
     pub use super::Config;
     pub use crate::config::formats::*;
-    pub use crate::config::settings::table::SettingError;
+
     pub use crate::config::settings::table::Subject;
     pub(crate) use crate::config::settings::table::setting;
     pub(crate) use crate::config::settings::table::settings;

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use shardis_shard::ShardId;
 
 use super::prelude::*;
-use crate::io::process::oom_score;
 
 settings! {
     process: Process, "Process";
@@ -145,5 +144,20 @@ impl CpuList {
             }
         }
         Some(Self { spelling: spelling.into(), cores })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_has_numbers_ranges_and_strides() {
+        let cores = |text| CpuList::parse(text).map(|list| list.cores);
+        assert_eq!(cores("9,0-7:2,3-4"), Some(vec![9, 0, 2, 4, 6, 3]));
+        assert_eq!(cores(""), Some(vec![]));
+        for malformed in ["3-1", "0-3:0", "a", "1,,2", "-1", "0-99999999999"] {
+            assert_eq!(cores(malformed), None, "{malformed}");
+        }
     }
 }

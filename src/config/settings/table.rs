@@ -3,9 +3,7 @@
 use shardis_shard::command::Arg;
 
 use super::{Config, SUBJECTS};
-use crate::commands::server::Server;
 use crate::config::formats::Lines;
-use crate::engine::runner::Runner;
 
 /// When a setting can be changed.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,10 +1,8 @@
 //! TLS. CONFIG SET of any of these reads all their files again, even if no value changes.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use super::prelude::*;
-use crate::io::tls::Context;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ClientCertificates {

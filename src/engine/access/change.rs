@@ -11,7 +11,6 @@ use shardis_shard::command::encode_error;
 
 use super::permissions::refuse;
 use crate::engine::core::Core;
-use crate::engine::ordering::Notice;
 use crate::engine::runner::ThreadContext;
 use crate::state::acl::{CheckContext, UserEdit, UserId, Users};
 use crate::state::clients::{Client, Session};

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardis_shard::command::{Args, Arity, CommandError, OwnedArgs, Protocol, Reply};
+use shardis_shard::command::{Args, Arity, CommandError, OwnedArgs};
 
 use crate::base::clock;
 use crate::base::versioned::Cached;
@@ -17,7 +17,7 @@ use crate::state::acl::{CheckContext, Denial, KeyRights, User, UserId, Users};
 use crate::state::clients::describe::describe;
 use crate::state::clients::transaction::Transaction;
 use crate::state::clients::{Client, Session};
-use crate::state::registry::{CommandEntry, Registry};
+use crate::state::registry::CommandEntry;
 
 /// Counted by its thread alone, where a clone of the `Arc` would write to a shared line.
 type LocalUsers = Rc<Arc<Users>>;
@@ -125,9 +125,9 @@ pub fn refuse(
     client: &Arc<Client>,
     (command, args): (&CommandEntry, &Args),
     denial: Denial,
-    occasion: CheckContext,
+    check_context: CheckContext,
 ) -> CommandError {
-    if matches!(occasion, CheckContext::Request | CheckContext::Queueing) {
+    if matches!(check_context, CheckContext::Request | CheckContext::Queueing) {
         // The log is to show this command as the client's latest, though it does not run.
         client.activity.last_command.store(command.number + 1, Relaxed);
     }
@@ -139,9 +139,9 @@ pub fn refuse(
         Denial::Sort(_) => None,
     };
     if let Some((reason, object)) = logged {
-        record(context, client, Event::new(reason, occasion, object, &user));
+        record(context, client, Event::new(reason, check_context, object, &user));
     }
-    denial.error(&user, command, occasion)
+    denial.error(&user, command, check_context)
 }
 
 fn record(context: &ThreadContext, client: &Arc<Client>, event: Event) {

@@ -34,7 +34,7 @@ impl Coordinator {
         (Box::leak(Box::new(coordinator)), inboxes)
     }
 
-    /// Runs each errand on its shard alone, all under one ticket: no client sees only some done.
+    /// Runs each shard task on its shard alone, all under one ticket: no client sees only some done.
     pub fn on_shards(&'static self, tasks: impl IntoIterator<Item = (ShardId, ShardTask)>) {
         let parts = tasks.into_iter().map(|(shard, task)| (shard, Batch::of_task(task)));
         self.issue_tasks(TicketWork { separable: parts.collect(), ..TicketWork::default() });

@@ -18,7 +18,7 @@ use super::sequencer::{JointWaiter, TicketWork};
 use super::{Message, Sender};
 use crate::base::ids::{ConnectionAddress, ConnectionKey};
 use crate::base::spares::Spares;
-use crate::engine::runner::{Call, Reach, ThreadContext};
+use crate::engine::runner::{Call, Reach};
 use crate::state::clients::Client;
 use crate::state::journal::Unit;
 

@@ -20,7 +20,6 @@ use super::{Message, Sender};
 use crate::base::clock::{self, OrderKey, Stamp};
 use crate::base::host::Host;
 use crate::base::lock::Mutex;
-use crate::engine::runner::ThreadContext;
 use crate::state::stats::Counter;
 
 /// The most tickets whose parts can be on their way at once.
@@ -135,7 +134,7 @@ struct Section {
 }
 
 impl Section {
-    /// A stamp that is later than the last ticket's, and than any gate that missed this ticket,
+    /// A stamp that is later than the last ticket's, and than single-shard work queued before it,
     /// even if the clock is too coarse to have moved since.
     fn stamp(&mut self, now: Stamp) -> Stamp {
         if std::mem::replace(&mut self.reading_ns, now.monotonic_ns) != now.monotonic_ns {
@@ -229,7 +228,7 @@ impl Sequencer {
         host.interleave();
         lane.sent.store(ticket.0, SeqCst);
         drop(sending);
-        // If an earlier ticket is still being sent, the next gate publishes both.
+        // If an earlier ticket is still being sent, the next shard to queue work publishes both.
         _ = self.published.compare_exchange(ticket.0 - 1, ticket.0, SeqCst, SeqCst);
         sender.count(Counter::Tickets, 1);
     }

@@ -10,8 +10,6 @@ use shardis_shard::ShardId;
 
 use super::Coordinator;
 use crate::base::clock::Stamp;
-use crate::engine::core::Core;
-use crate::engine::runner::ThreadContext;
 
 #[derive(Default)]
 #[repr(align(128))]

@@ -8,10 +8,10 @@
 //! the limit, commands that need memory wait. Only when no shard has anything to evict are they
 //! refused with OOM.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
-use shardis_shard::keyspace::{MemorySettings, Offer};
-use shardis_shard::{Db, ShardId};
+use shardis_shard::Db;
+use shardis_shard::keyspace::MemorySettings;
 
 use super::Runner;
 use crate::base::clock;
@@ -36,8 +36,8 @@ pub fn has_limit(db: &Db) -> bool {
     db.shards()[0].memory_settings().limit_bytes != 0
 }
 
-/// Evicts what is due from the shards at hand, and sets the conditions. No command may be under
-/// way. Without a limit it only ends the conditions.
+/// Evicts what is due from the shards at hand, and sets the admission flags. No command may be under
+/// way. Without a limit it only lowers the flags.
 pub fn enforce_limit(runner: &mut Runner) {
     let memory = &runner.context.core.memory;
     let settings = *runner.db.shards()[0].memory_settings();
@@ -82,7 +82,7 @@ fn excess_bytes(Runner { db, context, .. }: &mut Runner, settings: &MemorySettin
 }
 
 /// One thread at a time decides, from exact figures. It looks again after each change, since a
-/// thread that freed memory meanwhile may have seen the old conditions and found nothing to do.
+/// thread that freed memory meanwhile may have seen the old flags and found nothing to do.
 #[cold]
 fn change_pressure(runner: &mut Runner, settings: &MemorySettings) {
     let core = runner.context.core;
@@ -95,7 +95,7 @@ fn change_pressure(runner: &mut Runner, settings: &MemorySettings) {
         if new == old {
             return;
         }
-        // In this order no write slips between one condition and the next.
+        // In this order no write slips between one flag and the next.
         let mut changes = [
             (AdmissionFlag::OutOfMemory, new == Pressure::Exhausted),
             (AdmissionFlag::Evicting, new == Pressure::Lagging),

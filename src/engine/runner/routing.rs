@@ -47,7 +47,7 @@ impl Spread {
     }
 }
 
-fn survey(transaction: &Transaction, session: &Session) -> (Spread, ClusterFlags) {
+fn slots_of(transaction: &Transaction, session: &Session) -> (Spread, ClusterFlags) {
     let (mut spread, mut cluster_flags) = (Spread::default(), session.cluster_flags);
     for (command, args) in transaction.commands() {
         spread.add(&command.spec, &args);
@@ -71,7 +71,7 @@ pub fn admit(
             (Some(Slot::of(&args[index])), session.cluster_flags)
         }
         (_, Some(transaction)) if spec.has(Flag::RunsQueued) => {
-            let (spread, cluster_flags) = survey(transaction, session);
+            let (spread, cluster_flags) = slots_of(transaction, session);
             (spread.slot(routes)?, cluster_flags)
         }
         _ => (Spread::of(spec, args).slot(routes)?, session.cluster_flags),
@@ -92,7 +92,7 @@ pub struct TransactionCheck {
 
 impl TransactionCheck {
     pub fn of(transaction: &Transaction, session: &Session) -> Option<Self> {
-        let (spread, cluster_flags) = survey(transaction, session);
+        let (spread, cluster_flags) = slots_of(transaction, session);
         let (slot, mut keys) = (spread.first?, OwnedArgs::default());
         keys.push(b"exec");
         for (command, args) in transaction.commands() {

@@ -1,7 +1,7 @@
 //! What nodes tell each other. [`super::codec`] has the bytes.
 
+use crate::state::topology::Id;
 use crate::state::topology::node::{Address, Claim, Epoch, Health, Role, Time};
-use crate::state::topology::{Id, SlotSet};
 
 /// What every packet says of its sender.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,11 +1,8 @@
 //! The task that merges the journal at short intervals, for whatever no reply is waiting on.
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::JournalFeed;
-use crate::base::clock;
-use crate::commands::server::Server;
 use crate::io::service::{until, within};
 use crate::state::memory::Buffer;
 

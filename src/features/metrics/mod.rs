@@ -12,9 +12,6 @@ use glommio::net::TcpListener;
 
 use crate::base::lock::{Mutex, MutexGuard};
 use crate::base::os;
-use crate::commands;
-use crate::config::Config;
-use crate::config::formats::BindAddress;
 use crate::engine::core::Core;
 use crate::engine::ordering::Coordinator;
 use crate::engine::runner::Runner;

@@ -7,7 +7,7 @@ use Kind::{Counter, Gauge};
 use super::Reading;
 use crate::base::version::{REDIS_VERSION, VERSION};
 use crate::engine::core::Core;
-use crate::state::stats::{CommandFigures, command_figures, error_counts};
+use crate::state::stats::{CommandFigures, error_counts};
 
 #[derive(Clone, Copy)]
 enum Kind {

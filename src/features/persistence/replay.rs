@@ -7,7 +7,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use shardis_shard::command::{Arg, Args, Span, quoted};
-use shardis_shard::keyspace::PREFETCH_BURST;
 use shardis_shard::{DbIndex, ShardId};
 
 use super::aof::reader::{self, Entry};
@@ -18,7 +17,6 @@ use crate::engine::task_stream::TaskStream;
 use crate::state::clients::{Client, Session};
 use crate::state::journal::Unit;
 use crate::state::registry::{CommandEntry, Registry};
-use crate::state::stats::Counter;
 
 /// A batch holds its shards up for about a quarter of a millisecond.
 const BATCH_COMMANDS_MAX: u32 = 2048;

@@ -1,7 +1,6 @@
 //! Writing the RDB file.
 
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use shardis_shard::Db;
@@ -12,7 +11,7 @@ use super::position::Position;
 use super::snapshot::framing::{self, DataSummary, Facts, RdbTrailer};
 use super::snapshot::{Snapshot, SnapshotPermit};
 use crate::base::clock;
-use crate::base::files::{TEMPORARY_MARK, TempFile};
+use crate::base::files::TempFile;
 use crate::config::Config;
 use crate::io::service::blocking;
 use crate::state::admission_flags::AdmissionFlag;

@@ -14,7 +14,6 @@ use shardis_shard::command::{Arg, Args};
 use super::backlog::Block;
 use super::{Replication, Stats};
 use crate::base::clock;
-use crate::base::ids::StreamId;
 use crate::base::protocol::{Parsed, Parser};
 use crate::config::Config;
 use crate::io::input::Input;
@@ -48,7 +47,7 @@ pub(super) enum SyncChunk {
 
 pub struct Replica {
     pub client: Arc<Client>,
-    pub introduction: ReplicaHandshake,
+    pub handshake: ReplicaHandshake,
     pub stage: Stage,
     pub sends_acks: bool,
     pub acked_offset: u64,
@@ -68,7 +67,7 @@ pub struct Replica {
 impl Replica {
     pub fn ip(&self) -> &str {
         let peer = self.client.endpoints.peer.rsplit_once(':').map_or("", |(host, _)| host);
-        self.introduction.ip.as_deref().unwrap_or(peer.trim_matches(['[', ']']))
+        self.handshake.ip.as_deref().unwrap_or(peer.trim_matches(['[', ']']))
     }
 
     pub fn lag(&self) -> Duration {
@@ -145,11 +144,10 @@ impl ReplicaLink {
     fn enlist(&self, request: SyncRequest, output: &mut Vec<u8>) -> String {
         let (client, now_ns) = (self.client.clone(), clock::monotonic_ns());
         client.profile().peer_kind = PeerKind::Replica;
-        let introduction =
-            client.profile().introduction.take().map_or_else(Default::default, |it| *it);
+        let handshake = client.profile().handshake.take().map_or_else(Default::default, |it| *it);
         let mut replica = Replica {
             client,
-            introduction,
+            handshake,
             stage: Stage::AwaitingSnapshot,
             sends_acks: matches!(request, SyncRequest::Psync(_)),
             acked_offset: 0,
@@ -163,14 +161,14 @@ impl ReplicaLink {
             over_soft_limit_since_ns: None,
             dismissal: None,
         };
-        let name = format!("{}:{}", replica.ip(), replica.introduction.port);
+        let name = format!("{}:{}", replica.ip(), replica.handshake.port);
         self.replication.change_replication(|state| {
             match request {
                 SyncRequest::Psync(Some((id, offset)))
                     if state.history.can_continue(id, offset) =>
                 {
                     log::info!("Partial resynchronization request from {name} accepted");
-                    let id = replica.introduction.takes_new_id.then_some(state.history.position.id);
+                    let id = replica.handshake.takes_new_id.then_some(state.history.position.id);
                     let id = id.map_or(String::new(), |id| format!(" {id}"));
                     output.extend(format!("+CONTINUE{id}\r\n").bytes());
                     (replica.stage, replica.cursor) = (Stage::Online, Some(offset));
@@ -216,7 +214,7 @@ impl ReplicaLink {
         if self.with_replica(|replica| replica.stage) != Stage::Online {
             self.send_snapshot().await?;
         }
-        if self.with_replica(|replica| replica.introduction.wants_only_rdb) {
+        if self.with_replica(|replica| replica.handshake.wants_only_rdb) {
             return Ok(());
         }
         let next_block = || {

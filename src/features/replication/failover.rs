@@ -26,7 +26,7 @@ pub struct Plan {
 
 impl Replica {
     pub fn address(&self) -> Primary {
-        Primary { host: self.ip().into(), port: self.introduction.port }
+        Primary { host: self.ip().into(), port: self.handshake.port }
     }
 }
 

@@ -62,7 +62,7 @@ fn due(replication: &Replication, config: &Config) -> Option<Purpose> {
     let (state, settings) = (replication.state(), &config.replication);
     let waiting = || state.replicas.values().filter(|replica| is_waiting(replica));
     let waited = clock::since(waiting().map(|replica| replica.arrived_ns).min()?);
-    if !settings.is_diskless || !waiting().all(|replica| replica.introduction.takes_unsized_rdb) {
+    if !settings.is_diskless || !waiting().all(|replica| replica.handshake.takes_unsized_rdb) {
         return Some(Purpose::Save);
     }
     let are_enough = (1..=waiting().count()).contains(&settings.diskless_replicas_max);
@@ -72,7 +72,7 @@ fn due(replication: &Replication, config: &Config) -> Option<Purpose> {
 /// For `redis-cli --functions-rdb`, which needs no keys.
 async fn send_functions(replication: &'static Replication) {
     let wants_them =
-        |replica: &Replica| is_waiting(replica) && replica.introduction.wants_only_functions;
+        |replica: &Replica| is_waiting(replica) && replica.handshake.wants_only_functions;
     if replication.state().replicas.values().any(wants_them) {
         let rdb = replication
             .coordinator
@@ -81,7 +81,7 @@ async fn send_functions(replication: &'static Replication) {
         let bytes = Arc::new([format!("${}\r\n", rdb.len()).into_bytes(), rdb].concat());
         replication.change_replication(|state| {
             for replica in state.replicas.values_mut().filter(|replica| wants_them(replica)) {
-                (replica.stage, replica.introduction.wants_only_rdb) = (Stage::Transferring, true);
+                (replica.stage, replica.handshake.wants_only_rdb) = (Stage::Transferring, true);
                 replica
                     .chunks
                     .extend([SyncChunk::Bytes(bytes.clone()), SyncChunk::End(Stage::Online)]);
@@ -101,8 +101,8 @@ impl SyncGroup {
             }
             let can_join = |replica: &Replica| {
                 is_waiting(replica)
-                    && !replica.introduction.wants_only_functions
-                    && (purpose == Purpose::Save || replica.introduction.takes_unsized_rdb)
+                    && !replica.handshake.wants_only_functions
+                    && (purpose == Purpose::Save || replica.handshake.takes_unsized_rdb)
             };
             let joining = state.replicas.iter_mut().filter(|(_, replica)| can_join(replica));
             let members = joining.map(|(&id, replica)| {
@@ -141,7 +141,7 @@ impl SyncGroup {
         let Position { id, offset, .. } = snapshot.position.ok_or_else(lost)?;
         let line = Arc::new(format!("+FULLRESYNC {id} {offset}\r\n").into_bytes());
         self.each(|replica| {
-            replica.cursor = Some(offset).filter(|_| !replica.introduction.wants_only_rdb);
+            replica.cursor = Some(offset).filter(|_| !replica.handshake.wants_only_rdb);
             replica.chunks.extend(replica.sends_acks.then(|| SyncChunk::Bytes(line.clone())));
         });
         self.replication.core.service.wake();

@@ -1,15 +1,10 @@
 //! Which stream the data has followed, and how far: what a partial sync is decided by.
 
-use std::fmt;
-
 use shardis_shard::DbIndex;
-use shardis_shard::text::parse_integer;
 
 use super::backlog::Backlog;
 use crate::base::ids::StreamId;
-use crate::features::persistence::load::rdb::Contents;
 use crate::features::persistence::position::Position;
-use crate::features::persistence::snapshot::framing::Facts;
 
 pub struct History {
     pub position: Position,

@@ -15,7 +15,6 @@ pub mod upstream;
 pub mod wait;
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -75,7 +74,7 @@ pub struct State {
     pub failover: failover::Phase,
     /// The clients in WAIT or WAITAOF, and how CLIENT UNBLOCK has ended their wait.
     waits: BTreeMap<ClientId, Option<wait::Interruption>>,
-    /// A copy under this lock, so that no thread sets a condition from settings that are past.
+    /// A copy under this lock, so that no thread sets a flag from settings that are past.
     settings: Settings,
     pub stats: Stats,
 }
@@ -285,7 +284,7 @@ impl Replication {
         }
     }
 
-    /// Sets the conditions that follow from the state and the settings.
+    /// Sets the admission flags that follow from the state and the settings.
     fn publish_replication(&self, state: &State) {
         let (settings, upstream) = (&state.settings, state.upstream.as_ref());
         let is_stale = upstream.is_some_and(|upstream| upstream.link != LinkState::Connected);
@@ -310,7 +309,7 @@ impl Replication {
             .set(AdmissionFlag::TooFewReplicas, upstream.is_none() && has_too_few);
     }
 
-    /// Changes the state, and lets the conditions and the waiting tasks follow.
+    /// Changes the state, and lets the admission flags and the waiting tasks follow.
     fn change_replication<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state();
         let result = change(&mut state);

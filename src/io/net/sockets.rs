@@ -5,17 +5,12 @@ use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
-use shardis_shard::ShardId;
 use socket2::{SockAddr, Socket, TcpKeepalive};
 
 use super::Role;
 use crate::base::os;
-use crate::commands::server::Server;
 use crate::config::Config;
-use crate::features::metrics;
 use crate::io::http;
-use crate::io::tls::Channel;
-use crate::state::clients::Session;
 
 pub struct Endpoints {
     pub peer: String,

@@ -6,7 +6,7 @@ use std::{io, thread};
 use core_affinity::CoreId;
 
 use crate::config::Config;
-use crate::config::settings::process::{CORES_MAX, CpuList};
+use crate::config::settings::process::CORES_MAX;
 
 /// Returns the cores to pin shard threads to in turn, if any, and moves the calling thread to the
 /// cores of the other threads, which it is about to start.
@@ -40,19 +40,4 @@ fn confine(cores: &[usize]) -> io::Result<()> {
     // SAFETY: The call reads that many bytes, and a `cpu_set_t` is such an array of bits.
     let failed = unsafe { libc::sched_setaffinity(0, size_of_val(&words), words.as_ptr().cast()) };
     if failed == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_list_has_numbers_ranges_and_strides() {
-        let cores = |text| CpuList::parse(text).map(|list| list.cores);
-        assert_eq!(cores("9,0-7:2,3-4"), Some(vec![9, 0, 2, 4, 6, 3]));
-        assert_eq!(cores(""), Some(vec![]));
-        for malformed in ["3-1", "0-3:0", "a", "1,,2", "-1", "0-99999999999"] {
-            assert_eq!(cores(malformed), None, "{malformed}");
-        }
-    }
 }

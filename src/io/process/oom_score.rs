@@ -4,7 +4,6 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, io};
 
-use crate::commands::server::Server;
 use crate::config::Config;
 use crate::config::settings::process::OomScoring;
 

@@ -56,7 +56,10 @@ impl Context {
                 "tls-dh-params-file has no effect: every key exchange is on elliptic curves"
             );
         }
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, as docs/tls.md says")]
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, as docs/compatibility.md says"
+        )]
         let provider = Arc::new(CryptoProvider {
             cipher_suites,
             signature_verification_algorithms: *ALGORITHMS,
@@ -173,6 +176,17 @@ fn authorities(settings: &Tls) -> Result<Authorities, SettingError> {
     Ok(authorities)
 }
 
+/// Reads the certificates and keys, if anything uses TLS.
+pub fn load_if_used(config: &Config) -> Result<Option<Arc<Context>>, SettingError> {
+    let is_used = config.tls.port != 0 || config.replication.uses_tls || config.cluster.uses_tls;
+    let context = is_used.then(|| Context::load(&config.tls)).transpose()?;
+    if config.cluster.uses_tls && context.as_ref().is_some_and(|it| !it.can_check_nodes()) {
+        let problem = "`tls-cluster` takes an authority to check the other nodes by";
+        return Err(SettingError::new("tls-ca-cert-file", problem));
+    }
+    Ok(context.map(Arc::new))
+}
+
 #[cfg(test)]
 mod tests {
     use std::process::Command;
@@ -216,15 +230,4 @@ mod tests {
             greet(&ours, &theirs).unwrap_err().to_string().contains("invalid peer certificate")
         );
     }
-}
-
-/// Reads the certificates and keys, if anything uses TLS.
-pub fn load_if_used(config: &Config) -> Result<Option<Arc<Context>>, SettingError> {
-    let is_used = config.tls.port != 0 || config.replication.uses_tls || config.cluster.uses_tls;
-    let context = is_used.then(|| Context::load(&config.tls)).transpose()?;
-    if config.cluster.uses_tls && context.as_ref().is_some_and(|it| !it.can_check_nodes()) {
-        let problem = "`tls-cluster` takes an authority to check the other nodes by";
-        return Err(SettingError::new("tls-ca-cert-file", problem));
-    }
-    Ok(context.map(Arc::new))
 }

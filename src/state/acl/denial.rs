@@ -43,15 +43,15 @@ impl Denial {
         self,
         user: &[u8],
         command: &CommandEntry,
-        occasion: CheckContext,
+        check_context: CheckContext,
     ) -> CommandError {
         const CHANGED: &[u8] = b"NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. This command is no longer allowed for the following reason: no permission to ";
-        let start: &[u8] = match occasion {
+        let start: &[u8] = match check_context {
             CheckContext::Request | CheckContext::Queueing => b"NOPERM ",
             CheckContext::Exec => CHANGED,
             CheckContext::Script => b"ERR ACL failure in script: ",
         };
-        let reason: &[u8] = match (self, occasion) {
+        let reason: &[u8] = match (self, check_context) {
             (Self::Sort(option), _) => return CommandError::worded(&[b"ERR ", option.wording()]),
             (Self::Command, CheckContext::Exec) => b"execute the command or subcommand",
             (Self::Key(_), CheckContext::Exec) => b"touch the specified keys",

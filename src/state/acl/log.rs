@@ -51,8 +51,8 @@ pub struct Event {
 }
 
 impl Event {
-    pub fn new(reason: Reason, occasion: CheckContext, object: &[u8], user: &[u8]) -> Self {
-        let context = match occasion {
+    pub fn new(reason: Reason, check_context: CheckContext, object: &[u8], user: &[u8]) -> Self {
+        let context = match check_context {
             CheckContext::Request => "toplevel",
             CheckContext::Queueing | CheckContext::Exec => "multi",
             CheckContext::Script => "lua",

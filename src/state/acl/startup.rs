@@ -1,7 +1,5 @@
 //! The users that the server starts with.
 
-use std::sync::Arc;
-
 use super::{User, Users, file};
 use crate::config::Config;
 

@@ -19,21 +19,18 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU16, AtomicU64, A
 pub use memory::Peak;
 pub use replica::{ReplicaHandshake, SyncRequest};
 pub use session::{MovingConnection, Replying, Session, WaitKind};
+use shardis_shard::ShardId;
 use shardis_shard::keyspace::{Waiter, WaiterId};
-use shardis_shard::{DbIndex, ShardId};
 
 use crate::base::clock;
 use crate::base::ids::{ClientId, ConnectionAddress};
 use crate::base::lock::{Mutex, MutexGuard};
-use crate::config::Config;
 use crate::io::net::{Endpoints, Role};
 use crate::state::acl::Login;
 use crate::state::admission_flags::SavedFlags;
 use crate::state::clients::tracking::Tracking;
-use crate::state::clients::transaction::{Phase, Transaction, Watch};
-use crate::state::registry::CommandEntry;
+use crate::state::clients::transaction::Watch;
 use crate::state::subscriptions::Subscriptions;
-use crate::state::topology::ClusterFlags;
 
 /// Whether a client is another server.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -55,7 +52,7 @@ pub struct Profile {
     pub subscriptions: Subscriptions,
     pub tracking: Option<Tracking>,
     pub peer_kind: PeerKind,
-    pub introduction: Option<Box<ReplicaHandshake>>,
+    pub handshake: Option<Box<ReplicaHandshake>>,
     pub is_monitor: bool,
 }
 

@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use shardis_shard::ShardId;
 
 use crate::base::clock;
-use crate::commands::server::Server;
 use crate::io::doorbells::Doorbells;
 
 /// Stands for all the writes that had been submitted by some time. The default stands for none.

@@ -21,7 +21,6 @@ use shardis_shard::ShardId;
 
 use crate::base::clock;
 use crate::base::lock::{Mutex, MutexGuard};
-use crate::commands::server::Server;
 use crate::io::doorbells::Doorbells;
 use crate::io::service::{Service, until};
 use crate::state::admission_flags::{AdmissionFlag, AdmissionFlags};

@@ -13,16 +13,20 @@ use super::{Memory, used_bytes};
 use crate::base::clock;
 use crate::state::admission_flags::{AdmissionFlag, RaisedFlags};
 
-/// An offer is told again once it has changed by this factor.
-const NEWSWORTHY: f64 = 1.05;
+/// A shard publishes its offer again once it has changed by this factor.
+const OFFER_CHANGE_MIN: f64 = 1.05;
 
 /// Writes wait while the excess is more than one part in this many of the limit.
 const LAG_PARTS: usize = 128;
 
-/// All threads together may have this part of the limit unpooled.
+/// Threads add their allocations to the shared total in steps. Together they may be behind by one
+/// part in this many of the limit.
 const GRAIN_PARTS: usize = 2048;
-/// Waste counts toward the limit beyond one part of it in this many, and up to one in that many.
+/// *Waste* is memory that the allocator holds and nothing uses. It is ignored while it is less than
+/// one part in this many of the limit. What is beyond that counts as used, so that keys are evicted
+/// before the process grows far past `maxmemory`.
 const FREE_WASTE_PARTS: usize = 16;
+/// Waste never takes more than one part in this many of the limit away from keys.
 const CHARGED_WASTE_PARTS: usize = 4;
 /// Thread stacks and the like look like waste.
 const FREE_WASTE_BYTES_MIN: usize = 16 << 20;
@@ -107,7 +111,7 @@ impl Memory {
                 _ if old == new => false,
                 (Offer::Keys { .. }, Offer::Keys { .. }) => {
                     let [old, new] = [old, new].map(|offer| offer.coldness(settings.policy, now));
-                    old.max(new) > old.min(new) * NEWSWORTHY
+                    old.max(new) > old.min(new) * OFFER_CHANGE_MIN
                 }
                 _ => true,
             };

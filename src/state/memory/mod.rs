@@ -22,7 +22,6 @@ use shardis_shard::{Shard, ShardId, dict};
 use crate::base::lock::Mutex;
 use crate::base::versioned::Versioned;
 use crate::base::{allocator, clock, os};
-use crate::commands::server::Server;
 use crate::config::Config;
 use crate::io::service::Service;
 

@@ -14,9 +14,7 @@ use std::time::Duration;
 use super::Memory;
 use crate::base::versioned::Versioned;
 use crate::base::{allocator, os};
-use crate::commands::server::Server;
 use crate::config::Config;
-use crate::engine::runner::Runner;
 use crate::io::service::{Service, Urgency};
 
 const FREED_BYTES_MIN: usize = 1 << 20;

@@ -3,17 +3,12 @@
 //! While there is a limit, each thread adds its connections' changes to one total, in steps. The
 //! total only says when to look: victims are chosen from what the clients themselves show.
 
-use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use crate::base::clock;
 use crate::base::lock::{Mutex, MutexGuard};
-use crate::engine::ordering::Notice;
-use crate::engine::runner::ThreadContext;
-use crate::state::clients::{Client, Peak, PeerKind, Profile};
-use crate::state::stats::Counter;
-use crate::state::subscriptions::Topic;
+use crate::state::clients::Peak;
 
 const PEAK_SECONDS: u64 = 8;
 #[derive(Default)]

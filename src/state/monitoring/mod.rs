@@ -17,10 +17,8 @@ use monitors::Monitors;
 use shardis_shard::command::{Args, Flag};
 
 use crate::config::Config;
-use crate::engine::admission::Refusal;
-use crate::engine::runner::ThreadContext;
 use crate::state::registry::CommandEntry;
-use crate::state::stats::{CommandFigures, Counter, Meter, Sample, Stats, command_figures};
+use crate::state::stats::{CommandFigures, Meter, Sample, Stats, command_figures};
 
 /// A call that is not timed is too small to take this long. With a lower threshold, all are timed.
 const SAMPLED_THRESHOLD_NS_MIN: u64 = 1_000_000;

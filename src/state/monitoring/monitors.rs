@@ -1,6 +1,6 @@
 //! The clients that MONITOR shows every command to.
 //!
-//! A line is a push at its command's moment, so lines arrive in the order in which commands took
+//! A line is a push with its command's order key, so lines arrive in the order in which commands took
 //! effect. While anyone watches, no command is split among shards, so each is seen once and whole.
 
 use std::sync::Arc;
@@ -12,7 +12,6 @@ use shardis_shard::command::{Args, Flag};
 use super::{Monitoring, shown_arguments};
 use crate::base::clock::OrderKey;
 use crate::base::lock::RwLock;
-use crate::engine::runner::ThreadContext;
 use crate::state::clients::Client;
 use crate::state::pubsub::{Audience, Content, Push, Pushes};
 use crate::state::registry::CommandEntry;

@@ -3,7 +3,7 @@
 //! Who listens to what is one [`PubSubTable`], which every shard refers to and which changes only while
 //! all shards are together. So any shard can publish, with an exact count and without a lock, and
 //! a publish is ordered like a write. What it sends is a [`Push`] to each listener's thread, which
-//! delivers pushes and replies in the order of their moments.
+//! delivers pushes and replies by their order keys.
 
 pub mod notifications;
 mod push;

@@ -1,11 +1,10 @@
 //! Keyspace notifications: changes to keys, published on channels.
 
-use shardis_shard::keyspace::{Event, EventClass};
+use shardis_shard::keyspace::Event;
 use shardis_shard::{Db, DbIndex};
 
 use super::{PubSubTable, Pushes, publish};
 use crate::base::clock::OrderKey;
-use crate::engine::runner::Runner;
 use crate::state::subscriptions::Topic;
 
 pub fn notify(

@@ -1,6 +1,6 @@
 //! Channels, their subscribers, and publishing to them.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use shardis_shard::command::{Protocol, Reply};
@@ -10,7 +10,6 @@ use shardis_shard::{Db, ShardId};
 use super::{Audience, Content, PubSubTable, Push, Pushes};
 use crate::base::clock::OrderKey;
 use crate::base::ids::{ConnectionAddress, ConnectionKey};
-use crate::engine::runner::Runner;
 use crate::state::subscriptions::{Subscriptions, Topic};
 
 /// One name's subscribers, by thread, so that a message costs its publisher one push a thread

@@ -42,7 +42,7 @@ impl PubSubTable {
         &ShardExtension::of(&db.shards()[0]).table
     }
 
-    /// Changes the hub. The view must hold every shard.
+    /// Changes the table. The view must hold every shard.
     pub fn change<R>(db: &mut Db, change: impl FnOnce(&mut Self) -> R) -> R {
         let placeholder = Arc::new(Self::default());
         let shards = db.shards_mut().iter_mut();
@@ -50,7 +50,7 @@ impl PubSubTable {
             std::mem::replace(&mut ShardExtension::of_mut(shard).table, placeholder.clone())
         });
         let mut table = handles.reduce(|kept, _| kept).expect("a view has a shard");
-        let result = change(Arc::get_mut(&mut table).expect("only shards refer to the hub"));
+        let result = change(Arc::get_mut(&mut table).expect("only shards refer to the table"));
         let has_subscribers = table.topics.iter().any(|channels| !channels.is_empty());
         for shard in db.shards_mut() {
             shard.reports_changes =

@@ -3,7 +3,7 @@
 //! A key's shard remembers who read it, and forgets them once they are told. As in Redis, keys
 //! are tracked by name alone, whatever their database.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
@@ -14,7 +14,6 @@ use shardis_shard::{Db, ShardId};
 use super::{Audience, Content, PubSubTable, Push, Pushes, ShardExtension};
 use crate::base::clock::OrderKey;
 use crate::base::ids::ClientId;
-use crate::engine::runner::{Runner, ThreadContext};
 use crate::state::clients::Client;
 use crate::state::clients::tracking::{Mode, Tracking};
 

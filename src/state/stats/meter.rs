@@ -11,7 +11,6 @@ use hdrhistogram::Histogram;
 use super::Stats;
 use super::sampler::Sampler;
 use crate::base::lock::{Mutex, MutexGuard};
-use crate::commands::server::Server;
 use crate::state::registry::{CommandEntry, Registry};
 
 const SIGNIFICANT_DIGITS: u8 = 2;
@@ -48,7 +47,7 @@ impl CallCounter {
 #[derive(Default)]
 struct Record {
     calls_at_reset: u64,
-    /// How much of the tally `total_ns` accounts for.
+    /// How much of the histogram `total_ns` accounts for.
     covered_calls: u64,
     total_ns: u64,
     last_drawn_ns: u64,

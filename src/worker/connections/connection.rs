@@ -16,7 +16,6 @@ use crate::base::clock::OrderKey;
 use crate::engine::ordering::Run;
 use crate::io::tls::Channel;
 use crate::state::clients::{MovingConnection, Session, WaitKind};
-use crate::worker::thread::Thread;
 
 pub const LONG_REQUEST_BYTES: usize = 32 << 10;
 
@@ -101,7 +100,7 @@ pub struct Connection {
     pub dropped: bool,
     pub is_ready: bool,
     pub is_paused: bool,
-    /// Its next request waits for a condition to end.
+    /// Its next request waits for an admission flag to be lowered.
     pub is_held: bool,
     /// Its user changed while it had a run in flight.
     pub owes_access_check: bool,

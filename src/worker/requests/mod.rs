@@ -9,13 +9,12 @@ mod staging;
 mod transactions;
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 
 use shardis_shard::UnixMs;
 use shardis_shard::command::Flag;
 
 use super::connections::{
-    Connection, Connections, Destination, Input, LONG_REQUEST_BYTES, OUTPUT_BYTES_HIGH,
+    Connection, Connections, Destination, LONG_REQUEST_BYTES, OUTPUT_BYTES_HIGH,
 };
 use super::requests::staging::{Group, Segment, Staged, Tail};
 use super::shard::OpenShard;
@@ -23,7 +22,7 @@ use super::thread::Thread;
 use crate::base::ids::ConnectionKey;
 use crate::engine::admission::Refusal;
 use crate::engine::ordering::Outbox;
-use crate::engine::runner::{ReplySink, Runner};
+use crate::engine::runner::ReplySink;
 use crate::state::clients::Replying;
 use crate::state::stats::Counter;
 use crate::state::topology::ClusterFlags;
@@ -114,9 +113,8 @@ impl Requests {
         if !self.accepts_lengths(thread, connections, &segment, group) {
             return;
         }
+        let next = self.start_requests(thread, connections, &segment, group, shard);
         let Segment { key, mut input, requests, tail, tail_start } = segment;
-        let next =
-            self.start_requests(thread, connections, key, group, &input, requests.clone(), shard);
         let started = &group.requests[requests.start..next];
         note_started(&mut connections.table[key], started, thread);
         // What does not run now is parsed again later.
@@ -180,77 +178,63 @@ impl Requests {
         &mut self,
         thread: &mut Thread,
         connections: &mut Connections,
-        key: ConnectionKey,
+        segment: &Segment,
         group: &Group,
-        input: &Input,
-        requests: Range<usize>,
         shard: &mut Option<OpenShard>,
     ) -> usize {
+        let &Segment { key, ref input, ref requests, .. } = segment;
         let (mut next, session) = (requests.start, &connections.table[key].session);
         if let Some(shard) = shard
             && !requests.is_empty()
             && !session.is_listening
             && session.replying == Replying::On
         {
-            next = self.run_local_requests(
-                thread,
-                connections,
-                key,
-                group,
-                input,
-                next..requests.end,
-                shard,
-            );
+            next = run_on_own_shard(thread, connections, segment, group, shard);
         }
         if next < requests.end && connections.table[key].output_bytes() < OUTPUT_BYTES_HIGH {
             next = self.start_run(thread, connections, key, group, input, next..requests.end);
         }
         next
     }
+}
 
-    /// Runs the leading requests that need only this shard, straight from the input to the output.
-    /// Returns the index of the first that is left.
-    #[inline]
-    fn run_local_requests(
-        &mut self,
-        thread: &mut Thread,
-        connections: &mut Connections,
-        key: ConnectionKey,
-        group: &Group,
-        input: &Input,
-        requests: Range<usize>,
-        open: &mut OpenShard,
-    ) -> usize {
-        let own_shard = thread.id;
-        let mut runner = open.runner(thread);
-        let Connection { output, attachments, session, reveals, .. } = &mut connections.table[key];
-        let (first, mut next) = (requests.start, requests.start);
-        for staged in &group.requests[requests] {
-            let (spec, args) =
-                (&staged.call.command.spec, group.shareable_args(input, &staged.extent));
-            let shard = &runner.db.shards()[0];
-            // These take the longer way, which knows how to wait, pump, hold replies and end a run.
-            let needs_job =
-                spec.has_any([Flag::Blocking, Flag::RunsScript, Flag::Listens, Flag::Admin]);
-            if staged.owner != Some(own_shard)
-                || needs_job
-                || shard.meets_joint_waiter(spec, &args)
-                || output.len() + attachments.bytes() >= OUTPUT_BYTES_HIGH
-            {
-                break;
-            }
-            runner.order_key.request += 1;
-            let sink =
-                ReplySink { attachments: Some(attachments), ..ReplySink::from(&mut *output) };
-            runner.run(&staged.call, own_shard, &session.client, &args, sink);
-            next += 1;
+/// Runs the leading requests that need only this shard, straight from the input to the output.
+/// Returns the index of the first that is left.
+#[inline]
+fn run_on_own_shard(
+    thread: &mut Thread,
+    connections: &mut Connections,
+    Segment { key, input, requests, .. }: &Segment,
+    group: &Group,
+    open: &mut OpenShard,
+) -> usize {
+    let own_shard = thread.id;
+    let mut runner = open.runner(thread);
+    let Connection { output, attachments, session, reveals, .. } = &mut connections.table[*key];
+    let (first, mut next) = (requests.start, requests.start);
+    for staged in &group.requests[requests.clone()] {
+        let (spec, args) = (&staged.call.command.spec, group.shareable_args(input, &staged.extent));
+        let shard = &runner.db.shards()[0];
+        // These take the longer way, which knows how to wait, pump, hold replies and end a run.
+        let needs_job =
+            spec.has_any([Flag::Blocking, Flag::RunsScript, Flag::Listens, Flag::Admin]);
+        if staged.owner != Some(own_shard)
+            || needs_job
+            || shard.meets_joint_waiter(spec, &args)
+            || output.len() + attachments.bytes() >= OUTPUT_BYTES_HIGH
+        {
+            break;
         }
-        if next > first {
-            connections.withholding.note_own_shard(reveals);
-        }
-        open.order_key = runner.order_key;
-        next
+        runner.order_key.request += 1;
+        let sink = ReplySink { attachments: Some(attachments), ..ReplySink::from(&mut *output) };
+        runner.run(&staged.call, own_shard, &session.client, &args, sink);
+        next += 1;
     }
+    if next > first {
+        connections.withholding.note_own_shard(reveals);
+    }
+    open.order_key = runner.order_key;
+    next
 }
 
 #[cold]

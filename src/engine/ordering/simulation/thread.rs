@@ -123,7 +123,7 @@ impl<'a> ShardThread<'a> {
         while let Some(request) = self.clients[index].input.front() {
             let args = request.args();
             let (call, reach) = self.route(index, &args);
-            let shard = self.executor.shard().expect("a moment comes with the shard at home");
+            let shard = self.executor.shard().expect("an order key comes with the shard at home");
             if !matches!(reach, Reach::One(owner) if owner == here)
                 || call.command.spec.has(Flag::Blocking)
                 || shard.meets_joint_waiter(&call.command.spec, &args)

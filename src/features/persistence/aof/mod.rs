@@ -32,7 +32,6 @@ use crate::base::lock::{Mutex, MutexGuard};
 use crate::config::settings::persistence::{Fsync, Persistence as Settings};
 use crate::engine::runner::Runner;
 use crate::io::service::{Urgency, until};
-use crate::state::admission_flags::AdmissionFlag;
 use crate::state::journal::Reader;
 
 /// With this much waiting for the disk, the journal backs up, and in the end writes wait.

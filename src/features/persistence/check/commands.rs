@@ -3,7 +3,6 @@
 use shardis_shard::command::{Args, quoted};
 
 use super::{Stop, Window};
-use crate::engine::admission::Refusal;
 use crate::features::persistence::aof::reader::{Entry, next_entry};
 use crate::state::registry::{Registry, Unresolved};
 

@@ -1,6 +1,6 @@
 //! One point in time across all shards, as one stream of bytes, with no fork.
 //!
-//! An errand with every shard at hand makes the cut. Each shard then encodes its own keys in small
+//! A shard task with every shard at hand makes the cut. Each shard then encodes its own keys in small
 //! steps, and the service executor reads their chunks as they come: the order of keys in a file is
 //! free. One snapshot runs at a time, because an entry has one mark.
 

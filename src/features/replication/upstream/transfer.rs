@@ -17,7 +17,6 @@ use crate::config::Config;
 use crate::config::settings::replication::DisklessLoad;
 use crate::engine::runner::Runner;
 use crate::engine::task_stream::TaskStream;
-use crate::features::cluster::OPEN_SLOTS_FACT;
 use crate::features::persistence::load::framing::{Framing, Stop};
 use crate::features::persistence::load::rdb::{self, Contents, Destination};
 use crate::features::persistence::load::{self, Loading};
@@ -178,7 +177,7 @@ async fn load_aside(
     loading.end("the primary", &mut tasks).await.map(|()| contents).map_err(unreadable)
 }
 
-/// Starts the conditions of a load. From then until [`reopen`], no snapshot runs.
+/// Raises the flags of a load. From then until [`reopen`], no snapshot runs.
 async fn close(
     replication: &'static Replication,
     admission_flags: &[AdmissionFlag],

@@ -4,7 +4,7 @@
 
 use super::{Settings, Switch, exactly_one_argument};
 use crate::features::scripting::libraries::{
-    CheckedStack, LibraryError, Level, Scratch, Shape, Value, c_numbers,
+    CheckedStack, Level, LibraryError, Scratch, Shape, Value, c_numbers,
 };
 
 #[derive(Clone, Copy, PartialEq)]

@@ -2,7 +2,7 @@
 
 use super::{Settings, Switch, exactly_one_argument};
 use crate::features::scripting::libraries::{
-    CheckedStack, LibraryError, Level, Scratch, Shape, Value, append, array_position, c_numbers,
+    CheckedStack, Level, LibraryError, Scratch, Shape, Value, append, array_position, c_numbers,
 };
 
 /// For each byte, the letter that follows the backslash in its escape; 0 if it needs none.
