@@ -35,13 +35,13 @@ fn rewritten(config: &Config, old: &[u8]) -> Result<Vec<u8>, String> {
         let follows_cpu_list = setting.name() == "shards"
             && given.clone().next().is_none()
             && config.shards == config.process.server_cpulist.cores.len();
-        let found = outcome(setting, given.clone().map(|given| &given.words));
+        let found = outcome(config, setting, given.clone().map(|given| &given.words));
         if follows_cpu_list || found.as_ref() == Some(&wanted) {
             continue;
         }
         let (own, included): (Vec<&Directive>, _) = given.partition(|given| given.line.is_some());
         let mut text = Vec::new();
-        for words in lines_after(setting, &included, wanted)? {
+        for words in lines_after(config, setting, &included, wanted)? {
             text.extend(setting.name().as_bytes());
             words.iter().for_each(|word| push_word(&mut text, word));
             text.extend(ending);
@@ -72,8 +72,13 @@ fn rewritten(config: &Config, old: &[u8]) -> Result<Vec<u8>, String> {
 }
 
 /// What these lines make of a setting, unless one of them is refused.
-fn outcome<'a>(setting: &Setting, lines: impl Iterator<Item = &'a Vec<Vec<u8>>>) -> Option<Lines> {
+fn outcome<'a>(
+    present: &Config,
+    setting: &Setting,
+    lines: impl Iterator<Item = &'a Vec<Vec<u8>>>,
+) -> Option<Lines> {
     let mut config = Config::default();
+    config.directives.renames = present.directives.renames.undone();
     for words in lines {
         setting.give(&mut config, words).ok()?;
     }
@@ -82,15 +87,21 @@ fn outcome<'a>(setting: &Setting, lines: impl Iterator<Item = &'a Vec<Vec<u8>>>)
 
 /// The lines that give `wanted` when they follow those of included files. Where lines accumulate,
 /// that takes leaving out what is already said, or clearing it first.
-fn lines_after(setting: &Setting, included: &[&Directive], wanted: Lines) -> Result<Lines, String> {
+fn lines_after(
+    config: &Config,
+    setting: &Setting,
+    included: &[&Directive],
+    wanted: Lines,
+) -> Result<Lines, String> {
     let earlier = included.iter().map(|given| &given.words);
-    let said = outcome(setting, earlier).unwrap_or_default();
+    let said = outcome(config, setting, earlier).unwrap_or_default();
     let unsaid = wanted.iter().filter(|line| !said.contains(line)).cloned().collect();
     let afresh = [vec![Vec::new()]].into_iter().chain(wanted.iter().cloned()).collect();
     let gives_wanted = |lines: &Lines| {
-        outcome(setting, included.iter().map(|given| &given.words).chain(lines)).is_some_and(
-            |found| found.len() == wanted.len() && found.iter().all(|line| wanted.contains(line)),
-        )
+        outcome(config, setting, included.iter().map(|given| &given.words).chain(lines))
+            .is_some_and(|found| {
+                found.len() == wanted.len() && found.iter().all(|line| wanted.contains(line))
+            })
     };
     [wanted.clone(), unsaid, afresh].into_iter().find(gives_wanted).ok_or_else(|| {
         let cause = if included.is_empty() { "" } else { " after those of an included file" };

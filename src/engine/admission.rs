@@ -12,7 +12,7 @@ use crate::config::{Config, Permission};
 use crate::engine::access;
 use crate::engine::core::Core;
 use crate::engine::runner::{ThreadContext, routing};
-use crate::state::acl::{CheckContext, Denial, User, Users};
+use crate::state::acl::{Denial, User, Users};
 use crate::state::admission_flags::{AdmissionFlag, Needs, RaisedFlags};
 use crate::state::busy_scripts::ScriptKind;
 use crate::state::clients::Session;
@@ -344,7 +344,7 @@ impl Refusal {
                 &session.client,
                 (command, args),
                 denial,
-                CheckContext::of(session),
+                session.check_context(),
             ),
             Self::Elsewhere(redirect) => {
                 let routes = context.core.routes();

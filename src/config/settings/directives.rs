@@ -44,14 +44,21 @@ impl Format<()> for Refused {
 pub struct CommandNames {
     /// For each name in use, the command's own.
     pub in_use: Arc<BTreeMap<String, &'static str>>,
+    original: Arc<BTreeMap<String, &'static str>>,
     /// The directives, in lower case. An empty second name removes the command.
     renames: Vec<[String; 2]>,
 }
 
 impl CommandNames {
     pub fn new(commands: impl IntoIterator<Item = &'static str>) -> Self {
-        let in_use = commands.into_iter().map(|name| (name.into(), name)).collect();
-        Self { in_use: Arc::new(in_use), renames: Vec::new() }
+        let in_use: Arc<BTreeMap<_, _>> =
+            Arc::new(commands.into_iter().map(|name| (name.into(), name)).collect());
+        Self { original: in_use.clone(), in_use, renames: Vec::new() }
+    }
+
+    /// As they were before any was renamed.
+    pub fn undone(&self) -> Self {
+        Self { in_use: self.original.clone(), original: self.original.clone(), renames: Vec::new() }
     }
 
     /// A complaint names neither command, since a new name serves as a password.

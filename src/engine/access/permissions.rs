@@ -89,7 +89,7 @@ pub fn log_in(
         record(
             context,
             &session.client,
-            Event::new(Reason::Auth, CheckContext::of(session), &args[0], name),
+            Event::new(Reason::Auth, session.check_context(), &args[0], name),
         );
         return false;
     };

@@ -22,7 +22,6 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 pub use bus_queues::BusQueues;
-pub use membership::OPEN_SLOTS_FACT;
 use membership::{Membership, Replication as ReplicationFacts, Settings, TICK_MS};
 use packet::Publication;
 use socket2::Socket;
@@ -33,7 +32,7 @@ use crate::base::lock::{Mutex, MutexGuard};
 use crate::config::Config;
 use crate::engine::core::Core;
 use crate::engine::ordering::Coordinator;
-use crate::features::persistence::load::rdb::Contents;
+use crate::features::persistence::load::rdb::{Contents, OPEN_SLOTS_FACT};
 use crate::features::replication::{ClusterNode, Replication};
 use crate::io::net;
 use crate::io::service::{Urgency, blocking, until};

@@ -2,7 +2,6 @@
 
 use shardis_shard::command::{Args, CommandError};
 
-use crate::state::clients::Session;
 use crate::state::registry::CommandEntry;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,13 +28,6 @@ pub enum CheckContext {
     Queueing,
     Exec,
     Script,
-}
-
-impl CheckContext {
-    /// Of a request that the connection has just sent.
-    pub fn of(session: &Session) -> Self {
-        if session.transaction.is_some() { Self::Queueing } else { Self::Request }
-    }
 }
 
 impl Denial {

@@ -11,7 +11,7 @@ use super::Client;
 use super::replica::SyncRequest;
 use super::transaction::{Phase, Transaction};
 use crate::io::tls::Channel;
-use crate::state::acl::Users;
+use crate::state::acl::{CheckContext, Users};
 use crate::state::registry::CommandEntry;
 use crate::state::topology::ClusterFlags;
 
@@ -113,6 +113,11 @@ impl Session {
     #[inline]
     pub fn may_run_commands(&self, users: &Users) -> bool {
         self.authenticated || users.default_user().is_open()
+    }
+
+    /// For a request that the connection has just sent.
+    pub fn check_context(&self) -> CheckContext {
+        if self.transaction.is_some() { CheckContext::Queueing } else { CheckContext::Request }
     }
 
     /// Leaves MULTI, if it is in it, which also ends its watches.

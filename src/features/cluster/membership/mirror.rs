@@ -11,9 +11,6 @@ use super::{Membership, SlotChange};
 use crate::state::topology::record::Transfer;
 use crate::state::topology::{Id, SlotSet};
 
-/// The auxiliary field of a full sync's RDB that lists them, as in `5>ID,9000<ID,`.
-pub const OPEN_SLOTS_FACT: &str = "cluster-slot-states";
-
 fn parse_open_slot(entry: &[u8]) -> Option<(Slot, Transfer)> {
     let arrow = entry.iter().position(|byte| b"<>".contains(byte))?;
     let slot = Slot::new(parse_integer(&entry[..arrow])?.try_into().ok()?)?;
@@ -41,7 +38,7 @@ impl Membership {
         self.note_change();
     }
 
-    /// After a full sync, with the value of [`OPEN_SLOTS_FACT`].
+    /// After a full sync, with the list of open slots from its RDB.
     pub fn mirror_open_slots(&mut self, fact: &[u8]) {
         if !self.is_primary() && !std::mem::take(&mut self.transfers).is_empty() {
             self.note_change();

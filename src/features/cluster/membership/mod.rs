@@ -20,7 +20,6 @@ use std::collections::BTreeMap;
 pub use admin::{Failover, Objection, Reset, SlotChange};
 use election::{Candidacy, Handover};
 pub use links::{Direction, LinkId, Output};
-pub use mirror::OPEN_SLOTS_FACT;
 use nodes::{Node, Nodes};
 use shardis_shard::Slot;
 

@@ -14,8 +14,11 @@ use super::framing::{Framing, Stop};
 use super::{Counts, Loading};
 use crate::engine::runner::Runner;
 use crate::engine::task_stream::TaskStream;
-use crate::features::cluster::OPEN_SLOTS_FACT;
 use crate::io::input::{Input, Source};
+
+/// The auxiliary field of a full sync's RDB that lists the slots being migrated,
+/// as in `5>ID,9000<ID,`.
+pub const OPEN_SLOTS_FACT: &str = "cluster-slot-states";
 
 /// So that a shard answers its clients every half millisecond or so.
 const ROUND_KEYS_PER_SHARD: usize = 2048;
