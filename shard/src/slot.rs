@@ -96,7 +96,7 @@ impl ShardId {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct ShardSet([u64; ShardId::LIMIT / 64]);
 
 impl ShardSet {

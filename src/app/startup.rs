@@ -137,7 +137,7 @@ fn start_shard_threads(server: &'static Server, inboxes: Vec<Inbox>) -> Result<(
             match Ring::new() {
                 Ok(ring) => {
                     _ = report.send(Ok(()));
-                    Worker::new(server, shard, inbox, ring).run()
+                    Worker::run(server, shard, inbox, ring)
                 }
                 Err(error) => _ = report.send(Err(error)),
             }

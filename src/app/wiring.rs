@@ -14,6 +14,7 @@ use crate::features::replication::Replication;
 use crate::features::shutdown::Shutdown;
 use crate::io::service::Urgency;
 use crate::state::admission_flags::AdmissionFlag;
+use crate::worker::acceptor;
 
 /// Subsystems last as long as the process.
 fn leak<T>(subsystem: T) -> &'static T {
@@ -52,10 +53,16 @@ pub fn start_services(server: &'static Server) -> Result<(), String> {
     service.start()?;
     server.cluster.inspect(|cluster| cluster.start());
     metrics::start(server.coordinator, commands::info_for_metrics)?;
-    service.spawn(Urgency::Prompt, || journal_feed::pump::run(server.journal_feed));
+    start_thread("journal", || journal_feed::pump::run(server.journal_feed))?;
+    start_thread("acceptor", || acceptor::run(server.coordinator))?;
     service.spawn(Urgency::Prompt, || aof::run_writer(server.persistence));
     service.spawn(Urgency::Prompt, || aof::run_syncer(server.persistence));
     Ok(())
+}
+
+fn start_thread(name: &str, body: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    let spawned = std::thread::Builder::new().name(name.into()).spawn(body);
+    spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
 /// Loads the data, takes up the server's role, and opens it to clients.

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use shardis_shard::UnixMs;
+use shardis_shard::{ShardId, UnixMs};
 
 /// How often a shard thread does its periodic work.
 pub const TICK_NS: u64 = 100_000_000;
@@ -120,8 +120,11 @@ impl From<Stamp> for OrderKey {
 }
 
 impl OrderKey {
-    /// The place of the next job, which was queued at `time`.
-    pub fn next_job(self, time: Stamp) -> Self {
-        if time > self.stamp { time.into() } else { Self { job: self.job + 1, request: 0, ..self } }
+    /// The place of a shard's next job, which was queued at `time`. No other shard's job has the
+    /// same, or two threads could deliver their pushes in different orders.
+    pub fn next_job(self, time: Stamp, shard: ShardId) -> Self {
+        const SHARDS: u32 = ShardId::LIMIT as u32;
+        let last = if time > self.stamp { time.into() } else { self };
+        Self { job: (last.job / SHARDS + 1) * SHARDS + shard.index() as u32, request: 0, ..last }
     }
 }

@@ -4,6 +4,8 @@
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
+use std::os::fd::BorrowedFd;
 use std::os::fd::FromRawFd;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
@@ -104,6 +106,18 @@ pub fn receive_now(socket: &socket2::Socket, buffer: &mut Vec<u8>, bytes_max: us
     // SAFETY: The kernel has written this many bytes of the spare capacity.
     unsafe { buffer.set_len(buffer.len() + len) };
     len
+}
+
+/// Waits until some of the descriptors are readable or have failed, and gives their indexes.
+pub fn await_readable(descriptors: &[BorrowedFd], timeout: Duration) -> Vec<usize> {
+    let request =
+        |it: &BorrowedFd| libc::pollfd { fd: it.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+    let mut requests = Vec::from_iter(descriptors.iter().map(request));
+    let timeout_ms = timeout.as_millis().try_into().unwrap_or(libc::c_int::MAX);
+    // SAFETY: The pointer and the length are those of one live array. If the call is interrupted,
+    // no event is set.
+    unsafe { libc::poll(requests.as_mut_ptr(), requests.len() as libc::nfds_t, timeout_ms) };
+    (0..requests.len()).filter(|&index| requests[index].revents != 0).collect()
 }
 
 /// A size in bytes from a file such as `/proc/self/status`, which gives it in kB.

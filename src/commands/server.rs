@@ -2,7 +2,7 @@
 
 use std::any::Any;
 
-use shardis_shard::command::{Args, CommandResult, Reply};
+use shardis_shard::command::{Args, CommandResult, Flag, Reply};
 
 use crate::engine::core::Core;
 use crate::engine::ordering::Coordinator;
@@ -11,9 +11,10 @@ use crate::features::cluster::Cluster;
 use crate::features::journal_feed::JournalFeed;
 use crate::features::persistence::Persistence;
 use crate::features::replication::Replication;
+use crate::features::scripting::cache::Sha;
 use crate::features::shutdown::Shutdown;
 use crate::state::clients::Session;
-use crate::state::registry::HandlerIndex;
+use crate::state::registry::{CommandEntry, HandlerIndex};
 
 /// Runs on its connection's thread, once the connection's earlier commands have finished.
 pub type ConnectionHandler =
@@ -67,6 +68,21 @@ impl Handlers for Server {
         reply: &mut Reply,
     ) -> CommandResult {
         self.handlers.on_connection[index.0](session, context, args, reply)
+    }
+
+    fn script_name(&self, command: &CommandEntry, args: &Args) -> Option<Box<[u8]>> {
+        const NAME_LEN_MAX: usize = 64;
+        let is_name = |text: &[u8]| {
+            text.len() <= NAME_LEN_MAX
+                && text.iter().all(|&it| it.is_ascii_alphanumeric() || it == b'_')
+        };
+        match command.spec.name {
+            "eval" | "eval_ro" => Some(Sha::of(&args[1]).hex().into()),
+            _ if command.spec.has(Flag::RunsScript) && is_name(&args[1]) => {
+                Some(args[1].to_ascii_lowercase().into())
+            }
+            _ => None,
+        }
     }
 
     fn save_after_flush(&self) {

@@ -95,7 +95,7 @@ impl Core {
             pause: Pause::new(admission_flags),
             busy: Busy::default(),
             memory: Memory::new(config.shards),
-            journal: Journal::new(config.shards, admission_flags, doorbells, service),
+            journal: Journal::new(config.shards, admission_flags, doorbells),
             large_keys: LargeKeys::new(admission_flags, doorbells),
             push_backlog: PushBacklog::default(),
             debug: DebugSwitches::default(),

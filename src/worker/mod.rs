@@ -6,10 +6,13 @@
 //! [`Worker`] only takes the turns. Its parts own the state: [`Sockets`] talks to the kernel,
 //! [`Requests`] runs commands, and both work on [`Connections`].
 
+pub mod acceptor;
 mod connections;
-mod idle;
+mod network;
 mod requests;
 mod shard;
+#[cfg(test)]
+mod simulation;
 mod snapshot_pace;
 mod sockets;
 mod thread;
@@ -17,7 +20,7 @@ mod thread;
 use std::time::Duration;
 
 use connections::Connections;
-use idle::Polling;
+use network::Network;
 use requests::Requests;
 use shard::{OpenShard, Upkeep};
 use shardis_shard::{Shard, UnixMs};
@@ -34,30 +37,27 @@ use crate::state::stats::Counter;
 /// A thread that took no more turns than this in a tick had no clients to serve.
 const IDLE_TURNS_MAX: u64 = 3;
 
-pub struct Worker {
+pub struct Worker<N = Sockets> {
     thread: Thread,
     connections: Connections,
-    sockets: Sockets,
+    network: N,
     requests: Requests,
     executor: Executor,
     upkeep: Upkeep,
-    polling: Polling,
     /// Mail that has been collected but not yet handled.
     notices: Vec<Notice>,
     next_tick_ns: u64,
     turns_at_last_tick: u64,
 }
 
-impl Worker {
-    pub fn new(server: &'static Server, shard: Box<Shard>, inbox: Inbox, ring: Ring) -> Self {
-        let thread = Thread::new(server, shard.id());
+impl<N: Network> Worker<N> {
+    fn on(network: N, thread: Thread, shard: Box<Shard>, inbox: Inbox) -> Self {
         Self {
             connections: Connections::default(),
-            sockets: Sockets::new(&thread, ring),
+            network,
             requests: Requests::new(&thread),
-            executor: Executor::new(server.coordinator, inbox, shard),
+            executor: Executor::new(thread.server.coordinator, inbox, shard),
             upkeep: Upkeep::default(),
-            polling: Polling::for_this_thread(),
             notices: Vec::new(),
             next_tick_ns: 0,
             turns_at_last_tick: 0,
@@ -65,15 +65,8 @@ impl Worker {
         }
     }
 
-    pub fn run(mut self) -> ! {
-        loop {
-            self.turn();
-            self.await_events();
-        }
-    }
-
     fn turn(&mut self) {
-        self.sockets.handle_completions(&mut self.thread, &mut self.connections);
+        self.network.receive(&mut self.thread, &mut self.connections);
         self.handle_mail();
         let was_busy = self.connections.table.has_ready() || self.executor.has_work();
         let order_key = self.run_jobs();
@@ -86,11 +79,14 @@ impl Worker {
         if self.thread.core.journal.commits.holds_replies() {
             self.commit_for_replies();
         }
-        self.review_connections();
+        let release = |thread: &mut _, connections: &mut _, key| {
+            self.requests.release(thread, connections, key)
+        };
+        self.network.review(&mut self.thread, &mut self.connections, release);
         self.send_mail();
         if let Some((shard, order_key)) = self.executor.shard().zip(order_key) {
             let open = OpenShard { shard, order_key };
-            self.upkeep.run(&mut self.thread, open, &mut self.sockets.ring, was_busy);
+            self.upkeep.run(&mut self.thread, open, &mut self.network, was_busy);
         }
         self.thread.context.counters.add(Counter::Turns, 1);
     }
@@ -99,8 +95,9 @@ impl Worker {
     #[inline]
     fn handle_mail(&mut self) {
         let (coordinator, id) = (self.thread.server.coordinator, self.thread.id);
-        let has_pushes = !self.connections.pushes.waiting.is_empty();
-        let others_ns = has_pushes.then(|| coordinator.watermark_ns(id));
+        let latest = self.connections.pushes.waiting.last();
+        let others_ns =
+            latest.map(|it| coordinator.watermark_ns(id, it.order_key.stamp.monotonic_ns));
         self.executor.collect_mail(&mut self.notices);
         self.handle_notices();
         if self.thread.core.doorbells.take_retry(id) {
@@ -119,7 +116,7 @@ impl Worker {
     }
 
     fn handle_notices(&mut self) {
-        let Self { thread, connections, sockets, requests, notices, .. } = self;
+        let Self { thread, connections, network, requests, notices, .. } = self;
         for notice in notices.drain(..) {
             match notice {
                 Notice::Answered(batch) => requests.take_answers(thread, connections, batch),
@@ -127,7 +124,7 @@ impl Worker {
                     requests.unblock(thread, connections, key, unblocked.reply, unblocked.order_key)
                 }
                 Notice::Pushes(pushes) => connections.pushes.extend(pushes),
-                Notice::Connection(moving) => sockets.adopt(thread, connections, *moving),
+                Notice::Connection(moving) => network.adopt(thread, connections, *moving),
                 Notice::Recheck(key) => {
                     connections.table.look_for_kill(key);
                     requests.recheck_access(thread, connections, key);
@@ -150,7 +147,10 @@ impl Worker {
             let mut sender = Sender::new(server.coordinator, Some(id));
             std::mem::swap(&mut context.draft, &mut self.thread.context.draft);
             let reply_bytes_max = self.thread.rules.config().client_reply_limit;
+            let progress = server.coordinator.progress(id);
+            progress.set_job_started_ns(self.thread.now.monotonic_ns);
             let shard = job.run(&mut context, &mut sender, reply_bytes_max, &mut || self.pump());
+            progress.set_job_started_ns(0);
             self.executor.take_back(shard);
             std::mem::swap(&mut context.draft, &mut self.thread.context.draft);
             sender.wake_receivers();
@@ -167,9 +167,7 @@ impl Worker {
 
     /// A turn inside a job, which has the shard.
     fn pump(&mut self) {
-        if self.sockets.ring.needs_enter() {
-            self.sockets.ring.enter();
-        }
+        self.network.flush();
         self.turn();
     }
 
@@ -203,16 +201,6 @@ impl Worker {
     }
 
     #[inline]
-    fn review_connections(&mut self) {
-        let Self { thread, connections, sockets, requests, .. } = self;
-        sockets.review_connections(thread, connections);
-        while let Some(key) = sockets.departing.pop() {
-            requests.release(thread, connections, key);
-            sockets.remove_if_unused(thread, connections, key);
-        }
-    }
-
-    #[inline]
     fn send_mail(&mut self) {
         self.requests.outbox.dispatch(&mut self.thread.sender);
         self.thread.send_effects();
@@ -220,24 +208,18 @@ impl Worker {
     }
 
     fn tick(&mut self) {
-        let Self { thread, connections, sockets, .. } = self;
+        let Self { thread, connections, network, .. } = self;
         let (core, counters, now_ns) =
             (thread.core, thread.context.counters, thread.now.monotonic_ns);
         self.next_tick_ns = now_ns + TICK_NS;
-        if !core.debug.pauses_upkeep() {
-            self.upkeep.owes_tick = true;
-            sockets.sweep(thread, connections);
-        }
-        sockets.resume_accepting(thread);
-        sockets.revisit_paused_connections(connections);
-        sockets.time_out_handshakes(thread, connections);
+        self.upkeep.owes_tick |= !core.debug.pauses_upkeep();
+        network.tick(thread, connections);
         crate::features::scripting::local::forget_flushed();
         let turns = counters.get(Counter::Turns);
         let recent_turns = turns - std::mem::replace(&mut self.turns_at_last_tick, turns);
         self.shed_spare_memory(recent_turns <= IDLE_TURNS_MAX);
         core.pause.end_by(now_ns);
         counters.tick();
-        self.polling.tick(counters, &core.stats);
         if self.thread.id.index() == 0 {
             clock::resynchronise();
             crate::commands::close_idle_links();
@@ -248,7 +230,6 @@ impl Worker {
     /// What a burst has left behind counts toward `maxmemory`, and would take the place of keys.
     fn shed_spare_memory(&mut self, is_idle: bool) {
         let Thread { core, id, context, .. } = &mut self.thread;
-        self.sockets.ring.shed_spare_buffers();
         self.connections.table.spare_buffers.shed();
         self.connections.pushes.shed_spare_room();
         self.requests.outbox.shed_spares();
@@ -258,40 +239,55 @@ impl Worker {
         core.memory.tidy_up(is_idle);
     }
 
-    /// Submits this turn's operations, and waits if there is nothing else to do.
-    fn await_events(&mut self) {
-        if self.sockets.ring.needs_enter() {
-            return self.sockets.ring.enter();
-        }
-        let has_work = (self.connections.table.has_ready() && !self.thread.is_congested())
+    /// How long the thread may sleep if no event comes, ticks aside.
+    fn time_to_next_work(&mut self) -> Option<Duration> {
+        if (self.connections.table.has_ready() && !self.thread.is_congested())
             || !self.notices.is_empty()
-            || self.executor.has_work();
-        let timeout = self.time_to_next_timer();
-        let Thread { server, core, id, .. } = self.thread;
-        let (ring, inbox) = (&mut self.sockets.ring, self.executor.inbox());
-        let has_mail = || !inbox.is_empty() || core.doorbells.should_retry(id);
-        if has_work || ring.has_completions() || has_mail() || timeout.is_zero() {
-            return;
+            || self.executor.has_work()
+        {
+            return Some(Duration::ZERO);
         }
-        server.coordinator.progress(id).while_idle(self.executor.is_up_to_date(), || {
-            if !self.polling.poll(|| ring.needs_enter() || has_mail()) {
-                core.doorbells.sleep_unless(id, has_mail, || ring.wait(timeout));
-                self.polling.woke();
-            } else if ring.needs_enter() {
-                ring.enter();
-            }
-        });
-    }
-
-    fn time_to_next_timer(&mut self) -> Duration {
-        let now = self.thread.now;
-        let tick = Duration::from_nanos(self.next_tick_ns.saturating_sub(now.monotonic_ns));
-        let until = |deadline: UnixMs| Duration::from_millis(deadline.0.abs_diff(now.unix.0) + 1);
+        let now = self.thread.now.unix;
+        let until = |deadline: UnixMs| Duration::from_millis(deadline.0.abs_diff(now.0) + 1);
         let timers = [
             self.requests.next_timeout().map(until),
             self.connections.time_to_recheck_pushes(&mut self.thread),
             self.executor.shard().and_then(|shard| self.upkeep.time_to_next(shard)),
         ];
-        timers.into_iter().flatten().fold(tick, Duration::min)
+        timers.into_iter().flatten().min()
+    }
+}
+
+impl Worker {
+    pub fn run(server: &'static Server, shard: Box<Shard>, inbox: Inbox, ring: Ring) -> ! {
+        let thread = Thread::new(server, shard.id());
+        let mut worker = Self::on(Sockets::new(&thread, ring), thread, shard, inbox);
+        loop {
+            worker.turn();
+            worker.await_events();
+        }
+    }
+
+    /// Submits this turn's operations, and waits if there is nothing else to do.
+    fn await_events(&mut self) {
+        if self.network.ring.needs_enter() {
+            return self.network.ring.enter();
+        }
+        let Thread { server, core, id, now, .. } = self.thread;
+        let tick = Duration::from_nanos(self.next_tick_ns.saturating_sub(now.monotonic_ns));
+        let timeout = self.time_to_next_work().map_or(tick, |due| due.min(tick));
+        let (Sockets { ring, polling, .. }, inbox) = (&mut self.network, self.executor.inbox());
+        let has_mail = || !inbox.is_empty() || core.doorbells.should_retry(id);
+        if timeout.is_zero() || ring.has_completions() || has_mail() {
+            return;
+        }
+        server.coordinator.progress(id).while_idle(self.executor.finished_at(), || {
+            if !polling.poll(|| ring.needs_enter() || has_mail()) {
+                core.doorbells.sleep_unless(id, has_mail, || ring.wait(timeout));
+                polling.woke();
+            } else if ring.needs_enter() {
+                ring.enter();
+            }
+        });
     }
 }

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use shardis_shard::Shard;
 
+use super::network::Network;
 use super::snapshot_pace::Pace;
 use super::thread::Thread;
 use crate::base::clock::{self, OrderKey};
 use crate::engine::runner::Runner;
-use crate::io::ring::Ring;
 use crate::state::monitoring::latency;
 
 /// Background work gets as long in a turn as requests took, so that it keeps up with any load,
@@ -58,7 +58,7 @@ impl Upkeep {
         &mut self,
         thread: &mut Thread,
         mut open: OpenShard,
-        ring: &mut Ring,
+        network: &mut impl Network,
         was_busy: bool,
     ) {
         if std::mem::take(&mut self.owes_tick) {
@@ -67,11 +67,11 @@ impl Upkeep {
             thread.core.memory.tick(open.shard);
         }
         if open.shard.has_background_work() {
-            work_in_background(thread, &mut open, ring);
+            work_in_background(thread, &mut open, network);
         }
         if open.shard.has_snapshot_work() {
             self.snapshot_pace.earn(thread, open.order_key, was_busy);
-            self.snapshot_pace.spend(open.shard, ring);
+            self.snapshot_pace.spend(open.shard, network);
         }
     }
 
@@ -85,11 +85,8 @@ impl Upkeep {
     }
 }
 
-fn work_in_background(thread: &mut Thread, open: &mut OpenShard, ring: &mut Ring) {
-    // Replies should not wait for this.
-    if ring.needs_enter() {
-        ring.enter();
-    }
+fn work_in_background(thread: &mut Thread, open: &mut OpenShard, network: &mut impl Network) {
+    network.flush();
     let (core, started_ns) = (thread.core, clock::monotonic_ns());
     let turn_ns = started_ns.saturating_sub(open.order_key.stamp.monotonic_ns);
     let until_ns = started_ns + turn_ns.max(BACKGROUND_NS_MIN);

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use shardis_shard::Shard;
 
+use super::network::Network;
 use super::thread::Thread;
 use crate::base::clock::{self, OrderKey};
-use crate::io::ring::Ring;
 use crate::state::admission_flags::AdmissionFlag;
 
 /// The walk gets one part in this many of the time that requests take,
@@ -58,10 +58,9 @@ impl Pace {
         self.counted_ns = now_ns;
     }
 
-    pub fn spend(&mut self, shard: &mut Shard, ring: &mut Ring) {
-        // Replies should not wait for this.
-        if self.credit_ns > 0 && ring.needs_enter() {
-            ring.enter();
+    pub fn spend(&mut self, shard: &mut Shard, network: &mut impl Network) {
+        if self.credit_ns > 0 {
+            network.flush();
         }
         while self.credit_ns > 0 && shard.has_snapshot_work() {
             shard.snapshot_step();

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shardis_shard::ShardId;
 
-use crate::base::clock::{self, OrderKey, Stamp};
+use crate::base::clock::{OrderKey, Stamp};
 use crate::commands::server::Server;
 use crate::engine::admission::Rules;
 use crate::engine::core::Core;
@@ -37,7 +37,7 @@ impl Thread {
             rules: Rules::new(server.core),
             context: ThreadContext::new(server.core, server, id),
             sender: Sender::new(server.coordinator, Some(id)),
-            now: clock::now(),
+            now: server.core.host.now(),
         }
     }
 

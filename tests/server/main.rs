@@ -23,6 +23,7 @@ mod field_expiry;
 mod hyperloglog;
 mod journal;
 mod listeners;
+mod loans;
 mod long_values;
 mod lua_libraries;
 mod memory;

@@ -9,7 +9,7 @@ const ENDLESS: &str = "redis.call('set', KEYS[1], 'unfinished')
     redis.log(redis.LOG_WARNING, 'the script has begun') while true do end";
 const WRITES: i64 = 200;
 
-fn never_busy() -> Launcher {
+pub fn never_busy() -> Launcher {
     shardis(SHARDS).set("busy-reply-threshold", "0")
 }
 
@@ -18,7 +18,7 @@ fn appending(fsync: &str) -> Launcher {
 }
 
 /// Holds the shards of these keys, and their threads.
-fn start_endless_script(server: &Server, client: &mut Client, keys: &[String]) {
+pub fn start_endless_script(server: &Server, client: &mut Client, keys: &[String]) {
     client.send(request!["EVAL", ENDLESS, keys.len()].with(keys));
     wait_until("the script has begun", || server.log().contains("the script has begun"));
 }

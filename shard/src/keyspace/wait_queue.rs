@@ -75,57 +75,49 @@ pub(super) type DbNeed = (DbIndex, Need);
 #[derive(Default)]
 pub(super) struct WaitQueue {
     /// None of the inner maps is empty.
-    by_demand: BTreeMap<DbNeed, BTreeMap<Arrival, Arc<Waiter>>>,
-    joint: usize,
+    by_need: BTreeMap<DbNeed, BTreeMap<Arrival, Arc<Waiter>>>,
 }
 
 impl WaitQueue {
     pub fn is_empty(&self) -> bool {
-        self.by_demand.is_empty()
-    }
-
-    pub fn has_joint_waiters(&self) -> bool {
-        self.joint > 0
+        self.by_need.is_empty()
     }
 
     /// In order of database.
     pub fn needs(&self) -> impl Iterator<Item = &DbNeed> {
-        self.by_demand.keys()
+        self.by_need.keys()
     }
 
     pub fn waiters(&self) -> impl Iterator<Item = &Arc<Waiter>> {
-        self.by_demand.values().flat_map(BTreeMap::values)
+        self.by_need.values().flat_map(BTreeMap::values)
     }
 
     /// Returns false if it is there already, having named the key twice.
     pub fn add(&mut self, need: DbNeed, waiter: &Arc<Waiter>) -> bool {
-        let waiters = self.by_demand.entry(need).or_default();
-        let is_new = waiters.insert(waiter.arrival, waiter.clone()).is_none();
-        self.joint += usize::from(is_new && waiter.is_joint);
-        is_new
+        let waiters = self.by_need.entry(need).or_default();
+        waiters.insert(waiter.arrival, waiter.clone()).is_none()
     }
 
     pub fn remove(&mut self, need: &DbNeed, waiter: &Waiter) -> Option<()> {
-        let waiters = self.by_demand.get_mut(need)?;
+        let waiters = self.by_need.get_mut(need)?;
         waiters.remove(&waiter.arrival)?;
         if waiters.is_empty() {
-            self.by_demand.remove(need);
+            self.by_need.remove(need);
         }
-        self.joint -= usize::from(waiter.is_joint);
         Some(())
     }
 
     pub fn get(&self, need: &DbNeed, arrival: Arrival) -> Option<&Arc<Waiter>> {
-        self.by_demand.get(need)?.get(&arrival)
+        self.by_need.get(need)?.get(&arrival)
     }
 
-    /// The next waiter with this demand.
+    /// The next waiter with this need.
     pub fn after(&self, need: &DbNeed, arrival: Arrival) -> Option<Arrival> {
-        let mut later = self.by_demand.get(need)?.range((Excluded(arrival), Unbounded));
+        let mut later = self.by_need.get(need)?.range((Excluded(arrival), Unbounded));
         later.next().map(|(&next, _)| next)
     }
 
-    /// The oldest waiter for each demand in `db` whose wait `supply` ends.
+    /// The oldest waiter for each need in `db` whose wait `supply` ends.
     pub fn oldest_due(
         &self,
         db: DbIndex,
@@ -133,9 +125,9 @@ impl WaitQueue {
     ) -> impl Iterator<Item = (Arrival, DbNeed)> {
         // Readers may each have a position of their own, so those beyond the end are not visited.
         let last = if let KeyState::Stream(_, last) = supply { last } else { StreamId::MIN };
-        let others = self.by_demand.range((db, Need::List)..(db, Need::EntryAfter(last)));
+        let others = self.by_need.range((db, Need::List)..(db, Need::EntryAfter(last)));
         let groups =
-            self.by_demand.range((Excluded((db, Need::EntryAfter(StreamId::MAX))), Unbounded));
+            self.by_need.range((Excluded((db, Need::EntryAfter(StreamId::MAX))), Unbounded));
         others
             .chain(groups.take_while(move |(need, _)| need.0 == db))
             .filter(move |((_, need), _)| supply.ends_wait_for(need))

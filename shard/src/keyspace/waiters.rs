@@ -17,7 +17,7 @@ use super::journal::Form;
 use super::wait_queue::{Arrival, DbNeed, KeyState, Need, WaitQueue};
 use super::{Db, DbIndex, Entry, Expiry, Shard, UnixMs};
 use crate::command::{Args, CommandError, DataHandler, Flag, OwnedArgs, Protocol, Reply, Spec};
-use crate::{ShardMap, ShardSet};
+use crate::{ShardMap, ShardSet, Slot};
 
 /// What a blocking command is waiting for.
 #[derive(Debug)]
@@ -72,8 +72,24 @@ pub struct Waiter {
 impl Waiter {
     /// Whether this command, with keys on `shards`, would make a joint waiter if it blocked.
     pub fn would_be_joint(spec: &Spec, shards: ShardSet, map: &ShardMap) -> bool {
-        let moves = spec.keys.len() > 1;
-        spec.has(Flag::Blocking) && map.shard_count() > 1 && (shards.len() > 1 || moves)
+        spec.has(Flag::Blocking) && map.shard_count() > 1 && (shards.len() > 1 || Self::moves(spec))
+    }
+
+    /// For a command that may block: whether it puts what it takes into its last key.
+    pub fn moves(spec: &Spec) -> bool {
+        spec.keys.len() > 1
+    }
+
+    /// The keys of a write whose waiters it may serve. Taking from a key serves no one.
+    pub fn each_waking_key(spec: &Spec, args: &Args, mut visit: impl FnMut(&[u8])) {
+        let mut skipped = match spec.has(Flag::Blocking) {
+            true if !Self::moves(spec) => return,
+            blocks => usize::from(blocks),
+        };
+        spec.each_key(args, |index, _| match skipped.checked_sub(1) {
+            Some(left) => skipped = left,
+            None => visit(&args[index]),
+        });
     }
 
     /// Its client has gone. From now on it is passed over, though it stays queued until unparked.
@@ -110,7 +126,9 @@ pub(super) type ReadyKeys = VecDeque<(DbIndex, Box<[u8]>)>;
 pub(super) struct Waiters {
     queues: HashMap<Box<[u8]>, WaitQueue, ahash::RandomState>,
     last_arrival: Arrival,
-    joint: usize,
+    /// How many joint waiters are on keys of each slot. A script may write to keys that it has not
+    /// declared, but that have the same hash tag.
+    joint: HashMap<Slot, usize, ahash::RandomState>,
     /// Ready keys whose waiters need shards that were not at hand. Only expiry leaves any.
     deferred: ReadyKeys,
 }
@@ -137,15 +155,20 @@ impl Waiters {
 
     fn add(&mut self, key: &[u8], need: DbNeed, waiter: &Arc<Waiter>) {
         self.last_arrival = waiter.arrival;
-        if self.queues.entry(key.into()).or_default().add(need, waiter) {
-            self.joint += usize::from(waiter.is_joint);
+        if self.queues.entry(key.into()).or_default().add(need, waiter) && waiter.is_joint {
+            *self.joint.entry(Slot::of(key)).or_default() += 1;
         }
     }
 
     fn remove(&mut self, key: &[u8], need: &DbNeed, waiter: &Waiter) -> Option<()> {
         let queue = self.queues.get_mut(key)?;
         queue.remove(need, waiter)?;
-        self.joint -= usize::from(waiter.is_joint);
+        if waiter.is_joint {
+            match self.joint.get_mut(&Slot::of(key)) {
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = self.joint.remove(&Slot::of(key)),
+            }
+        }
         if queue.is_empty() {
             self.queues.remove(key);
         }
@@ -168,18 +191,16 @@ impl Shard {
 
     #[inline]
     pub fn has_joint_waiters(&self) -> bool {
-        self.waiters.joint > 0
+        !self.waiters.joint.is_empty()
     }
 
     /// Whether running this command here alone could wake a joint waiter.
     #[inline]
     pub fn meets_joint_waiter(&self, spec: &Spec, args: &Args) -> bool {
         let mut meets = false;
-        if self.waiters.joint > 0 && spec.may_write() {
-            let queue_at = |index| self.waiters.queues.get(args.at(index));
-            spec.each_key(args, |index, _| {
-                meets |= queue_at(index).is_some_and(WaitQueue::has_joint_waiters)
-            });
+        if self.has_joint_waiters() && spec.may_write() {
+            let joint = &self.waiters.joint;
+            Waiter::each_waking_key(spec, args, |key| meets |= joint.contains_key(&Slot::of(key)));
         }
         meets
     }

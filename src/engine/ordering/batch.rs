@@ -226,6 +226,11 @@ impl Batch {
             .map(|request| (request.call.command, self.arguments.of(request)))
     }
 
+    /// With its place among all that its thread sent in the turn.
+    pub(super) fn first_request(&self) -> Option<(u32, &Call, Args<'_>)> {
+        self.requests.first().map(|it| (it.order, &it.call, self.arguments.of(it)))
+    }
+
     pub(super) fn next_order(&self) -> Option<u32> {
         self.requests.get(self.reply_ends.len()).map(|request| request.order)
     }

@@ -8,7 +8,7 @@ use super::batch::{Batch, ShardTask};
 use super::joint::Joint;
 use super::message::{Inbox, Message, Sender};
 use super::sequencer::{Sequencer, TicketWork};
-use super::watermark::ShardProgress;
+use super::watermark::{ShardProgress, SharedWatermark};
 use crate::engine::core::Core;
 use crate::engine::runner::Runner;
 use crate::io::mailboxes::Mailboxes;
@@ -23,6 +23,7 @@ pub struct Coordinator {
     pub sequencer: Sequencer,
     pub(super) mailboxes: Mailboxes<Message>,
     pub(super) progress: Box<[ShardProgress]>,
+    pub(super) watermark: SharedWatermark,
 }
 
 impl Coordinator {
@@ -30,21 +31,26 @@ impl Coordinator {
     pub fn new(core: &'static Core) -> (&'static Self, Vec<Inbox>) {
         let (mailboxes, inboxes) = Mailboxes::new(core.map.shard_count());
         let progress = inboxes.iter().map(|_| ShardProgress::default()).collect();
-        let coordinator = Self { core, sequencer: Sequencer::default(), mailboxes, progress };
+        let coordinator = Self {
+            core,
+            sequencer: Sequencer::new(inboxes.len()),
+            mailboxes,
+            progress,
+            watermark: SharedWatermark::default(),
+        };
         (Box::leak(Box::new(coordinator)), inboxes)
     }
 
     /// Runs each shard task on its shard alone, all under one ticket: no client sees only some done.
     pub fn on_shards(&'static self, tasks: impl IntoIterator<Item = (ShardId, ShardTask)>) {
         let parts = tasks.into_iter().map(|(shard, task)| (shard, Batch::of_task(task)));
-        self.issue_tasks(TicketWork { separable: parts.collect(), ..TicketWork::default() });
+        self.issue_tasks(TicketWork::separable(parts.collect()));
     }
 
     /// Runs `task` with every shard at hand.
     pub fn on_all_shards(&'static self, task: impl FnOnce(&mut Runner) + Send + 'static) {
         let batches = vec![Batch::of_task(Box::new(task))];
-        let joint = vec![Joint { shards: self.core.map.all(), batches }];
-        self.issue_tasks(TicketWork { joint, ..TicketWork::default() });
+        self.issue_tasks(TicketWork::joint(Joint { shards: self.core.map.all(), batches }));
     }
 
     /// For a task of the service executor: what `task` gives with every shard at hand.

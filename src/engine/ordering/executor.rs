@@ -3,8 +3,9 @@
 //! Two kinds of work come to a shard: its parts of tickets, and single-shard batches. Parts run in
 //! ticket order. A single-shard batch must run after every ticket that was taken before it arrived,
 //! because its client may have seen that ticket's effects on another shard. So once a turn,
-//! [`Executor::queue_arrivals`] learns the latest ticket, and queues the parts up to that one ahead
-//! of the batches that were already here.
+//! [`Executor::queue_arrivals`] learns the shard's latest part, and queues those up to that one ahead
+//! of the batches that were already here. While one of them is still on its way the queue waits, and
+//! the thread goes on serving its sockets.
 //!
 //! A job takes the shard with it. To the rest of the thread that looks like a loan, which is what
 //! lets a long script serve the thread's sockets from inside its job.
@@ -16,17 +17,17 @@ use shardis_shard::{Shard, ShardId, ShardSet};
 
 use super::Coordinator;
 use super::batch::Batch;
-use super::joint::Joint;
+use super::joint::{Joint, Returned};
 use super::message::{Inbox, Message, Notice, Sender};
-use super::sequencer::{Part, PartWork, TicketWork};
+use super::sequencer::{Part, PartNumber, PartWork, TicketWork};
 use super::split_writes::SplitWrite;
 use crate::base::clock::{OrderKey, Stamp};
 use crate::engine::runner::{Pump, Runner, ThreadContext};
 use crate::state::journal::CommitPoint;
-use crate::state::stats::Counter;
 
 enum Queued {
-    Part(Part),
+    /// The parts up to this one.
+    Parts(PartNumber),
     /// Single-shard work, with the time at which it was queued.
     Single(Box<Batch>, Stamp),
 }
@@ -48,8 +49,10 @@ pub struct Executor {
     shard: Option<Box<Shard>>,
     /// Single-shard work that has yet to be queued.
     arrived: Vec<Box<Batch>>,
-    /// Parts that are not known to be published, in ticket order.
+    /// Parts that have come and have not run, in order.
     parts: VecDeque<Part>,
+    last_queued_part: PartNumber,
+    last_run_part: PartNumber,
     /// Work whose order is settled.
     queue: VecDeque<Queued>,
     /// When arrivals were last queued.
@@ -69,6 +72,8 @@ impl Executor {
             shard: Some(shard),
             arrived: Vec::new(),
             parts: VecDeque::new(),
+            last_queued_part: PartNumber::default(),
+            last_run_part: PartNumber::default(),
             queue: VecDeque::new(),
             queued_at: Stamp::default(),
             last_job: OrderKey::default(),
@@ -86,21 +91,31 @@ impl Executor {
         self.shard.as_mut()
     }
 
-    /// Whether the shard is at home and has run all that was collected for it.
+    /// If the shard is at home and has run all that was collected for it, its last part.
     #[inline]
+    pub fn finished_at(&self) -> Option<PartNumber> {
+        let is_finished = self.shard.is_some() && self.parts.is_empty() && self.queue.is_empty();
+        (is_finished && !self.has_work()).then_some(self.last_run_part)
+    }
+
+    /// Whether the shard has run all that it has been given, as far as its last mail tells.
     pub fn is_up_to_date(&self) -> bool {
-        self.shard.as_ref().is_some_and(|shard| {
-            self.arrived.is_empty()
-                && self.parts.is_empty()
-                && self.queue.is_empty()
-                && (self.is_serving_joint_waiters || !shard.has_deferred_waiters())
-        })
+        self.finished_at() == Some(self.coordinator.sequencer.last_part(self.id))
     }
 
     /// Whether another turn would find something to run, apart from mail.
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.shard.is_some() && !self.is_up_to_date()
+        let has_next_part =
+            || self.parts.front().is_some_and(|it| it.number == self.last_run_part.next());
+        self.shard.as_ref().is_some_and(|shard| match self.queue.front() {
+            Some(Queued::Parts(_)) => has_next_part(),
+            Some(Queued::Single(..)) => true,
+            None => {
+                !(self.arrived.is_empty() && self.parts.is_empty())
+                    || (shard.has_deferred_waiters() && !self.is_serving_joint_waiters)
+            }
+        })
     }
 
     /// Empties the inbox. Work is kept; the rest goes to `notices`.
@@ -116,16 +131,16 @@ impl Executor {
             match message {
                 Message::Work(batch) => self.arrived.push(batch),
                 Message::Part(part) => {
-                    let place = self.parts.partition_point(|other| other.ticket <= part.ticket);
+                    let place = self.parts.partition_point(|other| other.number < part.number);
                     self.parts.insert(place, part);
                 }
-                Message::Returned(shard) => self.shard = Some(shard),
+                Message::Returned(returned) => self.take_back(Some(returned)),
                 Message::Notice(notice) => notices.push(notice),
             }
         }
     }
 
-    /// Queues every ticket taken so far, and then the single-shard work that had arrived before.
+    /// Queues every part numbered so far, and then the single-shard work that had arrived before.
     /// Returns the time at which that work counts as having run.
     ///
     /// The clock is read first, so a ticket that this misses has a later stamp than the work.
@@ -136,11 +151,11 @@ impl Executor {
         let singles = self.arrived.len();
         let time = host.now();
         host.interleave();
-        let latest = self.coordinator.sequencer.await_taken(host);
+        let last_part = self.coordinator.sequencer.last_part(self.id);
         host.interleave();
-        self.collect_mail(notices);
-        while let Some(part) = self.parts.pop_front_if(|part| part.ticket <= latest) {
-            self.queue.push_back(Queued::Part(part));
+        if std::mem::replace(&mut self.last_queued_part, last_part) != last_part {
+            self.queue.push_back(Queued::Parts(last_part));
+            self.collect_mail(notices);
         }
         self.queue.extend(self.arrived.drain(..singles).map(|batch| Queued::Single(batch, time)));
         self.queued_at = time;
@@ -150,17 +165,23 @@ impl Executor {
     /// The next job, if the shard is at home. What running it returns goes to [`Executor::take_back`].
     #[inline]
     pub fn next_job(&mut self) -> Option<Job> {
-        let shard = self.shard.take_if(|_| !self.queue.is_empty())?;
-        let (order_key, work, is_ticketed, split_write) = match self.queue.pop_front()? {
-            Queued::Part(part) => (part.order_key, part.work, true, part.split_write),
-            Queued::Single(batch, time) => {
-                (self.last_job.next_job(time), PartWork::Alone(batch), false, None)
+        self.shard.as_ref()?;
+        let (order_key, work, is_ticketed, split_write) = match self.queue.front()? {
+            &Queued::Parts(last) => {
+                let part = self.parts.pop_front_if(|it| it.number == self.last_run_part.next())?;
+                self.last_run_part = part.number;
+                self.queue.pop_front_if(|_| part.number == last);
+                (part.order_key, part.work, true, part.split_write)
+            }
+            Queued::Single(..) => {
+                let Queued::Single(batch, time) = self.queue.pop_front()? else { return None };
+                (self.last_job.next_job(time, self.id), PartWork::Alone(batch), false, None)
             }
         };
         self.is_serving_joint_waiters &= !matches!(work, PartWork::Lend(_));
         self.last_job = order_key;
         self.coordinator.progress(self.id).report(order_key.stamp);
-        Some(Job { shard, order_key, work, is_ticketed, split_write })
+        Some(Job { shard: self.shard.take()?, order_key, work, is_ticketed, split_write })
     }
 
     /// Refuses the single-shard work that is waiting. A ticket cannot be refused: its other parts
@@ -178,21 +199,24 @@ impl Executor {
         }
     }
 
-    pub fn take_back(&mut self, shard: Option<Box<Shard>>) {
-        self.shard = shard.or(self.shard.take());
+    pub fn take_back(&mut self, returned: Option<Returned>) {
+        if let Some(Returned(shard, order_key)) = returned {
+            (self.shard, self.last_job) = (Some(shard), order_key);
+        }
     }
 
-    /// To be called once there is no next job. Unless the shard is lent, gives the place in the
+    /// To be called once there is no next job. Unless the shard is lent or awaits a part, gives the
+    /// place in the
     /// order at which the thread may run on it the requests that it had received before the last
     /// [`Executor::queue_arrivals`].
     #[inline]
     pub fn open(&mut self, sender: &mut Sender) -> Option<OrderKey> {
-        if self.shard.as_ref()?.has_deferred_waiters()
+        if self.shard.as_ref().filter(|_| self.queue.is_empty())?.has_deferred_waiters()
             && !std::mem::replace(&mut self.is_serving_joint_waiters, true)
         {
             reissue(self.id, None, sender);
         }
-        self.last_job = self.last_job.next_job(self.queued_at);
+        self.last_job = self.last_job.next_job(self.queued_at, self.id);
         self.coordinator.progress(self.id).report(self.queued_at);
         Some(self.last_job)
     }
@@ -206,13 +230,12 @@ impl Job {
         sender: &mut Sender,
         reply_bytes_max: usize,
         pump: Pump,
-    ) -> Option<Box<Shard>> {
+    ) -> Option<Returned> {
         let Self { mut shard, order_key, work, is_ticketed, split_write } = self;
         let mut batch = match work {
             PartWork::Alone(batch) => batch,
             PartWork::Lend(rendezvous) => {
-                context.counters.add(Counter::Loans, 1);
-                return rendezvous.arrive(shard, order_key, context, sender, reply_bytes_max, pump);
+                return rendezvous.arrive(shard, context, sender, reply_bytes_max, pump);
             }
         };
         let shards = std::slice::from_mut(&mut shard);
@@ -230,13 +253,12 @@ impl Job {
         } else {
             reissue(shard.id(), Some(batch), sender)
         }
-        Some(shard)
+        Some(Returned(shard, order_key))
     }
 }
 
 /// Takes a ticket over this shard and those of the joint waiters, for the rest of a batch.
 fn reissue(shard: ShardId, batch: Option<Box<Batch>>, sender: &mut Sender) {
     let joint = Joint { shards: ShardSet::from_iter([shard]), batches: Vec::from_iter(batch) };
-    let mut work = TicketWork { joint: vec![joint], wakes_waiter: true, ..TicketWork::default() };
-    sender.coordinator.sequencer.issue(&mut work, sender);
+    sender.coordinator.sequencer.issue(&mut TicketWork::joint(joint), sender);
 }

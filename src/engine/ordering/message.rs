@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};
 
-use shardis_shard::{Shard, ShardId, ShardSet};
+use shardis_shard::{ShardId, ShardSet};
 
 use super::Coordinator;
 use super::batch::Batch;
+use super::joint::Returned;
 use super::sequencer::Part;
 use crate::base::ids::ConnectionKey;
 use crate::engine::runner::{ThreadContext, Unblocked};
@@ -20,7 +21,7 @@ pub enum Message {
     Work(Box<Batch>),
     Part(Part),
     /// The receiver's own shard, back from a loan.
-    Returned(Box<Shard>),
+    Returned(Returned),
     Notice(Notice),
 }
 

@@ -4,10 +4,9 @@
 //!
 //! 1. Work that spans shards takes a *ticket*, a number from one sequence. Every shard runs its
 //!    parts in ticket order, at the ticket's time.
-//! 2. A ticket is *published* once all its parts, and all earlier tickets, are in their inboxes.
-//!    No part starts before that.
-//! 3. Single-shard work takes no ticket. Before it runs, its shard finishes every ticket that has
-//!    been taken. Otherwise a GET could miss an MSET that another client has already seen.
+//! 2. Taking a ticket numbers each of its parts among those of that part's shard, before any is sent.
+//! 3. Single-shard work takes no ticket. Before it runs, its shard finishes every part that it has
+//!    been given. Otherwise a GET could miss an MSET that another client has already seen.
 //! 4. A connection has one *run* of pipelined commands in flight at a time.
 //!
 //! ```text
@@ -23,13 +22,12 @@ mod batch;
 mod coordinator;
 mod executor;
 mod joint;
+mod joint_waiters;
 mod message;
 mod outbox;
 mod run;
 mod scan;
 mod sequencer;
-#[cfg(test)]
-mod simulation;
 mod split_writes;
 mod watermark;
 

@@ -7,14 +7,15 @@ use std::sync::Arc;
 use shardis_shard::command::{Args, Merge};
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::Waiter;
-use shardis_shard::{ShardId, ShardMap, ShardSet, Slot};
+use shardis_shard::{ShardId, ShardMap, ShardSet};
 use slab::Slab;
 
 use super::batch::Batch;
 use super::joint::Joint;
+use super::joint_waiters::JointWaiter;
 use super::run::{Piece, Replies, Run, Shape, Split};
 use super::scan::Scan;
-use super::sequencer::{JointWaiter, TicketWork};
+use super::sequencer::TicketWork;
 use super::{Message, Sender};
 use crate::base::ids::{ConnectionAddress, ConnectionKey};
 use crate::base::spares::Spares;
@@ -369,10 +370,8 @@ impl Outbox {
         self.push(run, batch_id, &call, args);
         let spec = &call.command.spec;
         if !call.is_inner && Waiter::would_be_joint(spec, shards, &self.map) {
-            let mut slots = Vec::new();
-            spec.each_key(args, |index, _| slots.push(Slot::of(&args[index])));
             let id = ConnectionAddress { thread: self.thread, key: call.connection }.into();
-            self.work.new_waiters.push((id, JointWaiter { shards, slots }));
+            self.work.new_waiters.push((id, JointWaiter::new(spec, args, shards)));
             run.declared_waiter = true;
         }
     }

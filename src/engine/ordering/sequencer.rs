@@ -1,20 +1,22 @@
 //! The one sequence of tickets.
 //!
-//! A ticket is taken and stamped inside one critical section, whose length does not depend on the
-//! number of shards. Its parts are sent outside it, so threads send at the same time and an inbox
-//! may hold parts out of ticket order. The section also knows which clients are blocked across
-//! shards: a ticket that may wake one becomes joint, and borrows their shards too.
+//! A ticket is taken inside one short critical section, which stamps it and numbers each of its
+//! parts among those of that part's shard. The parts are sent outside it. So a shard can tell that
+//! a part of its own is still on its way, and no other shard is held up by that.
+//!
+//! The section also knows which clients are blocked across shards: work that may serve one borrows
+//! that client's shards too.
 
-use std::collections::HashMap;
-use std::hash::Hash;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, fence};
 
 use shardis_shard::keyspace::WaiterId;
-use shardis_shard::{ShardId, ShardSet, Slot};
+use shardis_shard::{ShardId, ShardMap, ShardSet};
 
 use super::batch::Batch;
 use super::joint::{Joint, Rendezvous};
+use super::joint_waiters::{JointWaiter, JointWaiters};
 use super::split_writes::{SplitWrite, SplitWrites};
 use super::{Message, Sender};
 use crate::base::clock::{self, OrderKey, Stamp};
@@ -22,15 +24,19 @@ use crate::base::host::Host;
 use crate::base::lock::Mutex;
 use crate::state::stats::Counter;
 
-/// The most tickets whose parts can be on their way at once.
-const LANES: usize = 64;
-
+/// A part's place among those of its shard. The first is 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ticket(u64);
+pub struct PartNumber(pub(super) u64);
+
+impl PartNumber {
+    pub(super) fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
 
 /// One shard's share of a ticket.
 pub struct Part {
-    pub(super) ticket: Ticket,
+    pub(super) number: PartNumber,
     pub(super) order_key: OrderKey,
     pub(super) work: PartWork,
     pub(super) split_write: Option<Arc<SplitWrite>>,
@@ -41,41 +47,27 @@ pub(super) enum PartWork {
     Lend(Arc<Rendezvous>),
 }
 
-/// A command that may block across shards, from before its ticket until its client is answered.
-pub(super) struct JointWaiter {
-    pub shards: ShardSet,
-    pub slots: Vec<Slot>,
-}
-
 /// All that one thread puts under one ticket.
 #[derive(Default)]
 pub(super) struct TicketWork {
     pub separable: Vec<(ShardId, Box<Batch>)>,
     pub joint: Vec<Joint>,
     pub new_waiters: Vec<(WaiterId, JointWaiter)>,
-    /// The work is known to wake a joint waiter.
-    pub wakes_waiter: bool,
+    /// The numbers of its parts, in the order in which they are sent.
+    numbers: Vec<PartNumber>,
 }
 
 impl TicketWork {
-    pub fn is_empty(&self) -> bool {
-        self.separable.is_empty() && self.joint.is_empty()
+    pub fn separable(separable: Vec<(ShardId, Box<Batch>)>) -> Self {
+        Self { separable, ..Self::default() }
     }
 
-    fn writes_to(&self, slots: &Multiset<Slot>) -> bool {
-        let joint = self.joint.iter().flat_map(|joint| &joint.batches);
-        let batches = self.separable.iter().map(|(_, batch)| batch).chain(joint);
-        let mut writes = batches
-            .flat_map(|batch| batch.pending())
-            .filter(|(command, _)| command.spec.may_write());
-        writes.any(|(command, args)| {
-            // A write without keys, such as SWAPDB, concerns them all.
-            let mut hits = command.spec.keys.is_empty();
-            command
-                .spec
-                .each_key(&args, |index, _| hits |= slots.0.contains_key(&Slot::of(&args[index])));
-            hits
-        })
+    pub fn joint(joint: Joint) -> Self {
+        Self { joint: vec![joint], ..Self::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.separable.is_empty() && self.joint.is_empty()
     }
 
     fn split_write(&self) -> Option<Arc<SplitWrite>> {
@@ -84,39 +76,28 @@ impl TicketWork {
         is_one.then(|| SplitWrite::new(self.separable.len()))
     }
 
-    /// Makes it all one joint job, over `more_shards` too.
-    fn make_joint(&mut self, more_shards: ShardSet) {
-        let mut fused = Joint { shards: more_shards, batches: Vec::new() };
-        for (shard, batch) in self.separable.drain(..) {
-            fused.shards.insert(shard);
-            fused.batches.push(batch);
+    /// Adds the shards of the waiters that the work may serve.
+    fn widen_for(&mut self, waiters: &JointWaiters, map: &ShardMap) {
+        let served_by =
+            |batch: &Batch| waiters.served_by(batch.pending().map(|(it, args)| (&it.spec, args)));
+        for joint in &mut self.joint {
+            if joint.batches.is_empty() {
+                joint.shards = joint.shards.union(waiters.served_from(joint.shards, map));
+            }
+            joint.shards =
+                joint.batches.iter().fold(joint.shards, |all, it| all.union(served_by(it)));
         }
-        for mut joint in self.joint.drain(..) {
-            fused.shards = fused.shards.union(joint.shards);
-            fused.batches.append(&mut joint.batches);
+        let mut further = ShardSet::default();
+        for (shard, batch) in &self.separable {
+            let needed = served_by(batch);
+            if needed.iter().any(|other| other != *shard) {
+                further = further.union(needed);
+            }
         }
-        self.joint.push(fused);
-    }
-}
-
-/// A multiset.
-struct Multiset<T>(HashMap<T, usize>);
-
-impl<T> Default for Multiset<T> {
-    fn default() -> Self {
-        Self(HashMap::new())
-    }
-}
-
-impl<T: Hash + Eq> Multiset<T> {
-    fn add(&mut self, item: T) {
-        *self.0.entry(item).or_default() += 1;
-    }
-
-    fn remove(&mut self, item: T) {
-        match self.0.get_mut(&item) {
-            Some(count @ 2..) => *count -= 1,
-            _ => _ = self.0.remove(&item),
+        // A run's requests are spread over these batches, so they stay together.
+        if !further.is_empty() {
+            let (shards, batches): (Vec<_>, _) = self.separable.drain(..).unzip();
+            self.joint.push(Joint { shards: further.union(shards.into_iter().collect()), batches });
         }
     }
 }
@@ -124,10 +105,10 @@ impl<T: Hash + Eq> Multiset<T> {
 /// What the critical section guards.
 #[derive(Default)]
 struct Section {
-    waiters: HashMap<WaiterId, JointWaiter>,
-    waited_slots: Multiset<Slot>,
-    waited_shards: Multiset<ShardId>,
+    waiters: JointWaiters,
     split_writes: SplitWrites,
+    /// The latest loan, while it is the last part on each of its shards.
+    last_loan: Option<Arc<Rendezvous>>,
     /// The clock's reading for the latest ticket, and how many tickets have had that reading.
     reading_ns: u64,
     tickets_at_reading: u64,
@@ -145,125 +126,108 @@ impl Section {
     }
 }
 
-/// Tickets use the lanes in rotation.
+/// The number of a shard's latest part. Only the section writes it.
 #[derive(Default)]
 #[repr(align(128))]
-struct Lane {
-    /// Held from before a ticket is taken until its parts are sent. Its holder never waits.
-    sending: Mutex<()>,
-    /// The latest of the lane's tickets whose parts are all in their inboxes.
-    sent: AtomicU64,
-}
+struct LastPart(AtomicU64);
 
 #[repr(align(128))]
-pub struct Sequencer {
-    taken: AtomicU64,
-    /// Every ticket up to this one is known to have been sent. Later ones may have been too.
-    published: AtomicU64,
-    section: Mutex<Section>,
-    lanes: [Lane; LANES],
-}
+struct Padded<T>(T);
 
-impl Default for Sequencer {
-    fn default() -> Self {
-        Self {
-            taken: AtomicU64::new(0),
-            published: AtomicU64::new(0),
-            section: Mutex::default(),
-            lanes: std::array::from_fn(|_| Lane::default()),
-        }
-    }
+pub struct Sequencer {
+    last_parts: Box<[LastPart]>,
+    section: Padded<Mutex<Section>>,
 }
 
 impl Sequencer {
-    fn lane(&self, ticket: u64) -> &Lane {
-        &self.lanes[ticket as usize % LANES]
+    pub(super) fn new(shards: usize) -> Self {
+        let last_parts = (0..shards).map(|_| LastPart::default()).collect();
+        Self { last_parts, section: Padded(Mutex::default()) }
     }
 
     /// Sends `work` under the next ticket, leaving it empty. Its receivers are woken later.
     pub(super) fn issue(&self, work: &mut TicketWork, sender: &mut Sender) {
-        let host = &*sender.coordinator.core.host;
-        let mut section = host.lock(&self.section);
-        let entered_ns = clock::monotonic_ns();
-        for (id, waiter) in work.new_waiters.drain(..) {
-            waiter.slots.iter().for_each(|&slot| section.waited_slots.add(slot));
-            waiter.shards.iter().for_each(|shard| section.waited_shards.add(shard));
-            section.waiters.insert(id, waiter);
+        let (core, entered_ns) = (sender.coordinator.core, clock::monotonic_ns());
+        let host = &*core.host;
+        let mut section = host.lock(&self.section.0);
+        work.new_waiters.drain(..).for_each(|(id, waiter)| section.waiters.insert(id, waiter));
+        if !section.waiters.is_empty() {
+            work.widen_for(&section.waiters, &core.map);
         }
-        if !section.waiters.is_empty()
-            && (work.wakes_waiter || work.writes_to(&section.waited_slots))
+        if let ([], [joint]) = (&work.separable[..], &mut work.joint[..])
+            && let Some(loan) = section.last_loan.clone()
+            && loan.try_join(joint, host, || section.stamp(host.now()).into())
         {
-            // All the waiters' shards, because serving one may write to the key of another.
-            work.make_joint(section.waited_shards.0.keys().copied().collect());
+            drop(section);
+            work.joint.clear();
+            return count_ticket(sender, entered_ns);
         }
-        let ticket = Ticket(self.taken.load(SeqCst) + 1);
-        let lane = self.lane(ticket.0);
-        let sending = host.lock(&lane.sending);
-        self.taken.store(ticket.0, SeqCst);
-        host.interleave();
-        let mut order_key = OrderKey::from(section.stamp(host.now()));
-        let has_journal = sender.coordinator.core.journal.expects_readers();
-        let split_write = has_journal.then(|| work.split_write()).flatten();
+        let alone = work.separable.iter().map(|&(shard, _)| shard);
+        for shard in alone.chain(work.joint.iter().flat_map(|joint| joint.shards.iter())) {
+            let last = &self.last_parts[shard.index()].0;
+            let number = PartNumber(last.load(Relaxed)).next();
+            last.store(number.0, Relaxed);
+            work.numbers.push(number);
+            section.last_loan.take_if(|loan| loan.shards.contains(shard));
+            host.interleave();
+        }
+        // A shard that misses its number has read the clock before we do.
+        fence(SeqCst);
+        let first_key = OrderKey::from(section.stamp(host.now()));
+        let split_write = core.journal.expects_readers().then(|| work.split_write()).flatten();
         if let Some(write) = &split_write {
-            section.split_writes.push(order_key.stamp.monotonic_ns, write.clone());
+            section.split_writes.push(first_key.stamp.monotonic_ns, write.clone());
+        }
+        let key_of_joint =
+            |index: usize| OrderKey { job: first_key.job + 1 + index as u32, ..first_key };
+        let last_loan =
+            work.joint.pop().map(|joint| Rendezvous::new(joint, key_of_joint(work.joint.len())));
+        if last_loan.is_some() {
+            section.last_loan.clone_from(&last_loan);
         }
         drop(section);
-        sender.count(Counter::TicketSectionNs, (clock::monotonic_ns() - entered_ns) as usize);
+        count_ticket(sender, entered_ns);
 
+        let mut numbers = work.numbers.drain(..);
+        let mut send = |shard, order_key, work, split_write| {
+            let number = numbers.next().expect("each part has been numbered");
+            sender.send(shard, Message::Part(Part { number, order_key, work, split_write }));
+        };
         for (shard, batch) in work.separable.drain(..) {
-            let (work, split_write) = (PartWork::Alone(batch), split_write.clone());
-            sender.send(shard, Message::Part(Part { ticket, order_key, work, split_write }));
+            send(shard, first_key, PartWork::Alone(batch), split_write.clone());
         }
-        for joint in work.joint.drain(..) {
-            order_key.job += 1;
-            let (shards, rendezvous) = (joint.shards, Arc::new(Rendezvous::new(joint)));
-            for shard in shards.iter() {
-                let work = PartWork::Lend(rendezvous.clone());
-                sender.send(
-                    shard,
-                    Message::Part(Part { ticket, order_key, work, split_write: None }),
-                );
+        let earlier_loans = work.joint.drain(..).enumerate();
+        let earlier_loans =
+            earlier_loans.map(|(index, joint)| Rendezvous::new(joint, key_of_joint(index)));
+        for (index, loan) in earlier_loans.chain(last_loan).enumerate() {
+            for shard in loan.shards.iter() {
+                send(shard, key_of_joint(index), PartWork::Lend(loan.clone()), None);
             }
         }
-        host.interleave();
-        lane.sent.store(ticket.0, SeqCst);
-        drop(sending);
-        // If an earlier ticket is still being sent, the next shard to queue work publishes both.
-        _ = self.published.compare_exchange(ticket.0 - 1, ticket.0, SeqCst, SeqCst);
-        sender.count(Counter::Tickets, 1);
     }
 
-    /// The latest ticket taken. By the time this returns, it has been published.
+    /// The latest part that the shard has been given, though it may still be on its way. Any later
+    /// one is stamped after a reading of the clock that came before this call.
     #[inline]
-    pub(super) fn await_taken(&self, host: &dyn Host) -> Ticket {
-        let taken = self.taken.load(SeqCst);
-        let published = self.published.load(SeqCst);
-        if published < taken {
-            for ticket in published + 1..=taken {
-                let lane = self.lane(ticket);
-                if lane.sent.load(SeqCst) < ticket {
-                    drop(host.lock(&lane.sending));
-                }
-            }
-            self.published.fetch_max(taken, SeqCst);
-        }
-        Ticket(taken)
+    pub(super) fn last_part(&self, shard: ShardId) -> PartNumber {
+        PartNumber(self.last_parts[shard.index()].0.load(SeqCst))
     }
 
     /// Every split write that is stamped before this has been submitted to the journal in full.
     pub fn journal_watermark_ns(&self, host: &dyn Host) -> u64 {
-        let mut section = host.lock(&self.section);
+        let mut section = host.lock(&self.section.0);
         section.split_writes.oldest_unfinished_ns().unwrap_or_else(|| host.now().monotonic_ns)
     }
 
     /// For a joint waiter that has been answered, or never had to wait.
     pub fn forget_waiter(&self, id: WaiterId, host: &dyn Host) {
-        let mut section = host.lock(&self.section);
-        if let Some(waiter) = section.waiters.remove(&id) {
-            waiter.slots.iter().for_each(|&slot| section.waited_slots.remove(slot));
-            waiter.shards.iter().for_each(|shard| section.waited_shards.remove(shard));
-        }
+        host.lock(&self.section.0).waiters.remove(id);
     }
+}
+
+fn count_ticket(sender: &Sender, entered_ns: u64) {
+    sender.count(Counter::TicketSectionNs, (clock::monotonic_ns() - entered_ns) as usize);
+    sender.count(Counter::Tickets, 1);
 }
 
 #[cfg(test)]

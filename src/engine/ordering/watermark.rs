@@ -3,12 +3,13 @@
 //! Each shard reports the stamp of its latest job. One that is idle reports nothing, and holds no
 //! one back: whatever it runs next will be stamped later than now.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use shardis_shard::ShardId;
 
 use super::Coordinator;
+use super::sequencer::PartNumber;
 use crate::base::clock::Stamp;
 
 #[derive(Default)]
@@ -16,9 +17,17 @@ use crate::base::clock::Stamp;
 pub struct ShardProgress {
     /// All the shard's work stamped before this has run, and its pushes have been sent.
     reached_ns: AtomicU64,
-    /// The shard is at home with nothing to do, and its thread is not reading its inbox.
-    is_idle: AtomicBool,
+    /// While the shard is at home with nothing to do, and its thread is not reading its inbox: the
+    /// number that its next part will have. Otherwise zero.
+    idle_before: AtomicU64,
+    /// When its thread began the job that it is running. Zero between jobs.
+    job_started_ns: AtomicU64,
 }
+
+/// The latest time that any thread has found all shards to have reached.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct SharedWatermark(AtomicU64);
 
 impl ShardProgress {
     pub fn reached_ns(&self) -> u64 {
@@ -30,11 +39,22 @@ impl ShardProgress {
         self.reached_ns.store(stamp.monotonic_ns, Release);
     }
 
-    /// Waits for events with the shard marked idle, if it is.
-    pub fn while_idle(&self, is_idle: bool, wait: impl FnOnce()) {
-        self.is_idle.store(is_idle, Release);
+    #[inline]
+    pub fn set_job_started_ns(&self, started_ns: u64) {
+        self.job_started_ns.store(started_ns, Release);
+    }
+
+    /// For how long its thread has been inside one job, and so has served no socket.
+    pub fn job_ns(&self, now_ns: u64) -> u64 {
+        let started_ns = self.job_started_ns.load(Acquire);
+        if started_ns == 0 { 0 } else { now_ns.saturating_sub(started_ns) }
+    }
+
+    /// Waits for events. The shard is marked idle if it has finished, with that last part.
+    pub fn while_idle(&self, finished_at: Option<PartNumber>, wait: impl FnOnce()) {
+        self.idle_before.store(finished_at.map_or(0, |last| last.next().0), Release);
         wait();
-        self.is_idle.store(false, SeqCst);
+        self.idle_before.store(0, SeqCst);
     }
 }
 
@@ -44,16 +64,27 @@ impl Coordinator {
     }
 
     /// A time before which the shards other than `own` have run everything. Their pushes from before
-    /// it are in its inbox, and so are its parts of all tickets stamped before it.
-    pub fn watermark_ns(&self, own: ShardId) -> u64 {
+    /// it are in its inbox, and its parts of all tickets stamped before it have been numbered.
+    ///
+    /// Looking at every shard is saved if another thread has found them past `wanted_ns`.
+    pub fn watermark_ns(&self, own: ShardId, wanted_ns: u64) -> u64 {
+        let shared_ns = self.watermark.0.load(SeqCst);
+        if shared_ns > wanted_ns {
+            return shared_ns;
+        }
         let now_ns = self.core.host.now().monotonic_ns;
-        self.sequencer.await_taken(&*self.core.host);
         let reached = self.core.map.all().iter().filter(|&shard| shard != own).map(|shard| {
             // In this order: a thread stops being idle before it takes its mail.
-            let is_done =
-                self.mailboxes.is_empty(shard) && self.progress(shard).is_idle.load(SeqCst);
+            let next_part = self.sequencer.last_part(shard).next();
+            let is_done = self.mailboxes.is_empty(shard)
+                && self.progress(shard).idle_before.load(SeqCst) == next_part.0;
             if is_done { now_ns } else { self.progress(shard).reached_ns() }
         });
-        reached.fold(now_ns, u64::min)
+        let others_ns = reached.fold(now_ns, u64::min);
+        let all_ns = others_ns.min(self.progress(own).reached_ns());
+        if all_ns > wanted_ns {
+            self.watermark.0.fetch_max(all_ns, SeqCst);
+        }
+        others_ns
     }
 }

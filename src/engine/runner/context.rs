@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use shardis_shard::ShardId;
 use shardis_shard::command::{Args, CommandResult, Reply};
 
-use super::Runner;
+use super::{Call, Runner};
 use crate::base::clock::{self, OrderKey};
 use crate::base::ids::ConnectionAddress;
 use crate::engine::core::Core;
@@ -16,7 +16,7 @@ use crate::state::journal::Segment;
 use crate::state::monitoring::MonitorEvent;
 use crate::state::pubsub::Pushes;
 use crate::state::registry::{CommandEntry, Handler, HandlerIndex, Unresolved};
-use crate::state::stats::{Counter, Counters, Sample};
+use crate::state::stats::{Counter, Counters, LoanFigures, Sample};
 
 /// When only clients that are spared remain, looking again at once would find the same.
 const FRUITLESS_PAUSE_NS: u64 = 100_000_000;
@@ -39,6 +39,9 @@ pub trait Handlers: Any + Sync {
         args: &Args,
         reply: &mut Reply,
     ) -> CommandResult;
+
+    /// The SHA1 or name of the script that a request has run.
+    fn script_name(&self, command: &CommandEntry, args: &Args) -> Option<Box<[u8]>>;
 
     /// FLUSHALL has run, which calls for a save if there are save points.
     fn save_after_flush(&self);
@@ -113,6 +116,20 @@ impl ThreadContext {
     #[must_use]
     pub fn record_time(&self, command: &CommandEntry, sample: Sample) -> bool {
         self.core.monitoring.record_time(&self.counters.meter, command, sample)
+    }
+
+    /// Counts a job that has run on borrowed shards, toward its first request.
+    pub fn count_loan(&self, first: Option<(&Call, Args)>, holds_all: bool, waited_ns: u64) {
+        let (command, script) = match first {
+            None => ("internal", None),
+            Some((call, _)) if call.is_inner => ("exec", None),
+            Some((call, _)) if call.command.is_internal() => ("internal", None),
+            Some((call, args)) => {
+                (call.command.spec.name, self.handlers.script_name(call.command, &args))
+            }
+        };
+        let figures = LoanFigures { loans: 1, all_shard_loans: holds_all.into(), waited_ns };
+        self.counters.loans.add(command, script.as_deref(), figures);
     }
 
     /// Counts an error that a command gave when it ran.

@@ -1,7 +1,7 @@
 //! Merges the journal and hands it to its readers: the append-only file and the replicas.
 //!
 //! Any thread may merge, one at a time. A shard thread does so when its replies wait for a commit,
-//! and a task of the service executor does so for everything else.
+//! and a thread of its own does so for everything else.
 
 pub mod pump;
 

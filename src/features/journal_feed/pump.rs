@@ -1,9 +1,10 @@
-//! The task that merges the journal at short intervals, for whatever no reply is waiting on.
+//! The thread that merges the journal at short intervals, for whatever no reply is waiting on. It
+//! is not the service executor's, so that a snapshot or a replica's link does not delay it.
 
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use super::JournalFeed;
-use crate::io::service::{until, within};
 use crate::state::memory::Buffer;
 
 /// Between merges, so that each is worth its system calls.
@@ -17,27 +18,36 @@ const PAUSE_MIN: Duration = Duration::from_micros(30);
 /// How often buffers are counted while nothing is journalled, since the readers still drain theirs.
 const RECOUNT: Duration = Duration::from_millis(250);
 
-pub async fn run(feed: &'static JournalFeed) {
+pub fn run(feed: &'static JournalFeed) -> ! {
     let (journal, mut pause) = (&feed.core.journal, PAUSE_MIN);
-    // A shard thread's merge leaves the replicas' links and the syncer for this task to wake.
+    journal.pump_on_this_thread();
+    // A shard thread's merge leaves the replicas' links and the syncer for this thread to wake.
     let has_work = || journal.take_news() || journal.is_awaited() || journal.backlog_bytes() > 0;
-    let is_due = || (feed.persistence.aof.has_room() && has_work()).then_some(());
     loop {
-        while within(RECOUNT, until(is_due)).await.is_none() {
-            count_buffers(feed);
+        count_buffers(feed);
+        if !feed.persistence.aof.has_room() {
+            thread::sleep(PAUSE);
+            continue;
+        } else if !has_work() {
+            feed.core.memory.tidy_up(true);
+            thread::park_timeout(RECOUNT);
+            continue;
         }
         let weight = feed.try_merge(|| ());
-        count_buffers(feed);
         feed.core.service.wake();
         if journal.is_awaited() {
             pause = if weight > 0 { PAUSE_MIN } else { (pause * 2).min(PAUSE) };
-            glommio::timer::sleep(pause).await;
+            thread::sleep(pause);
             continue;
         }
         pause = PAUSE_MIN;
         let is_light = weight < HEAVY_WEIGHT && !journal.commits.holds_replies();
-        let rest = if is_light { PAUSE } else { HEAVY_PAUSE };
-        within(rest, until(|| journal.is_awaited().then_some(()))).await;
+        let end = Instant::now() + if is_light { PAUSE } else { HEAVY_PAUSE };
+        while let Some(left) = end.checked_duration_since(Instant::now())
+            && !journal.is_awaited()
+        {
+            thread::park_timeout(left);
+        }
     }
 }
 

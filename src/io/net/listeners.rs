@@ -2,7 +2,7 @@
 //!
 //! CONFIG SET replaces them in two steps: [`Listeners::plan`] opens what is new beside what is
 //! open, so that a failure changes nothing, and [`Listeners::install`] closes what is left over.
-//! Each thread looks for listeners of its own at every tick.
+//! The thread that accepts looks for new ones ten times a second.
 
 use std::fmt::{self, Display};
 use std::fs::{self, Permissions};
@@ -28,7 +28,7 @@ pub enum Role {
     Main,
     /// `tls-port`.
     Tls,
-    /// A shard's own port. Its thread accepts the connections and keeps them.
+    /// A shard's own port. Its connections stay on that shard's thread.
     Shard(ShardId),
 }
 
@@ -86,7 +86,7 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Ends its accept on the ring, and frees the address. No one waits to hear of a failure.
+    /// Wakes the thread that accepts, and frees the address. No one waits to hear of a failure.
     fn close(&self) {
         _ = self.socket.shutdown(Shutdown::Both);
         if let Address::Unix(path) = &self.address {
@@ -133,7 +133,7 @@ impl Listeners {
     }
 
     pub fn plan(&self, config: &Config) -> Result<Plan, String> {
-        let open = self.open().clone();
+        let open = self.all();
         let mut plan = plan_tcp(config, &open, |listen| listen())?;
         plan.extend(open.into_iter().filter(|kept| matches!(kept.address, Address::Unix(_))));
         at_least_one(plan)
@@ -147,11 +147,8 @@ impl Listeners {
         }
     }
 
-    /// Those that `thread` accepts from: its shard's own, and for the first thread all the rest.
-    pub fn of(&self, thread: ShardId) -> Plan {
-        let is_own =
-            |listener: &&Arc<Listener>| listener.role.shard().unwrap_or_default() == thread;
-        self.open().iter().filter(is_own).cloned().collect()
+    pub fn all(&self) -> Plan {
+        self.open().clone()
     }
 
     /// Frees the addresses for a successor.
@@ -199,6 +196,7 @@ fn plan_tcp(
                 }
                 let rivals: Vec<_> = open.iter().filter(|old| old.overlaps(address)).collect();
                 let socket = attempt(&|| listen_beside(&rivals, address, config))?;
+                socket.set_nonblocking(true)?;
                 Ok(Arc::new(Listener { socket, role, address: Address::Tcp(address) }))
             });
             plan.extend(unless_optional(host, port, &format!("`{setting}` or `bind`"), listener)?);
@@ -248,7 +246,7 @@ fn explain(address: &str, settings: &str, error: &io::Error) -> String {
     }
 }
 
-/// The kernel frees a killed server's rings, and so its listeners, a moment after it has gone.
+/// The kernel frees a killed server's sockets a moment after it has gone.
 fn patiently(listen: Listen) -> io::Result<Socket> {
     for _ in 0..50 {
         match listen() {
@@ -300,5 +298,6 @@ fn listen_unix(path: &Path, mode: u32, backlog: i32) -> io::Result<Socket> {
         fs::set_permissions(path, Permissions::from_mode(mode))?;
     }
     socket.listen(backlog)?;
+    socket.set_nonblocking(true)?;
     Ok(socket)
 }

@@ -12,7 +12,7 @@ mod service_wait;
 
 use std::io;
 use std::mem::ManuallyDrop;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use buffers::BufferPool;
@@ -31,21 +31,8 @@ const COMPLETIONS: u32 = 2048;
 const SUBJECT_BITS: u32 = ConnectionKey::BITS;
 
 pub enum Completion {
-    Accepted {
-        listener: usize,
-        socket: OwnedFd,
-    },
-    /// This listener accepts nothing more until it is armed again.
-    AcceptEnded {
-        listener: usize,
-        error: Option<io::Error>,
-    },
     /// With `end`, this is the receive's last completion.
-    Received {
-        connection: ConnectionKey,
-        bytes: Option<Received>,
-        end: Option<ReceiveEnd>,
-    },
+    Received { connection: ConnectionKey, bytes: Option<Received>, end: Option<ReceiveEnd> },
     /// Part of a buffer has gone; the ring goes on with the rest.
     Sending(ConnectionKey),
     Sent {
@@ -55,9 +42,7 @@ pub enum Completion {
         bytes: Option<usize>,
     },
     /// The watched descriptor is readable. Unless `still_watched`, it must be watched again.
-    Readable {
-        still_watched: bool,
-    },
+    Readable { still_watched: bool },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,7 +55,6 @@ pub enum ReceiveEnd {
 
 #[derive(Clone, Copy)]
 enum Operation {
-    Accept,
     Receive,
     Send,
     Watch,
@@ -78,7 +62,7 @@ enum Operation {
 }
 
 impl Operation {
-    const ALL: [Self; 5] = [Self::Accept, Self::Receive, Self::Send, Self::Watch, Self::Cancel];
+    const ALL: [Self; 4] = [Self::Receive, Self::Send, Self::Watch, Self::Cancel];
 
     fn tag(self, subject: u64) -> u64 {
         (self as u64) << SUBJECT_BITS | subject
@@ -122,11 +106,6 @@ impl Ring {
     fn push_plain(&mut self, entry: squeue::Entry, tag: u64) {
         // SAFETY: There is nothing to keep valid.
         unsafe { self.push(&entry.user_data(tag)) }
-    }
-
-    pub fn accept(&mut self, listener: usize, socket: BorrowedFd) {
-        let accept = opcode::AcceptMulti::new(Fd(socket.as_raw_fd())).flags(libc::SOCK_CLOEXEC);
-        self.push_plain(accept.build(), Operation::Accept.tag(listener as u64));
     }
 
     pub fn watch(&mut self, descriptor: BorrowedFd) {
@@ -237,19 +216,6 @@ impl Ring {
                 Operation::Send => completions.push(self.finish_send(subject as usize, result)),
                 Operation::Watch => completions.push(Completion::Readable { still_watched: more }),
                 Operation::Cancel => {}
-                Operation::Accept => {
-                    if result >= 0 {
-                        // SAFETY: The descriptor is new, so nothing else owns it.
-                        let socket = unsafe { OwnedFd::from_raw_fd(result) };
-                        completions
-                            .push(Completion::Accepted { listener: subject as usize, socket });
-                    }
-                    if !more {
-                        let error = (result < 0).then(|| io::Error::from_raw_os_error(-result));
-                        completions
-                            .push(Completion::AcceptEnded { listener: subject as usize, error });
-                    }
-                }
             }
         }
         self.reaped = reaped;

@@ -190,12 +190,17 @@ impl Clients {
     }
 
     /// Registers a client and picks its thread: that of its shard port, or the one with the fewest.
-    pub fn add(&self, endpoints: Endpoints) -> (Arc<Client>, ShardId) {
+    pub fn add(
+        &self,
+        endpoints: Endpoints,
+        is_stalled: impl Fn(ShardId) -> bool,
+    ) -> (Arc<Client>, ShardId) {
         let id = ClientId(self.next_id.fetch_add(1, Relaxed));
         let threads = self.per_thread.len();
         // Ties rotate, or short connections that come one at a time would all meet one thread.
         let candidates = (0..threads).map(|step| ShardId::new((id.0 as usize + step) % threads));
-        let emptiest = || candidates.min_by_key(|&thread| self.count_on(thread));
+        let emptiest =
+            || candidates.min_by_key(|&thread| (is_stalled(thread), self.count_on(thread)));
         let thread = endpoints.role.shard().or_else(emptiest).unwrap_or_default();
         self.per_thread[thread.index()].fetch_add(1, Relaxed);
         let client = Client::new(id, endpoints);

@@ -11,8 +11,10 @@ mod merge;
 mod segment;
 
 use std::collections::VecDeque;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
+use std::thread::{self, Thread};
 
 pub use commit::{CommitPoint, Commits};
 pub use merge::{CommandStream, Merger};
@@ -22,11 +24,13 @@ use shardis_shard::ShardId;
 use crate::base::clock;
 use crate::base::lock::{Mutex, MutexGuard};
 use crate::io::doorbells::Doorbells;
-use crate::io::service::{Service, until};
+use crate::io::service::until;
 use crate::state::admission_flags::{AdmissionFlag, AdmissionFlags};
 
 /// With this much submitted and not yet merged, writes wait.
 const BACKLOG_BYTES_HIGH: usize = 64 << 20;
+/// A thread adds up the backlog each time that it has submitted this much.
+const BACKLOG_CHECK_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy)]
 pub enum Reader {
@@ -39,23 +43,35 @@ pub type AtCut = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
 #[repr(align(128))]
-struct Submitted(Mutex<Segment>);
+struct Submitted {
+    segment: Mutex<Segment>,
+    /// Of all that the thread has ever submitted.
+    weight: AtomicUsize,
+}
+
+/// Written by each merge, and so kept apart from what every job reads.
+#[derive(Default)]
+#[repr(align(128))]
+struct Merged {
+    weight: AtomicUsize,
+    /// The readers have all that was submitted before this.
+    before_ns: AtomicU64,
+    /// Something has been submitted since the last [`Journal::take_news`].
+    has_news: AtomicBool,
+}
 
 pub struct Journal {
     submitted: Box<[Submitted]>,
     pub commits: Commits,
     admission_flags: &'static AdmissionFlags,
-    service: &'static Service,
-    backlog_bytes: AtomicUsize,
-    /// Something has been submitted since the last [`Journal::take_news`].
-    has_news: AtomicBool,
+    merged: Merged,
+    /// The thread that merges whatever no reply is waiting on.
+    pump: OnceLock<Thread>,
     /// The bits of the [`Reader`]s that are being fed, or are about to be.
     expected_readers: AtomicU8,
     /// What to do at each cut that has yet to be merged, in order.
     cuts: Mutex<VecDeque<AtCut>>,
-    /// The readers have all that was submitted before this.
-    merged_ns: AtomicU64,
-    /// Someone waits for them to have all before this.
+    /// Someone waits for the readers to have all before this.
     wanted_ns: AtomicU64,
 }
 
@@ -64,24 +80,21 @@ impl Journal {
         threads: usize,
         admission_flags: &'static AdmissionFlags,
         doorbells: &'static Doorbells,
-        service: &'static Service,
     ) -> Self {
         Self {
             submitted: (0..threads).map(|_| Submitted::default()).collect(),
             commits: Commits::new(threads, doorbells),
             admission_flags,
-            service,
-            backlog_bytes: 0.into(),
-            has_news: false.into(),
+            merged: Merged::default(),
+            pump: OnceLock::new(),
             expected_readers: 0.into(),
             cuts: Mutex::default(),
-            merged_ns: 0.into(),
             wanted_ns: 0.into(),
         }
     }
 
     fn submitted(&self, thread: usize) -> MutexGuard<'_, Segment> {
-        self.submitted[thread].0.lock()
+        self.submitted[thread].segment.lock()
     }
 
     /// A reader has to be expected before the cut that starts it takes its ticket, because only
@@ -106,11 +119,12 @@ impl Journal {
     }
 
     pub fn has_merged(&self, before_ns: u64) -> bool {
-        self.merged_ns.load(SeqCst) >= before_ns
+        self.merged.before_ns.load(SeqCst) >= before_ns
     }
 
     pub fn backlog_bytes(&self) -> usize {
-        self.backlog_bytes.load(SeqCst)
+        let merged = self.merged.weight.load(SeqCst);
+        self.submitted.iter().map(|thread| thread.weight.load(SeqCst)).sum::<usize>() - merged
     }
 
     /// Takes all threads' submissions in one instant. Taken one by one, they could hold a write
@@ -122,24 +136,33 @@ impl Journal {
 
     /// The readers have been given this weight, and with it all that was submitted before the time.
     pub fn note_merged(&self, weight: usize, before_ns: u64) {
-        if self.backlog_bytes.fetch_sub(weight, SeqCst) - weight < BACKLOG_BYTES_HIGH / 2 {
+        self.merged.weight.fetch_add(weight, SeqCst);
+        if self.backlog_bytes() < BACKLOG_BYTES_HIGH / 2 {
             self.admission_flags.set(AdmissionFlag::JournalBacklog, false);
         }
-        self.merged_ns.fetch_max(before_ns, SeqCst);
+        self.merged.before_ns.fetch_max(before_ns, SeqCst);
     }
 
     /// Whether anything has been submitted since the last call. If not, the next submission wakes
-    /// the service executor.
+    /// the pump.
     pub fn take_news(&self) -> bool {
-        self.has_news.swap(false, SeqCst)
+        self.merged.has_news.swap(false, SeqCst)
     }
 
     /// Waits until the readers have every write that has been submitted.
     pub fn caught_up(&self) -> impl Future<Output = ()> {
         let now_ns = clock::monotonic_ns() + 1;
         self.wanted_ns.fetch_max(now_ns, SeqCst);
-        self.service.wake();
+        self.wake_pump();
         until(move || self.has_merged(now_ns).then_some(()))
+    }
+
+    pub fn pump_on_this_thread(&self) {
+        self.pump.get_or_init(thread::current);
+    }
+
+    fn wake_pump(&self) {
+        self.pump.get().inspect(|pump| pump.unpark());
     }
 
     /// Whether a task is waiting in [`Journal::caught_up`].
@@ -173,15 +196,17 @@ impl Journal {
     ) {
         let is_for_file = draft.is_for_file();
         // Before the submission, which is what makes a merge look at the backlog again.
-        if self.backlog_bytes.fetch_add(draft.weight(), SeqCst) > BACKLOG_BYTES_HIGH {
+        let before = self.submitted[thread.index()].weight.fetch_add(draft.weight(), SeqCst);
+        let is_check_due = before % BACKLOG_CHECK_BYTES + draft.weight() >= BACKLOG_CHECK_BYTES;
+        if is_check_due && self.backlog_bytes() > BACKLOG_BYTES_HIGH {
             self.admission_flags.set(AdmissionFlag::JournalBacklog, true);
         }
         self.submitted(thread.index()).append(draft);
         if is_for_file {
             self.commits.note_writes(shards);
         }
-        if !self.has_news.load(SeqCst) && !self.has_news.swap(true, SeqCst) {
-            self.service.wake();
+        if !self.merged.has_news.load(SeqCst) && !self.merged.has_news.swap(true, SeqCst) {
+            self.wake_pump();
         }
     }
 }

@@ -4,10 +4,11 @@
 //! to the shards with the coldest keys, wherever the writes went, so that eviction picks about the
 //! keys that one Redis would.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use shardis_shard::keyspace::{MemorySettings, Offer};
-use shardis_shard::{Db, ShardId};
+use shardis_shard::{Db, ShardId, UnixMs};
 
 use super::{Memory, used_bytes};
 use crate::base::clock;
@@ -51,6 +52,30 @@ impl From<RaisedFlags> for Pressure {
             (_, true) => Self::Lagging,
             _ => Self::Bearable,
         }
+    }
+}
+
+/// Which shard was last found to be the coldest, and in which millisecond. For the rest of that
+/// one, or until an offer changes, no thread has to compare them all.
+#[derive(Default)]
+#[repr(align(128))]
+pub(super) struct Coldest(AtomicU64);
+
+impl Coldest {
+    const SHARDS: u64 = ShardId::LIMIT as u64;
+
+    fn as_of(&self, now: UnixMs) -> Option<ShardId> {
+        let packed = self.0.load(SeqCst);
+        (packed / Self::SHARDS == now.0.cast_unsigned())
+            .then(|| ShardId::new((packed % Self::SHARDS) as usize))
+    }
+
+    fn set(&self, shard: ShardId, now: UnixMs) {
+        self.0.store(now.0.cast_unsigned() * Self::SHARDS + shard.index() as u64, SeqCst);
+    }
+
+    fn forget(&self) {
+        self.0.store(0, SeqCst);
     }
 }
 
@@ -117,6 +142,7 @@ impl Memory {
             };
             if is_news {
                 published.store(new.to_bits(), SeqCst);
+                self.coldest.forget();
             }
         }
     }
@@ -133,9 +159,15 @@ impl Memory {
         settings: &MemorySettings,
         excess: usize,
     ) -> Option<(ShardId, f64)> {
-        let shards = (0..if excess > 0 { self.per_shard.len() } else { 0 }).map(ShardId::new);
-        let all = shards.map(|shard| (shard, self.coldness(shard, db, settings)));
-        all.max_by(|a, b| a.1.total_cmp(&b.1)).filter(|&(_, coldness)| coldness > 0.0)
+        if excess == 0 {
+            return None;
+        }
+        let offer_of =
+            |shard| Some((shard, self.coldness(shard, db, settings))).filter(|it| it.1 > 0.0);
+        self.coldest.as_of(db.now()).and_then(offer_of).or_else(|| {
+            let offers = (0..self.per_shard.len()).map(ShardId::new).filter_map(offer_of);
+            offers.max_by(|a, b| a.1.total_cmp(&b.1)).inspect(|it| self.coldest.set(it.0, db.now()))
+        })
     }
 
     pub fn pressure(

@@ -50,6 +50,7 @@ pub struct Memory {
     /// For each [`Buffer`].
     buffer_bytes: [AtomicUsize; 2],
     per_shard: Box<[ShardMemory]>,
+    coldest: limit::Coldest,
     /// When usage last went well past the limit, if it still is. Held while that changes.
     pub exceeded_at_ns: Mutex<Option<u64>>,
     pub peak_bytes: AtomicUsize,
@@ -62,6 +63,7 @@ impl Memory {
         Self {
             buffer_bytes: Default::default(),
             per_shard: (0..shards).map(|_| ShardMemory::default()).collect(),
+            coldest: limit::Coldest::default(),
             exceeded_at_ns: Mutex::new(None),
             peak_bytes: AtomicUsize::new(0),
             startup_bytes: OnceLock::new(),

@@ -1,12 +1,14 @@
 //! Counters that each thread keeps for itself and INFO sums, so that no request touches a shared
 //! cache line.
 
+mod loans;
 mod meter;
 mod sampler;
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+pub use loans::{LoanFigures, LoansByCause};
 pub use meter::{CallCounter, CommandFigures, Meter, Sample, command_figures, error_counts};
 use shardis_shard::ShardId;
 
@@ -59,6 +61,7 @@ type Totals = [u64; Counter::ALL.len()];
 pub struct Counters {
     counts: Counts,
     pub meter: Meter,
+    pub loans: loans::Loans,
     /// The thread's processor time, as of its last tick.
     pub cpu_ns: AtomicU64,
     /// How long it had waited for a core by then.
@@ -110,6 +113,8 @@ struct History {
 
 pub struct Stats {
     threads: Box<[Counters]>,
+    /// Those of the thread that accepts connections.
+    pub acceptor: Counters,
     history: Mutex<History>,
 }
 
@@ -117,6 +122,7 @@ impl Stats {
     pub fn new(threads: usize) -> Self {
         Self {
             threads: (0..threads).map(|_| Counters::default()).collect(),
+            acceptor: Counters::default(),
             history: Mutex::default(),
         }
     }
@@ -128,6 +134,12 @@ impl Stats {
 
     pub fn meters(&self) -> impl Iterator<Item = &Meter> {
         self.threads.iter().map(|thread| &thread.meter)
+    }
+
+    pub fn loans(&self) -> LoansByCause {
+        let mut all = LoansByCause::default();
+        self.threads.iter().for_each(|thread| thread.loans.add_to(&mut all));
+        all
     }
 
     /// How long all the threads have run, and how long they have waited for a core.
@@ -143,7 +155,11 @@ impl Stats {
 
     fn totals(&self) -> Totals {
         std::array::from_fn(|index| {
-            self.threads.iter().map(|thread| thread.counts.0[index].load(Relaxed)).sum()
+            self.threads
+                .iter()
+                .chain([&self.acceptor])
+                .map(|thread| thread.counts.0[index].load(Relaxed))
+                .sum()
         })
     }
 
@@ -155,6 +171,7 @@ impl Stats {
 
     pub fn reset(&self) {
         self.meters().for_each(Meter::reset);
+        self.threads.iter().for_each(|thread| thread.loans.reset());
         let mut history = self.history();
         *history = History { baseline: self.totals(), samples: VecDeque::new() };
     }

@@ -1,41 +1,37 @@
-//! A connection's life on the ring: arriving, receiving, sending, moving and closing.
+//! A connection's life on the ring: receiving, sending, moving and closing.
 //!
 //! Events only record what happened. Acting on it is left to the review at the end of the turn.
 
-mod accept;
 mod encryption;
 mod long_requests;
+mod polling;
 mod review;
 mod sweep;
 
 use std::collections::BTreeSet;
 use std::num::NonZeroU64;
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
 
-use slab::Slab;
+use polling::Polling;
+use sweep::Sweep;
 
 use super::connections::{Connection, Connections, Receiving, Sending};
-use super::sockets::sweep::Sweep;
+use super::network::Network;
 use super::thread::Thread;
 use crate::base::clock;
 use crate::base::ids::{ConnectionAddress, ConnectionKey};
-use crate::engine::ordering::Notice;
-use crate::io::net::{Listener, Role};
 use crate::io::ring::{Completion, ReceiveEnd, Received, Ring};
 use crate::state::clients::MovingConnection;
 use crate::state::stats::Counter;
 
 pub struct Sockets {
     pub ring: Ring,
-    /// Those that the ring is accepting from.
-    listeners: Slab<Arc<Listener>>,
+    pub polling: Polling,
     /// Connections that have stopped receiving until their backlog shrinks. Some may have left.
     paused: Vec<ConnectionKey>,
     /// Those whose TLS handshake may be unfinished. Some may have left.
     handshaking: BTreeSet<ConnectionKey>,
     /// Those that the last review found to be closing or moving.
-    pub departing: Vec<ConnectionKey>,
+    departing: Vec<ConnectionKey>,
     sweep: Sweep,
     // Kept between turns for their capacity.
     completions: Vec<Completion>,
@@ -47,7 +43,7 @@ impl Sockets {
         ring.watch(thread.core.doorbells.event_fd(thread.id));
         Self {
             ring,
-            listeners: Slab::new(),
+            polling: Polling::for_this_thread(),
             paused: Vec::new(),
             handshaking: BTreeSet::new(),
             departing: Vec::new(),
@@ -55,89 +51,6 @@ impl Sockets {
             completions: Vec::new(),
             to_review: Vec::new(),
         }
-    }
-
-    pub fn handle_completions(&mut self, thread: &mut Thread, connections: &mut Connections) {
-        let mut completions = std::mem::take(&mut self.completions);
-        self.ring.reap(&mut completions);
-        // `thread.now` is from before whatever the last turn ran, or waited for.
-        let now_ns = if completions.is_empty() { 0 } else { clock::monotonic_ns() };
-        for completion in completions.drain(..) {
-            match completion {
-                Completion::Received { connection, bytes, end } => {
-                    self.note_received(thread, connections, connection, bytes, end, now_ns)
-                }
-                Completion::Sent { connection, buffer, bytes } => {
-                    connections.table.recycle(buffer);
-                    self.note_sent(thread, connections, connection, bytes, now_ns)
-                }
-                Completion::Sending(connection) => {
-                    let connection = connections.table.touch(connection);
-                    connection.sending = Sending::Active;
-                    connection.session.client.note_activity(now_ns);
-                }
-                Completion::Accepted { listener, socket } => {
-                    self.accept(thread, socket, self.listeners[listener].role)
-                }
-                Completion::AcceptEnded { listener, error: None } => self.arm_listener(listener),
-                Completion::AcceptEnded { listener, error: Some(error) } => {
-                    // EINVAL says that it was closed. Otherwise we are most likely out of
-                    // descriptors, and trying again before the next tick would spin.
-                    if error.raw_os_error() != Some(libc::EINVAL) {
-                        log::warn!("Cannot accept a connection: {error}");
-                    }
-                    self.listeners.remove(listener);
-                }
-                Completion::Readable { still_watched: true } => {}
-                Completion::Readable { still_watched: false } => {
-                    self.ring.watch(thread.core.doorbells.event_fd(thread.id))
-                }
-            }
-        }
-        self.completions = completions;
-    }
-
-    fn arm_listener(&mut self, listener: usize) {
-        self.ring.accept(listener, self.listeners[listener].socket.as_fd());
-    }
-
-    pub fn resume_accepting(&mut self, thread: &mut Thread) {
-        for listener in thread.core.listeners.of(thread.id) {
-            if !self.listeners.iter().any(|(_, armed)| Arc::ptr_eq(armed, &listener)) {
-                let listener = self.listeners.insert(listener);
-                self.arm_listener(listener);
-            }
-        }
-    }
-
-    fn accept(&mut self, thread: &mut Thread, socket: OwnedFd, role: Role) {
-        match accept::admit(thread.core, thread.rules.config(), socket.into(), role) {
-            Some((moving, to)) => {
-                thread.context.counters.add(Counter::ConnectionsReceived, 1);
-                thread.sender.notify(to, Notice::Connection(Box::new(moving)));
-            }
-            None => thread.context.counters.add(Counter::ConnectionsRejected, 1),
-        }
-    }
-
-    pub fn adopt(
-        &mut self,
-        thread: &mut Thread,
-        connections: &mut Connections,
-        moving: MovingConnection,
-    ) {
-        let key = connections.table.insert(Connection::new(moving));
-        connections
-            .table
-            .touch(key)
-            .session
-            .client
-            .set_address(ConnectionAddress { thread: thread.id, key });
-        if connections.table[key].tls.is_some() {
-            self.handshaking.insert(key);
-        }
-        connections.table.look_for_kill(key);
-        connections.table.mark_ready(key);
     }
 
     #[inline]
@@ -190,5 +103,86 @@ impl Sockets {
         connection.session.client.note_activity(now_ns);
         // What a departed client sent still runs, as it would have if its replies had been slower.
         connection.sending = if bytes.is_some() { Sending::Idle } else { Sending::Broken };
+    }
+}
+
+impl Network for Sockets {
+    fn receive(&mut self, thread: &mut Thread, connections: &mut Connections) {
+        let mut completions = std::mem::take(&mut self.completions);
+        self.ring.reap(&mut completions);
+        // `thread.now` is from before whatever the last turn ran, or waited for.
+        let now_ns = if completions.is_empty() { 0 } else { clock::monotonic_ns() };
+        for completion in completions.drain(..) {
+            match completion {
+                Completion::Received { connection, bytes, end } => {
+                    self.note_received(thread, connections, connection, bytes, end, now_ns)
+                }
+                Completion::Sent { connection, buffer, bytes } => {
+                    connections.table.recycle(buffer);
+                    self.note_sent(thread, connections, connection, bytes, now_ns)
+                }
+                Completion::Sending(connection) => {
+                    let connection = connections.table.touch(connection);
+                    connection.sending = Sending::Active;
+                    connection.session.client.note_activity(now_ns);
+                }
+                Completion::Readable { still_watched: true } => {}
+                Completion::Readable { still_watched: false } => {
+                    self.ring.watch(thread.core.doorbells.event_fd(thread.id))
+                }
+            }
+        }
+        self.completions = completions;
+    }
+
+    fn adopt(
+        &mut self,
+        thread: &mut Thread,
+        connections: &mut Connections,
+        moving: MovingConnection,
+    ) {
+        let key = connections.table.insert(Connection::new(moving));
+        connections
+            .table
+            .touch(key)
+            .session
+            .client
+            .set_address(ConnectionAddress { thread: thread.id, key });
+        if connections.table[key].tls.is_some() {
+            self.handshaking.insert(key);
+        }
+        connections.table.look_for_kill(key);
+        connections.table.mark_ready(key);
+    }
+
+    #[inline]
+    fn review(
+        &mut self,
+        thread: &mut Thread,
+        connections: &mut Connections,
+        mut release: impl FnMut(&mut Thread, &mut Connections, ConnectionKey),
+    ) {
+        self.review_connections(thread, connections);
+        while let Some(key) = self.departing.pop() {
+            release(thread, connections, key);
+            self.remove_if_unused(thread, connections, key);
+        }
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        if self.ring.needs_enter() {
+            self.ring.enter();
+        }
+    }
+
+    fn tick(&mut self, thread: &mut Thread, connections: &mut Connections) {
+        if !thread.core.debug.pauses_upkeep() {
+            self.sweep(thread, connections);
+        }
+        self.revisit_paused_connections(connections);
+        self.time_out_handshakes(thread, connections);
+        self.ring.shed_spare_buffers();
+        self.polling.tick(thread.context.counters, &thread.core.stats);
     }
 }

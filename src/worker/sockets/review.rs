@@ -45,12 +45,12 @@ impl Sockets {
         let mut keys = std::mem::take(&mut self.to_review);
         connections.table.take_for_review(&mut keys);
         let must_withhold = !keys.is_empty() && thread.must_withhold();
-        keys.drain(..).for_each(|key| self.review(thread, connections, key, must_withhold));
+        keys.drain(..).for_each(|key| self.review_one(thread, connections, key, must_withhold));
         self.to_review = keys;
     }
 
     #[inline]
-    fn review(
+    fn review_one(
         &mut self,
         thread: &mut Thread,
         connections: &mut Connections,

@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 use std::{panic, thread};
 
 use fastrand::Rng;
@@ -22,6 +23,10 @@ pub struct Reading(u64);
 impl Reading {
     pub fn unix(self) -> UnixMs {
         UnixMs(1000 + (self.0 / NS_PER_MS).cast_signed())
+    }
+
+    pub fn plus(self, time: Duration) -> Self {
+        Self(self.0 + time.as_nanos() as u64)
     }
 
     pub fn plus_ms(self, ms: u64) -> Self {

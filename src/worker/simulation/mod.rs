@@ -1,4 +1,4 @@
-//! The real outbox, sequencer, executor and meetings under a seeded scheduler, without sockets.
+//! The worker's own turn under a seeded scheduler, with simulated clients in place of sockets.
 //!
 //! A seed fixes the shard count, the commands, the clock and every switch between threads. Each
 //! run must finish, and its history must be one that a single thread could have produced.
@@ -11,33 +11,31 @@
 mod client;
 mod history;
 mod model;
+mod network;
 mod scheduler;
-mod thread;
 mod workload;
 
 use client::Client;
 use fastrand::Rng;
 use history::History;
 use scheduler::{Scheduler, SimulatedHost};
-use thread::ShardThread;
 use workload::Workload;
 
-use super::Inbox;
 use crate::app::wiring;
 use crate::commands::server::Server;
 use crate::commands::table;
 use crate::config::Config;
 use crate::engine::core::Parts;
+use crate::engine::ordering::Coordinator;
 use crate::io::net::Listeners;
 use crate::state::acl::Users;
 
 const DEFAULT_RUNS: u64 = 1500;
 const SHARD_COUNTS: [usize; 3] = [2, 3, 4];
 
-/// A server lasts as long as the process, so runs share it. Each has fresh shards.
+/// A server lasts as long as the process, so runs share it. Each has fresh shards and tickets.
 struct Stage {
     server: &'static Server,
-    inboxes: Vec<Inbox>,
 }
 
 impl Stage {
@@ -53,31 +51,37 @@ impl Stage {
             listeners: Listeners::default(),
             host: Box::new(SimulatedHost),
         };
-        let (server, inboxes) = wiring::build(parts, None).expect("a few file descriptors");
-        Self { server, inboxes }
+        let (server, _) = wiring::build(parts, None).expect("a few file descriptors");
+        Self { server }
     }
 
     fn run(&self, seed: u64) -> Result<(), String> {
         let mut rng = Rng::with_seed(seed);
+        let (coordinator, inboxes) = Coordinator::new(self.server.core);
+        let server = &*Box::leak(Box::new(Server { coordinator, ..*self.server }));
         let workload = &Workload::new(&mut rng);
-        let mut clients: Vec<Vec<Client>> = self.inboxes.iter().map(|_| Vec::new()).collect();
+        let mut clients: Vec<Vec<Client>> = inboxes.iter().map(|_| Vec::new()).collect();
         for number in 0..rng.usize(4..=6) {
             let home = rng.usize(..clients.len());
             clients[home].push(Client::new(number, rng.fork()));
         }
-        let parts = self.server.core.new_shards().zip(self.inboxes.clone()).zip(&mut clients);
+        let parts = self.server.core.new_shards().zip(inboxes.clone()).zip(&mut clients);
         let bodies = parts.map(|((shard, inbox), clients)| {
-            move || ShardThread::new(self.server, shard, inbox, workload, clients).run()
+            move || network::run_thread(server, shard, inbox, workload, clients)
         });
         let failure =
             |what: &str| Err(format!("{}\n{what}", workload.describe(&self.server.core.map)));
-        if !Scheduler::run(rng, &self.inboxes, bodies.collect()) {
+        let has_finished = Scheduler::run(rng, &inboxes, bodies.collect());
+        server.core.clients.list().iter().for_each(|client| server.core.clients.forget(client));
+        if !has_finished {
             return failure("a thread panicked");
         }
         if let Some(client) = clients.iter().flatten().find(|client| !client.is_finished()) {
             return failure(&format!("all threads sleep, and {client} has no answer"));
         }
-        let history = History(clients.into_iter().flatten().map(|client| client.records).collect());
+        let seen = clients.into_iter().flatten().map(|client| (client.records, client.messages));
+        let (records, messages) = seen.unzip();
+        let history = History { records, messages };
         history.check().or_else(|explained| {
             failure(&format!("no order explains this history:\n{}", history.describe(&explained)))
         })

@@ -4,28 +4,26 @@ use std::collections::VecDeque;
 use std::fmt::{self, Display};
 
 use fastrand::Rng;
-use shardis_shard::command::OwnedArgs;
+use shardis_shard::command::write_request;
 
-use super::history::{Claim, Record};
+use super::history::Record;
 use super::scheduler::{self, Reading};
 use super::workload::{Answer, Operation, Token, Workload};
 
 const COMMANDS: usize = 12;
 const PIPELINE_MAX: usize = 4;
-const PATIENCE_MS_MAX: u64 = 60;
 
 pub struct Client {
     number: usize,
     rng: Rng,
-    /// Sent, and not yet taken up by its thread.
-    pub input: VecDeque<OwnedArgs>,
     unanswered: VecDeque<Operation>,
-    /// One for each unanswered command that has run.
-    pub claims: VecDeque<Claim>,
+    /// The replies to MULTI and to queued commands that have come since the last answer.
+    preliminaries: usize,
     sent: Reading,
     blocked: Option<Reading>,
-    withdrawn: Option<Reading>,
     pub records: Vec<Record>,
+    /// What it has heard on the channel.
+    pub messages: Vec<Token>,
 }
 
 impl Client {
@@ -33,12 +31,11 @@ impl Client {
         Self {
             number,
             rng,
-            input: VecDeque::new(),
             unanswered: VecDeque::new(),
-            claims: VecDeque::new(),
+            preliminaries: 0,
             sent: Reading::default(),
             blocked: None,
-            withdrawn: None,
+            messages: Vec::new(),
             records: Vec::new(),
         }
     }
@@ -51,41 +48,53 @@ impl Client {
         self.records.len() < COMMANDS && self.unanswered.is_empty()
     }
 
-    pub fn send_pipeline(&mut self, workload: &Workload) {
+    pub fn next_pipeline(&mut self, workload: &Workload) -> Vec<u8> {
+        let mut bytes = Vec::new();
         self.sent = scheduler::read_clock();
         let depth = if self.rng.bool() { 1 } else { self.rng.usize(2..=PIPELINE_MAX) };
         for index in 0..depth {
             let token = ((self.number + 1) * 100 + self.records.len() + index) as Token;
             let operation = workload.draw(&mut self.rng, token, self.sent.unix());
-            self.input
-                .push_back(workload.spell(&operation).split(' ').map(str::as_bytes).collect());
+            for words in workload.spell(&operation) {
+                write_request(&words, &mut bytes);
+            }
             self.unanswered.push_back(operation);
         }
+        bytes
     }
 
-    /// Notes that its command has blocked. Returns when it will give up.
-    pub fn block(&mut self) -> Reading {
-        self.blocked.insert(scheduler::read_clock()).plus_ms(self.rng.u64(..PATIENCE_MS_MAX))
+    /// Its first unanswered command is blocked.
+    pub fn note_blocked(&mut self) {
+        self.blocked.get_or_insert_with(scheduler::read_clock);
     }
 
-    pub fn give_up(&mut self) {
-        self.withdrawn = Some(scheduler::read_clock());
-    }
-
-    /// Takes whole replies.
+    /// Takes whole replies and messages.
     pub fn receive(&mut self, replies: &[u8]) {
         let mut lines = str::from_utf8(replies).expect("replies are text here").lines();
         while let Some(answer) = Answer::parse(&mut lines) {
-            self.records.push(Record {
-                operation: self.unanswered.pop_front().expect("each reply answers a command"),
-                answer,
-                claim: self.claims.pop_front().expect("an answered command has run"),
-                sent: self.sent,
-                blocked: self.blocked.take(),
-                withdrawn: self.withdrawn.take(),
-                answered: scheduler::read_clock(),
-            });
+            match (answer, self.unanswered.front()) {
+                (Answer::Message(token), _) => self.messages.push(token),
+                (answer, Some(Operation::Transaction(queued)))
+                    if self.preliminaries <= queued.len() =>
+                {
+                    assert_eq!(answer, Answer::Done);
+                    self.preliminaries += 1;
+                }
+                (answer, _) => self.record(answer),
+            }
         }
+    }
+
+    fn record(&mut self, answer: Answer) {
+        self.preliminaries = 0;
+        self.records.push(Record {
+            operation: self.unanswered.pop_front().expect("each reply answers a command"),
+            answer,
+            heard: self.messages.len(),
+            sent: self.sent,
+            blocked: self.blocked.take(),
+            answered: scheduler::read_clock(),
+        });
     }
 }
 

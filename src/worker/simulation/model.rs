@@ -29,6 +29,9 @@ impl Model {
     /// The later times that are worth trying for an operation: when a key that it names has just
     /// expired, and when PTTL would have given `answer`. Waiting longer only rules out more.
     pub fn telling_times(&self, operation: &Operation, answer: &Answer) -> Vec<UnixMs> {
+        if let Operation::Transaction(parts) | Operation::Script(_, parts) = operation {
+            return parts.iter().flat_map(|part| self.telling_times(part, answer)).collect();
+        }
         let deadline_ms = |key: &StringKey| self.strings[key.0]?.deadline_ms;
         let keys = match (operation, answer) {
             (Operation::TimeLeft(key), Answer::Number(left_ms @ 0..)) => {
@@ -104,12 +107,19 @@ impl Model {
                 }
                 Operation::Pop(key) => self.lists[key.0].pop().map_or(Answer::Null, Answer::Number),
                 Operation::Length(key) => self.length(key),
-                Operation::BlockingPop(ref keys) => {
+                Operation::Transaction(ref parts) | Operation::Script(_, ref parts) => {
+                    let Answer::Several(answers) = observed else { return Some(false) };
+                    let mut pairs = parts.iter().zip(answers);
+                    let fits = pairs.all(|(part, answer)| self.run(part, answer) == Some(true));
+                    return Some(fits && answers.len() == parts.len());
+                }
+                Operation::Subscribe(_) | Operation::Publish(_) => unreachable!("it uses no key"),
+                Operation::BlockingPop(ref keys, _) => {
                     let popped =
                         keys.iter().find_map(|key| Some([key.0 as i64, self.lists[key.0].pop()?]));
                     Answer::Several(popped?.map(Answer::Number).into())
                 }
-                Operation::BlockingMove(from, to) => {
+                Operation::BlockingMove(from, to, _) => {
                     let token = self.lists[from.0].pop()?;
                     self.lists[to.0].push(token);
                     Answer::Number(token)
