@@ -15,7 +15,7 @@ const BAR_HEIGHT: usize = 18;
 const BAR_START: usize = 124;
 const BAR_LENGTH_MAX: f64 = 400.0;
 
-const STYLE: &str = "
+pub const STYLE: &str = "
 text { font: 13px system-ui, sans-serif; fill: #1f2328 }
 .title, .ratio { font-size: 14px; font-weight: bold }
 .note { font-size: 12px; font-weight: normal; fill: #59636e }
@@ -72,7 +72,7 @@ fn draw_row(f: &mut Formatter, record: &Record, top: usize, unit_length: f64) ->
 }
 
 /// To three digits.
-fn abbreviated(rate: f64) -> String {
+pub fn abbreviated(rate: f64) -> String {
     let (scaled, suffix) = match rate {
         999_500.0.. => (rate / 1e6, "M"),
         999.5.. => (rate / 1e3, "k"),
@@ -88,7 +88,7 @@ fn capitalized(text: &str) -> String {
 }
 
 /// For the content of an element. XML has no way to write most control characters.
-fn escaped(text: &str) -> String {
+pub fn escaped(text: &str) -> String {
     let printable = text.replace(char::is_control, " ");
     printable.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }

@@ -5,6 +5,7 @@ mod compare;
 mod load;
 mod options;
 mod os;
+mod scale;
 
 use std::process::ExitCode;
 
@@ -25,6 +26,7 @@ fn run() -> anyhow::Result<ExitCode> {
         Invocation::List => compare::list(),
         Invocation::Load(load) => print!("{}", load.run()?),
         Invocation::Compare(settings) => return compare::run(&settings),
+        Invocation::Scale(plan) => scale::run(&plan)?,
         Invocation::Chart { files, only } => {
             print!("{}", chart::Chart(&compare::results::read(&files, &only)?));
         }

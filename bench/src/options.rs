@@ -13,10 +13,12 @@ use lexopt::{Parser, ValueExt};
 
 use crate::compare::Settings;
 use crate::load::{Distribution, Length, Load, Wait};
+use crate::scale::Plan;
 
 pub const HELP: &str = "\
 Usage: shardis-bench load [OPTIONS]      drive a running server
        shardis-bench compare [OPTIONS]   start Shardis and its peers, and check the targets
+       shardis-bench scale [OPTIONS]     measure 1, 2, 4 ... shards beside the peer's I/O threads
        shardis-bench chart FILE...       draw saved results, as SVG on stdout
 
 Options of load:
@@ -51,8 +53,14 @@ Options of compare:
   --save FILE             write the rates that were compared, for `chart`
   --shardis PATH          (the shardis beside this program)
   --peer PATH             (Valkey, from the peers folder)
-  --redis PATH            second peer for the memory of collections (Redis, from that folder)
+  --redis PATH            second peer, where a scenario has one (Redis, from that folder)
   --memtier PATH          memtier_benchmark; its scenarios run only with this
+
+Options of scale:
+  --shards-max N          the largest size (one shard for each allowed core)
+  --output FOLDER         where scaling.tsv and scaling.svg go (the current folder)
+  --rounds N              rounds a server, for each size and load (3)
+  --seconds, --shardis, --peer, --memtier   as for compare
 
 Options of chart:
   --only NAME,...         draw these scenarios, in this order (all)
@@ -63,6 +71,7 @@ pub enum Invocation {
     List,
     Load(Load),
     Compare(Settings),
+    Scale(Plan),
     Chart { files: Vec<PathBuf>, only: Vec<String> },
 }
 
@@ -70,9 +79,10 @@ pub fn parse(mut parser: Parser) -> Result<Invocation> {
     match parser.next()? {
         Some(Value(name)) if name == "load" => parse_load(&mut parser),
         Some(Value(name)) if name == "compare" => parse_compare(&mut parser),
+        Some(Value(name)) if name == "scale" => parse_scale(&mut parser),
         Some(Value(name)) if name == "chart" => parse_chart(&mut parser),
         Some(Long("help") | Short('h')) => Ok(Invocation::Help),
-        _ => bail!("expected `load`, `compare` or `chart`; see --help"),
+        _ => bail!("expected `load`, `compare`, `scale` or `chart`; see --help"),
     }
 }
 
@@ -132,6 +142,25 @@ fn parse_compare(parser: &mut Parser) -> Result<Invocation> {
         }
     }
     Ok(Invocation::Compare(settings))
+}
+
+fn parse_scale(parser: &mut Parser) -> Result<Invocation> {
+    let mut settings = Settings { rounds: 3, ..Settings::installed()? };
+    let (mut shards_max, mut output) = (None, PathBuf::from("."));
+    while let Some(argument) = parser.next()? {
+        match argument {
+            Long("shards-max") => shards_max = Some(value::<NonZero<_>>(parser)?.get()),
+            Long("output") => output = parser.value()?.into(),
+            Long("rounds") => settings.rounds = value::<NonZero<_>>(parser)?.get(),
+            Long("seconds") => settings.round = seconds(parser)?,
+            Long("shardis") => settings.shardis = parser.value()?.into(),
+            Long("peer") => settings.peer = parser.value()?.into(),
+            Long("memtier") => settings.memtier = Some(parser.value()?.into()),
+            Long("help") | Short('h') => return Ok(Invocation::Help),
+            _ => bail!(argument.unexpected()),
+        }
+    }
+    Ok(Invocation::Scale(Plan { settings, shards_max, output }))
 }
 
 fn parse_chart(parser: &mut Parser) -> Result<Invocation> {
@@ -222,6 +251,7 @@ mod tests {
             "load --distribution zipf:-1",
             "load --rounds 1",
             "compare --rounds",
+            "scale --shards-max 0",
             "chart --only get",
             "run",
         ] {

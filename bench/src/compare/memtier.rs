@@ -2,11 +2,13 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 use super::report::{Target, Verdict};
 use super::scenario::{Basis, STRINGS};
+use super::server::Server;
 use super::setup::{Harness, Layout, Setup};
 use super::throughput::{Figures, Round, interleave};
 use crate::load::{KEY_PREFIX, Load};
@@ -23,14 +25,26 @@ pub fn against_peer(
     let servers = harness.servers();
     let value = interleave(harness, [&servers[0].name, &servers[1].name], basis, |side, _| {
         let load = Load { pipeline, shape: STRINGS.shape(), ..harness.load(servers[side], layout) };
-        // memtier takes whole seconds.
-        let seconds = harness.settings.round.as_secs_f64().ceil();
-        let mut command = Command::new(program);
-        command.args(arguments(&load, seconds));
-        os::confine_child(&mut command, harness.generator_cores(layout))?;
-        Figures::of(servers[side], || run(&mut command, seconds))
+        timed_round(servers[side], program, &load, harness.settings.round)
     })?;
     Ok(Verdict { what: basis.ratio_name(), value, target })
+}
+
+/// One round of 1 SET to 10 GET, with the connections, threads, cores and keys of `load`.
+pub fn timed_round(
+    server: &Server,
+    program: &Path,
+    load: &Load,
+    span: Duration,
+) -> Result<Figures> {
+    // memtier takes whole seconds.
+    let seconds = span.as_secs_f64().ceil();
+    let mut command = Command::new(program);
+    command.args(arguments(load, seconds));
+    if let Some(cores) = &load.cores {
+        os::confine_child(&mut command, cores)?;
+    }
+    Figures::of(server, || run(&mut command, seconds))
 }
 
 fn arguments(load: &Load, seconds: f64) -> [String; 13] {
@@ -38,8 +52,8 @@ fn arguments(load: &Load, seconds: f64) -> [String; 13] {
     [
         format!("--server={}", load.address.ip()),
         format!("--port={}", load.address.port()),
-        "--threads=1".to_owned(),
-        format!("--clients={}", load.connections),
+        format!("--threads={}", load.threads),
+        format!("--clients={}", load.connections / load.threads),
         format!("--pipeline={}", load.pipeline),
         "--ratio=1:10".to_owned(),
         format!("--data-size={}", load.shape.value_bytes),

@@ -1,21 +1,23 @@
 //! Starts Shardis and its peers, runs the scenarios, and says which targets are met.
 
 mod cache;
+mod client;
 mod cluster;
 mod footprint;
-mod memtier;
+pub mod memtier;
+mod parallel;
 mod persistence;
 mod replication;
-mod report;
+pub mod report;
 pub mod results;
-mod scenario;
+pub mod scenario;
 mod scenarios;
 mod server;
 mod settings;
-mod setup;
+pub mod setup;
 mod shard_ports;
 mod sharing;
-mod throughput;
+pub mod throughput;
 
 use std::process::ExitCode;
 use std::time::Instant;

@@ -2,7 +2,6 @@
 //! Dropping it kills it.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -12,6 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
 
+use super::client::Client;
 use crate::os;
 
 const DUMP: &str = "dump.rdb";
@@ -68,7 +68,9 @@ impl Server {
         let socket = TcpStream::connect(self.address)
             .with_context(|| format!("connecting to {}", self.name))?;
         socket.set_read_timeout(Some(TIMEOUT))?;
-        Ok(Client(socket))
+        socket.set_write_timeout(Some(TIMEOUT))?;
+        socket.set_nodelay(true)?;
+        Ok(Client::new(socket))
     }
 
     pub fn call(&self, command: &str) -> Result<String> {
@@ -126,25 +128,4 @@ impl Drop for Server {
 pub fn number_after(text: &str, field: &str) -> Option<f64> {
     let rest = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
     rest.split_whitespace().next()?.parse().ok()
-}
-
-/// A blocking connection, for inline commands with one scalar reply.
-pub struct Client(TcpStream);
-
-impl Client {
-    pub fn call(&mut self, command: &str) -> Result<String> {
-        self.0.write_all(format!("{command}\r\n").as_bytes())?;
-        let mut reader = BufReader::new(&self.0);
-        let mut line = String::new();
-        ensure!(reader.read_line(&mut line)? > 0, "the server closed the connection");
-        match line.trim_end().split_at_checked(1) {
-            Some(("+" | ":", text)) => Ok(text.to_owned()),
-            Some(("$", length)) => {
-                let mut text = String::new();
-                reader.take(u64::from(length.parse::<u32>()?) + 2).read_to_string(&mut text)?;
-                Ok(text.trim_end().to_owned())
-            }
-            _ => bail!("the server replied {}", line.trim_end()),
-        }
-    }
 }

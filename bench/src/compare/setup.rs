@@ -28,6 +28,8 @@ pub enum Layout {
     TwoShards,
     /// They share every allowed core, however many shards there are.
     AllCores { shards: usize },
+    /// The server has a core for each shard in the first half, and the generator the second half.
+    Apart { shards: usize },
 }
 
 /// Data made by one command for each pair of a key and a member.
@@ -67,6 +69,17 @@ impl Setup {
         Self { program, layout, arguments: Vec::new(), data: data.to_vec() }
     }
 
+    /// Shardis on the cores of `Layout::TwoShards`, with any number of shards.
+    pub fn on_two_cores(shards: usize, data: &[Fill]) -> Self {
+        Self::new(Program::Shardis, Layout::TwoShards, data).with("--shards", shards)
+    }
+
+    /// Adds an option, which overrides an earlier one of that name.
+    pub fn with(mut self, option: &str, value: impl ToString) -> Self {
+        self.arguments.extend([option.to_owned(), value.to_string()]);
+        self
+    }
+
     /// Shardis, then the peer.
     pub fn pair(layout: Layout, data: &[Fill]) -> [Self; 2] {
         [Program::Shardis, Program::Peer].map(|program| Self::new(program, layout, data))
@@ -83,7 +96,11 @@ pub struct Harness<'a> {
 
 impl<'a> Harness<'a> {
     pub fn new(settings: &'a Settings) -> Result<Self> {
-        let cores = os::allowed_cores()?;
+        Self::on_cores(settings, os::allowed_cores()?)
+    }
+
+    /// Layouts take `cores` in the order given.
+    pub fn on_cores(settings: &'a Settings, cores: Vec<usize>) -> Result<Self> {
         ensure!(cores.len() >= 2, "comparisons need two cores");
         Ok(Self { settings, last_rates: Cell::new(None), cores, running: Vec::new() })
     }
@@ -155,6 +172,7 @@ impl<'a> Harness<'a> {
             Layout::OneShard => (1, &self.cores[..1]),
             Layout::TwoShards => (2, &self.cores[..2]),
             Layout::AllCores { shards } => (shards, &self.cores[..]),
+            Layout::Apart { shards } => (shards, &self.cores[..shards]),
         };
         let mut command = Command::new(path);
         if setup.program == Program::Shardis {
@@ -175,6 +193,7 @@ impl<'a> Harness<'a> {
             Layout::OneShard => &self.cores[1..2],
             Layout::TwoShards => &self.cores[..2],
             Layout::AllCores { .. } => &self.cores,
+            Layout::Apart { .. } => &self.cores[self.cores.len() / 2..],
         }
     }
 
@@ -184,7 +203,10 @@ impl<'a> Harness<'a> {
             address: server.address,
             length: Length::Time(self.settings.round),
             cores: Some(self.generator_cores(layout).to_vec()),
-            wait: if layout == Layout::OneShard { Wait::Poll } else { Wait::Sleep },
+            wait: match layout {
+                Layout::OneShard | Layout::Apart { .. } => Wait::Poll,
+                Layout::TwoShards | Layout::AllCores { .. } => Wait::Sleep,
+            },
             ..Load::default()
         }
     }

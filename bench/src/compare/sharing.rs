@@ -10,9 +10,10 @@ use std::{iter, thread};
 
 use anyhow::{Context, Result, ensure};
 
+use super::client::Client;
 use super::report::{Target, Verdict, median, print_rows};
 use super::scenario::{MGET_OF_TEN, Measure, STRINGS, Scenario};
-use super::server::{Client, Server, number_after};
+use super::server::{Server, number_after};
 use super::setup::{Fill, Harness, Layout, Program, Setup};
 use super::shard_ports::free_ports;
 use super::throughput::WARM_UP;

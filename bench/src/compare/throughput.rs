@@ -64,12 +64,30 @@ impl Figures {
         })
     }
 
-    fn rate(&self, basis: Basis) -> f64 {
+    /// For a load that reads only what is there: a miss is cheaper than a hit.
+    pub fn without_misses(self) -> Result<Self> {
+        let [.., misses] = self.0;
+        ensure!(misses == 0.0, "{misses:.0} keys were not found");
+        Ok(self)
+    }
+
+    pub fn rate(&self, basis: Basis) -> f64 {
         let [per_second, per_cpu_second, ..] = self.0;
         match basis {
             Basis::Second => per_second,
             Basis::CpuSecond => per_cpu_second,
         }
+    }
+
+    pub fn p99_us(&self) -> f64 {
+        let [_, _, _, p99, ..] = self.0;
+        p99
+    }
+
+    /// The CPU time of the server and of the generator, in percent of a core.
+    pub fn cpu_percents(&self) -> [f64; 2] {
+        let [.., server, generator, _] = self.0;
+        [server, generator]
     }
 
     fn p999_us(&self) -> f64 {
@@ -96,7 +114,7 @@ pub fn interleave(
 
 /// Calls `run(side, round)` for two sides, showing the `judged` figure of each round. Prints their
 /// medians under `names`, and returns them.
-fn medians(
+pub fn medians(
     harness: &Harness,
     names: [&str; 2],
     judged: impl Fn(&Figures) -> f64,

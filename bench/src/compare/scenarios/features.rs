@@ -1,6 +1,6 @@
 //! Scripts, transactions, messages and joint commands, on two shards.
 
-use crate::compare::report::Target::{self, AtLeast, ReportOnly};
+use crate::compare::report::Target::{self, AtLeast};
 use crate::compare::scenario::Data::Steady;
 use crate::compare::scenario::{Basis, Measure, Mix, Needs, Scenario, Throughput};
 use crate::compare::setup::{Fill, Layout};
@@ -58,7 +58,7 @@ pub const SCENARIOS: &[Scenario] = &[
             COUNTERS,
             Needs::Script(TRANSFER),
             &[(1, "EVALSHA <digest> 0 <key> <key>")],
-            AtLeast(0.5),
+            AtLeast(0.9),
         ),
     },
     Scenario {
@@ -68,7 +68,7 @@ pub const SCENARIOS: &[Scenario] = &[
             TAGGED,
             Needs::KeysInTurn,
             &[(1, "RENAME {a}<key> {b}<same-key> ; RENAME {b}<same-key> {a}<same-key>")],
-            ReportOnly,
+            AtLeast(0.9),
         ),
     },
 ];

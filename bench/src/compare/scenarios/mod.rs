@@ -26,7 +26,7 @@ const SETS: Mix = &[(1, STRINGS.template)];
 const fn throughput(layout: Layout, data: Data, mix: Mix, pipeline: u64, ratio: f64) -> Measure {
     // Where the generator shares the server's cores, the rate by the clock measures both.
     let basis = match layout {
-        Layout::OneShard => Basis::Second,
+        Layout::OneShard | Layout::Apart { .. } => Basis::Second,
         Layout::TwoShards | Layout::AllCores { .. } => Basis::CpuSecond,
     };
     let (needs, target) = (Needs::Nothing, AtLeast(ratio));
@@ -43,6 +43,7 @@ pub const GROUPS: &[Group] = &[
     Group { name: "engine", scenarios: engine::SCENARIOS },
     Group { name: "types", scenarios: types::SCENARIOS },
     Group { name: "features", scenarios: features::SCENARIOS },
+    Group { name: "parallel", scenarios: super::parallel::SCENARIOS },
     Group { name: "cache", scenarios: super::cache::SCENARIOS },
     Group { name: "replication", scenarios: super::replication::SCENARIOS },
     Group { name: "persistence", scenarios: super::persistence::SCENARIOS },
