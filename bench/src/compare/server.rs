@@ -86,6 +86,20 @@ impl Server {
         Ok(os::process_cpu(self.child.id())?)
     }
 
+    /// Waits until the process uses under a tenth of a core.
+    pub fn await_rest(&self) -> Result<()> {
+        const SAMPLE: Duration = Duration::from_millis(50);
+        let started = Instant::now();
+        loop {
+            let before = self.cpu()?;
+            thread::sleep(SAMPLE);
+            if self.cpu()? - before < SAMPLE / 10 {
+                return Ok(());
+            }
+            ensure!(started.elapsed() < TIMEOUT, "{} stays busy without load", self.name);
+        }
+    }
+
     pub fn resident_bytes(&self) -> Result<f64> {
         // Counted from the page tables; the figure in `status` is only approximate.
         let rollup = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.child.id()))?;

@@ -101,6 +101,8 @@ fn measure(harness: &Harness, size: Size, workload: Workload) -> Result<Point> {
         names,
         |it| it.rate(Basis::Second),
         |side, round| {
+            // Valkey's I/O threads go on polling for a while after its round.
+            servers[1 - side].await_rest()?;
             let load = Load {
                 connections,
                 threads: size.generator_threads(),

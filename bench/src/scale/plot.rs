@@ -18,6 +18,7 @@ const LINE_STYLE: &str = "
 polyline.first, circle.first { stroke: #2f81f7; stroke-width: 2 }
 polyline.second, circle.second { stroke: #8c959f; stroke-width: 2 }
 polyline.first, polyline.second, circle.shared { fill: none }
+polyline.shared { stroke-dasharray: 3 5 }
 .grid { stroke: #8c959f; stroke-opacity: 0.3 }
 ";
 
@@ -91,14 +92,18 @@ fn draw_panel(
         writeln!(f, r#"<text class="note" {place} text-anchor="middle">{}</text>"#, point.threads)?;
     }
     for (side, class) in CLASSES.into_iter().enumerate() {
-        let mut line = String::new();
+        let mut corners = Vec::new();
         for point in points {
             let (x, y) = (x(point), y(figure(&point.sides[side])));
             let hollow = if point.placement == Placement::Shared { " shared" } else { "" };
             writeln!(f, r#"<circle class="{class}{hollow}" cx="{x:.1}" cy="{y:.1}" r="4"/>"#)?;
-            line += &format!("{x:.1},{y:.1} ");
+            corners.push(format!("{x:.1},{y:.1}"));
         }
-        writeln!(f, r#"<polyline class="{class}" points="{}"/>"#, line.trim_end())?;
+        // Dashed where the generator joins the server's cores, a step between unlike things.
+        let apart = points.iter().take_while(|it| it.placement == Placement::Apart).count();
+        let (solid, dashed) = (corners[..apart].join(" "), corners[apart.max(1) - 1..].join(" "));
+        writeln!(f, r#"<polyline class="{class}" points="{solid}"/>"#)?;
+        writeln!(f, r#"<polyline class="{class} shared" points="{dashed}"/>"#)?;
     }
     writeln!(f, "</g>")
 }
@@ -133,9 +138,10 @@ mod tests {
             point(4, Placement::Shared, 400.0),
         ];
         let svg = Plot(&points).to_string();
-        assert!(svg.contains(r#"points="0.0,97.5 140.0,65.0 280.0,0.0""#), "{svg}");
+        assert!(svg.contains(r#""first" points="0.0,97.5 140.0,65.0""#), "{svg}");
+        assert!(svg.contains(r#""first shared" points="140.0,65.0 280.0,0.0""#), "{svg}");
         assert_eq!(svg.matches(r#" shared" cx="280.0""#).count(), 4);
-        assert_eq!(svg.matches(r#" shared" "#).count(), 4);
+        assert_eq!(svg.matches(r#" shared" cx"#).count(), 4);
         assert!(svg.contains("&lt;b&gt;"));
     }
 }

@@ -1,4 +1,4 @@
-//! Whether what applications send, beyond plain key commands, leaves the shards to work in parallel.
+//! Whether scripts, job queues, INFO and subscriptions leave the shards to work in parallel.
 
 mod hop;
 mod pattern;

@@ -1,7 +1,7 @@
 //! What INFO costs beside many idle clients, and what polling it costs everyone else.
 
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{array, thread};
 
 use anyhow::{Result, ensure};
 
@@ -21,11 +21,8 @@ const HEADINGS: [&str; 5] =
 pub fn beside_idle_clients(harness: &mut Harness, target: Target) -> Result<Vec<Verdict>> {
     let setups = [Program::Shardis, Program::Redis].map(|program| Setup::new(program, LAYOUT, &[]));
     let rows = harness.each_alone(&setups, |harness, server| {
-        let (cores, span) = (harness.generator_cores(LAYOUT), harness.settings.round / 4);
-        let probe = Probe { server, cores, span };
-        let round = |_| probe.round();
-        let rounds = (0..harness.settings.rounds.min(3)).map(round).collect::<Result<Vec<_>>>()?;
-        Ok(array::from_fn(|column| median(rounds.iter().map(|round| round[column]))))
+        let (cores, span) = (harness.generator_cores(LAYOUT), harness.settings.round);
+        Probe { server, cores, span }.measure()
     })?;
     print_table(HEADINGS, &rows);
     let [[alone, crowded, _, _, get], [_, their_crowded, _, _, their_get]] = [rows[0].1, rows[1].1];
@@ -55,12 +52,11 @@ struct Timing {
 
 impl Probe<'_> {
     /// The figures under `HEADINGS`.
-    fn round(&self) -> Result<[f64; 5]> {
+    fn measure(&self) -> Result<[f64; 5]> {
         let mut client = self.server.connect()?;
         for key in 0..KEYS {
             client.request(&format!("SET {key} {key}"))?.check("OK")?;
         }
-        self.await_idle_clients_gone()?;
         let [alone] = self.time([&|client, _| info(client, 0)])?;
         let connect = |_| {
             let mut idle = self.server.connect()?;
@@ -73,16 +69,6 @@ impl Probe<'_> {
         let cpu_us = (self.server.cpu()? - cpu_before).as_secs_f64() * 1e6 / crowded.calls;
         let ([quiet], [polled, _]) = (self.time([&get])?, self.time([&get, &poll])?);
         Ok([alone.median_us, crowded.median_us, cpu_us, quiet.median_us, polled.median_us])
-    }
-
-    /// A server takes a while to close those of the last round.
-    fn await_idle_clients_gone(&self) -> Result<()> {
-        let start = Instant::now();
-        while self.server.info("clients", "connected_clients")? > 10.0 {
-            ensure!(start.elapsed() < Duration::from_secs(30), "closed connections still count");
-            thread::sleep(Duration::from_millis(10));
-        }
-        Ok(())
     }
 
     /// Repeats all of `calls` at once, each on its own thread and connection.

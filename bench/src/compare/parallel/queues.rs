@@ -64,7 +64,8 @@ pub const CELERY: Pattern = plain(&[
     Call(Worker, "GET celery-task-meta-<job>", "nil"),
     Call(
         Worker,
-        "MULTI ; SETEX celery-task-meta-<job> 86400 done ; PUBLISH celery-task-meta-<job> done ; EXEC",
+        "MULTI ; SETEX celery-task-meta-<job> 86400 done ; \
+         PUBLISH celery-task-meta-<job> done ; EXEC",
         "OK 1",
     ),
     Call(Worker, "MULTI ; ZREM unacked_index <job> ; HDEL unacked <job> ; EXEC", "1 1"),

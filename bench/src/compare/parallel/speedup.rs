@@ -40,7 +40,8 @@ impl Work {
     fn install(self, server: &Server) -> Result<String> {
         const COUNTER_KEYS: &str = "2 {<key>}:counters {<same-key>}:calls";
         const QUEUE_ARGUMENTS: &str = "5 {<key>}:waiting {<same-key>}:active {<same-key>}:id \
-                                       {<same-key>}:events {<same-key>}:calls {<same-key>}: <value>";
+                                       {<same-key>}:events {<same-key>}:calls \
+                                       {<same-key>}: <value>";
         let mut client = server.connect()?;
         let mut digest = |source| client.call_words(&["SCRIPT", "LOAD", source]);
         Ok(match self {

@@ -26,7 +26,7 @@ local function work()
   announce(id, 'finished')
 end
 
-for _ = 1, 2 do
+for _ = 1, 4 do
   add()
   work()
 end
