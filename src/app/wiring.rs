@@ -51,7 +51,7 @@ pub fn start_services(server: &'static Server) -> Result<(), String> {
     memory.start(config, service)?;
     service.start()?;
     server.cluster.inspect(|cluster| cluster.start());
-    metrics::start(server.coordinator, commands::info_for_metrics)?;
+    metrics::start(server.coordinator, move |shards| commands::info_for_metrics(server, shards))?;
     service.spawn(Urgency::Prompt, || journal_feed::pump::run(server.journal_feed));
     service.spawn(Urgency::Prompt, || aof::run_writer(server.persistence));
     service.spawn(Urgency::Prompt, || aof::run_syncer(server.persistence));

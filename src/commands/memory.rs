@@ -7,6 +7,7 @@ use crate::base::allocator;
 use crate::engine::deferred::DeferredReply;
 use crate::io::service::Urgency;
 use crate::state::clients::WaitKind;
+use crate::state::monitoring::ShardFigures;
 
 const REPORT_TIPS: &[&str] =
     &["nondeterministic_output", "request_policy:all_shards", "response_policy:special"];
@@ -31,7 +32,8 @@ pub const CONNECTION_COMMANDS: &[ConnectionCommand] =
         .tips(EVERY_NODE)];
 
 fn stats(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    let memory = MemoryReport::take(Server::of(runner.context), runner.db.shards());
+    let shards = ShardFigures::of_each(runner.db.shards());
+    let memory = MemoryReport::take(Server::of(runner.context), &shards);
     let (allocator_ratio, allocator_bytes) = memory.beyond_use(memory.resident_data_bytes);
     let (ratio, bytes) = memory.beyond_use(memory.resident_bytes);
     let per_key = (memory.used_bytes - memory.startup_bytes).checked_div(memory.keys);
@@ -86,7 +88,8 @@ fn doctor(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
     /// Smaller amounts are not worth anyone's attention.
     const NOTABLE_BYTES: usize = 16 << 20;
     let (server, shards) = (Server::of(runner.context), runner.db.shards());
-    let (memory, settings) = (MemoryReport::take(server, shards), shards[0].memory_settings());
+    let memory = MemoryReport::take(server, &ShardFigures::of_each(shards));
+    let settings = shards[0].memory_settings();
     let (used, mib) = (memory.used_bytes, |bytes: usize| bytes >> 20);
     let is_notable = |bytes: usize| bytes > NOTABLE_BYTES.max(used / 4);
     let mut findings = Vec::new();

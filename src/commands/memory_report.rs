@@ -2,12 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardis_shard::{DbIndex, Shard};
-
 use super::server::Server;
 use crate::base::os;
 use crate::features::scripting::{Dialect, cache, functions};
-use crate::state::clients::PeerKind;
+use crate::state::clients::Total;
+use crate::state::monitoring::ShardFigures;
 
 pub struct DatabaseOverhead {
     pub number: usize,
@@ -41,24 +40,18 @@ pub struct MemoryReport {
 }
 
 impl MemoryReport {
-    /// With every shard at hand.
-    pub fn take(server: &Server, shards: &[Box<Shard>]) -> Self {
+    /// From the figures of every shard.
+    pub fn take(server: &Server, shards: &[ShardFigures]) -> Self {
         let memory = &server.core.memory;
-        let used_bytes = memory.used_bytes_exactly(shards);
-        let mut keys = vec![0; server.core.config().databases];
-        for (number, database) in shards.iter().flat_map(|shard| shard.databases().enumerate()) {
-            keys[number] += database.keys;
-        }
-        let databases = (0..keys.len()).filter(|&number| keys[number] > 0).filter_map(|number| {
-            let db = DbIndex::new(number as i64, keys.len())?;
-            let (table_bytes, deadline_bytes) = shards
-                .iter()
-                .map(|shard| shard.index_bytes(db))
-                .fold((0, 0), |sum, part| (sum.0 + part.0, sum.1 + part.1));
-            Some(DatabaseOverhead { number, table_bytes, deadline_bytes })
+        let used_bytes = memory.used_bytes_exactly(&[]);
+        let by_database = ShardFigures::by_database(shards);
+        let databases = by_database.iter().map(|(&number, parts)| DatabaseOverhead {
+            number,
+            table_bytes: parts.iter().map(|part| part.table_bytes).sum(),
+            deadline_bytes: parts.iter().map(|part| part.deadline_bytes).sum(),
         });
         let resident = |field| os::proc_bytes("/proc/self/status", field).unwrap_or(0);
-        let heap_waste = shards.iter().map(|shard| shard.entry_page_bytes() - shard.entry_bytes());
+        let heap_waste = shards.iter().map(|shard| shard.heap_waste_bytes);
         let (stream_bytes, replica_bytes) = {
             let (config, state) = (server.core.config(), server.replication.state());
             (state.buffer_bytes(), state.replica_buffer_bytes(&config))
@@ -66,8 +59,6 @@ impl MemoryReport {
         let bus_bytes = server.cluster.as_ref().map_or(0, |cluster| {
             cluster.state().bus_queues.queues.values().map(|queue| queue.bytes).sum()
         });
-        let clients = server.core.clients.list().into_iter();
-        let not_replicas = clients.filter(|it| it.profile().peer_kind != PeerKind::Replica);
         let aof_bytes = server.persistence.aof.state().queued_bytes;
         Self {
             used_bytes,
@@ -81,10 +72,10 @@ impl MemoryReport {
             resident_bytes: resident("VmRSS"),
             resident_data_bytes: resident("RssAnon"),
             heap_waste_bytes: heap_waste.sum(),
-            client_bytes: not_replicas.map(|client| client.memory_bytes()).sum(),
+            client_bytes: server.core.clients.totals.get(Total::Bytes),
             script_bytes: cache::size().1 + Dialect::Eval.used_bytes(),
             function_bytes: functions::catalogue().source_bytes() + Dialect::Function.used_bytes(),
-            keys: keys.iter().sum(),
+            keys: by_database.values().flatten().map(|part| part.summary.keys).sum(),
             databases: databases.collect(),
         }
     }

@@ -1,6 +1,6 @@
 //! Subscribing and publishing.
 
-use shardis_shard::command::{Channels, Flag, KeyFlag, KeySpec};
+use shardis_shard::command::{Channels, Flag, KeyFlag, KeySpec, Merge};
 use shardis_shard::text::glob::{self, Case};
 
 use super::prelude::*;
@@ -12,11 +12,12 @@ use crate::state::subscriptions::Topic;
 const QUERY: &[Flag] = &[PubSub, Loading, Stale];
 const SHARD_CHANNELS: &[KeySpec] = &[KeySpec::rest(1, &[KeyFlag::NotKey])];
 
+/// Each shard runs it alone. The first to do so makes the change and the reply.
 const fn listening(name: &'static str, least_args: usize, run: ServerHandler) -> ServerCommand {
     let command = ServerCommand::new(name, AtLeast(least_args), run);
     command
-        .flags(&[PubSub, NoScript, Loading, Stale, WhileSubscribed, Listens])
-        .route(Route::AllShards)
+        .flags(&[PubSub, NoScript, Loading, Stale, WhileSubscribed, Listens, Flag::Light])
+        .route(Route::EveryShard(Merge::Same))
 }
 
 pub const COMMANDS: &[ServerCommand] = &[
@@ -109,9 +110,9 @@ fn confirm(topic: Topic, action: &str, name: Option<&[u8]>, count: usize, reply:
 }
 
 fn subscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
-    let client = runner.caller().clone();
-    let subscriptions = &mut client.profile().subscriptions;
-    PubSubTable::change(&mut runner.db, |table| {
+    let (db, client) = runner.db_and_caller();
+    PubSubTable::change(db, |table| {
+        let subscriptions = &mut client.profile().subscriptions;
         for name in args.from(1) {
             table.subscribe(subscriptions, client.address(), topic, name);
             confirm(topic, "subscribe", Some(name), subscriptions.count_with(topic), reply);
@@ -121,13 +122,14 @@ fn subscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) 
 }
 
 fn unsubscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> CommandResult {
-    let client = runner.caller().clone();
-    let subscriptions = &mut client.profile().subscriptions;
-    let all = if args.len() == 1 { subscriptions.of(topic).clone() } else { Default::default() };
-    if args.len() == 1 && all.is_empty() {
-        confirm(topic, "unsubscribe", None, subscriptions.count_with(topic), reply);
-    }
-    PubSubTable::change(&mut runner.db, |table| {
+    let (db, client) = runner.db_and_caller();
+    PubSubTable::change(db, |table| {
+        let subscriptions = &mut client.profile().subscriptions;
+        let all =
+            if args.len() == 1 { subscriptions.of(topic).clone() } else { Default::default() };
+        if args.len() == 1 && all.is_empty() {
+            confirm(topic, "unsubscribe", None, subscriptions.count_with(topic), reply);
+        }
         for name in
             all.iter().map(|name| &name[..]).chain((1..args.len()).map(|index| &args[index]))
         {
@@ -138,14 +140,18 @@ fn unsubscribe(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic
     Ok(())
 }
 
-fn stop_listening(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    for topic in Topic::ALL {
-        unsubscribe(runner, args, reply, topic)?;
-    }
-    reply.clear();
-    let client = runner.caller().clone();
-    PubSubTable::change(&mut runner.db, |table| tracking::set(table, &client, None));
-    runner.context.core.monitoring.set_monitor(&client, false);
+fn stop_listening(runner: &mut Runner, _: &Args, _: &mut Reply) -> CommandResult {
+    let monitoring = &runner.context.core.monitoring;
+    let (db, client) = runner.db_and_caller();
+    PubSubTable::change(db, |table| {
+        let subscriptions = std::mem::take(&mut client.profile().subscriptions);
+        table.unsubscribe_from_all(subscriptions, client.address());
+        tracking::set(table, client, None);
+        // A monitor's thread has asked for all shards together.
+        if client.profile().is_monitor {
+            monitoring.set_monitor(client, false);
+        }
+    });
     Ok(())
 }
 
@@ -174,7 +180,7 @@ fn channels(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -
     if args.len() > 3 {
         return Err(CommandError::subcommand_syntax(args));
     }
-    let names = PubSubTable::of(&runner.db).topics[topic as usize].keys();
+    let names = PubSubTable::of(&runner.db).topics[topic as usize].names();
     let matches = |name: &[u8]| {
         args.get(2).is_none_or(|pattern| glob::matches(pattern, name, Case::Sensitive))
     };
@@ -187,12 +193,12 @@ fn numsub(runner: &mut Runner, args: &Args, reply: &mut Reply, topic: Topic) -> 
     reply.array(2 * (args.len() - 2));
     for name in args.from(2) {
         reply.bulk(name);
-        reply.count(channels.get(name).map_or(0, |subscribers| subscribers.count()));
+        reply.count(channels.subscriber_count(name));
     }
     Ok(())
 }
 
 fn numpat(runner: &mut Runner, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.count(PubSubTable::of(&runner.db).topics[Topic::Pattern as usize].len());
+    reply.count(PubSubTable::of(&runner.db).topics[Topic::Pattern as usize].count());
     Ok(())
 }

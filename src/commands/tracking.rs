@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use shardis_shard::command::SessionChange;
+use shardis_shard::command::{Merge, SessionChange};
 
 use super::client::OWN_CONNECTION;
 use super::prelude::*;
@@ -17,7 +17,7 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[ServerCommand::new("client|track
     .syntax("<ON | OFF> [REDIRECT id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]")
     .flags(OWN_CONNECTION)
     .flags(&[Listens])
-    .route(Route::AllShards)];
+    .route(Route::EveryShard(Merge::Same))];
 
 pub const CONNECTION_COMMANDS: &[ConnectionCommand] = &[
     ConnectionCommand::new("client|caching", Exactly(3), caching)
@@ -81,7 +81,7 @@ impl<'a> Options<'a> {
                     options.redirect = Some(Redirect {
                         id: target.id,
                         client: Arc::downgrade(&target),
-                        is_broken: false,
+                        is_broken: false.into(),
                     });
                 }
                 _ => return Err(ClientError::Syntax.into()),
@@ -155,14 +155,18 @@ impl<'a> Options<'a> {
 }
 
 fn set_tracking(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
-    let client = runner.caller().clone();
-    let options = Options::parse(args, &runner.context.core.clients)?;
-    let turns_on = args[2].one_of(&[("on", true), ("off", false)]).ok_or(ClientError::Syntax)?;
-    let new =
-        turns_on.then(|| options.into_tracking(client.profile().tracking.as_ref())).transpose()?;
-    PubSubTable::change(&mut runner.db, |table| tracking::set(table, &client, new));
-    reply.ok();
-    Ok(())
+    let (client, clients) = (runner.caller().clone(), &runner.context.core.clients);
+    let outcome = PubSubTable::change(&mut runner.db, |table| {
+        let options = Options::parse(args, clients)?;
+        let turns_on =
+            args[2].one_of(&[("on", true), ("off", false)]).ok_or(ClientError::Syntax)?;
+        let old = client.profile().tracking.clone();
+        let new = turns_on.then(|| options.into_tracking(old.as_deref())).transpose()?;
+        tracking::set(table, &client, new);
+        reply.ok();
+        Ok(())
+    });
+    outcome.unwrap_or(Ok(()))
 }
 
 fn yes_or_no(args: &Args) -> Option<bool> {
@@ -197,7 +201,7 @@ fn getredir(
     _: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    reply.integer(redirect_number(session.client.profile().tracking.as_ref()));
+    reply.integer(redirect_number(session.client.profile().tracking.as_deref()));
     Ok(())
 }
 
@@ -208,7 +212,7 @@ fn trackinginfo(
     reply: &mut Reply,
 ) -> CommandResult {
     let profile = session.client.profile();
-    let tracking = profile.tracking.as_ref();
+    let tracking = profile.tracking.as_deref();
     let mode = tracking.map(|tracking| tracking.mode);
     let flags = [
         ("off", mode.is_none()),

@@ -112,10 +112,9 @@ fn unwatch(
 fn watch(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
     let client = runner.caller().clone();
     let mut profile = client.profile();
-    let watch = profile.watch.get_or_insert_default();
     for key in args.from(1) {
-        if watch.keys.insert((runner.db.index(), key.into())) {
-            runner.db.watch(key, &watch.flag);
+        if let Some(flag) = profile.watch_key(runner.db.index(), key) {
+            runner.db.watch(key, flag);
         }
     }
     reply.ok();

@@ -25,7 +25,8 @@ use crate::state::large_keys::LargeKeys;
 use crate::state::memory::Memory;
 use crate::state::monitoring::Monitoring;
 use crate::state::pause::Pause;
-use crate::state::pubsub::{PubSubTable, PushBacklog, ShardExtension};
+use crate::state::pubsub::catch_up::CatchUps;
+use crate::state::pubsub::{PubSubTable, PushBacklog, ShardExtension, TableVersion};
 use crate::state::registry::Registry;
 use crate::state::stats::Stats;
 use crate::state::topology::Routes;
@@ -65,6 +66,7 @@ pub struct Core {
     pub journal: Journal,
     pub large_keys: LargeKeys,
     pub push_backlog: PushBacklog,
+    pub catch_ups: CatchUps,
     pub debug: DebugSwitches,
     pub run_id: String,
 }
@@ -98,6 +100,7 @@ impl Core {
             journal: Journal::new(config.shards, admission_flags, doorbells, service),
             large_keys: LargeKeys::new(admission_flags, doorbells),
             push_backlog: PushBacklog::default(),
+            catch_ups: CatchUps::new(config.shards),
             debug: DebugSwitches::default(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
             config: Versioned::new(config),
@@ -108,7 +111,7 @@ impl Core {
     pub fn new_shards(&self) -> impl Iterator<Item = Box<Shard>> {
         let (config, mut table) = (self.config(), PubSubTable::default());
         table.configure(&config);
-        let table = Arc::new(table);
+        let table = TableVersion::new(table);
         self.map.all().iter().map(move |id| {
             let mut shard = Shard::new(id, self.map.clone(), config.databases, os::thread_cpu_ns);
             shard.limits = config.shard_limits();

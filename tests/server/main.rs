@@ -21,6 +21,7 @@ mod every_command;
 mod expiry;
 mod field_expiry;
 mod hyperloglog;
+mod independence;
 mod journal;
 mod listeners;
 mod long_values;

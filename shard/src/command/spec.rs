@@ -170,11 +170,13 @@ impl Group {
 /// How the replies of a command's separate parts become one. An error in any part is the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Merge {
-    /// Every part says the same.
+    /// Every part that has a reply says the same.
     Same,
     Sum,
     /// The parts are arrays, joined in order.
     Concat,
+    /// A part may put a rank before its reply. The lowest wins, or without any, the first reply.
+    Lowest,
 }
 
 /// Which shards a command needs.
@@ -262,6 +264,11 @@ impl Spec {
     /// For a subcommand: takes over the flag that holds for all of its container.
     pub fn inherit(&mut self, container: &Self) {
         self.flags |= container.flags & 1 << Flag::KeepsCaching as u32;
+    }
+
+    #[inline]
+    pub fn changes_subscriptions(&self) -> bool {
+        self.has(Flag::Listens) && self.has(Flag::PubSub)
     }
 
     pub fn may_write(&self) -> bool {

@@ -28,7 +28,7 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("randomkey", Exactly(1), randomkey)
         .about(Group::Generic, "1.0.0", "Names a key chosen at random.")
         .flags(&[ReadOnly])
-        .route(Route::AllShards)
+        .route(Route::EveryShard(Merge::Lowest))
         .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"]),
     DataCommand::new("flushdb", AtLeast(1), |db, args, reply| {
         flush(db, args, reply, Some(db.index()))
@@ -64,7 +64,7 @@ client_errors! {
 }
 
 fn dbsize(db: &mut Db, _: &Args, reply: &mut Reply) -> CommandResult {
-    reply.count(db.dicts().map(Dict::len).sum());
+    reply.count(key_count(db));
     Ok(())
 }
 
@@ -85,14 +85,24 @@ pub fn reply_keys<'a>(
     reply.counted(Reply::array, |reply| matching.inspect(|key| reply.bulk(key)).count());
 }
 
+/// Shards that draw alone hold a race. Each key comes up after a random time, all by the same law,
+/// and the first that has not expired wins. So every live key is as likely as any other, however
+/// many keys each shard has, and however many of them have expired.
 fn randomkey(db: &mut Db, _: &Args, reply: &mut Reply) -> CommandResult {
     const HIDDEN_DRAWS_MAX: usize = 100;
     // Each expired key that is drawn gets removed, so this ends. Where such keys are only hidden,
     // one of them has to do in the end, as in Redis.
-    let mut hidden_draws = 0;
+    let (mut hidden_draws, mut time) = (0, 0.0);
     while let Some(key) = draw_key(db) {
+        // The least of n exponential times is exponential, and n times as short.
+        time += (1.0 - fastrand::f64()).ln().abs() / key_count(db) as f64;
         hidden_draws += usize::from(db.shards()[0].expiry == Expiry::Hide);
-        if db.peek(&key).is_some() || hidden_draws == HIDDEN_DRAWS_MAX {
+        let is_live = db.peek(&key).is_some();
+        if is_live || hidden_draws == HIDDEN_DRAWS_MAX {
+            if db.shards().len() < db.map().shard_count() {
+                // Positive numbers are in the order of their bits.
+                reply.integer(if is_live { time.to_bits().cast_signed() } else { i64::MAX });
+            }
             reply.bulk(&key);
             return Ok(());
         }
@@ -101,9 +111,13 @@ fn randomkey(db: &mut Db, _: &Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
+fn key_count(db: &Db) -> usize {
+    db.dicts().map(Dict::len).sum()
+}
+
 /// Shards are weighted by their size, so that every key is as likely as any other.
 fn draw_key(db: &Db) -> Option<Vec<u8>> {
-    let mut rank = fastrand::choice(0..db.dicts().map(Dict::len).sum::<usize>())?;
+    let mut rank = fastrand::choice(0..key_count(db))?;
     let dict =
         db.dicts().find(|dict| rank.checked_sub(dict.len()).map(|rest| rank = rest).is_none())?;
     Some(dict.random()?.key().to_vec())

@@ -77,6 +77,7 @@ pub(super) struct WaitQueue {
     /// None of the inner maps is empty.
     by_demand: BTreeMap<DbNeed, BTreeMap<Arrival, Arc<Waiter>>>,
     joint: usize,
+    group_readers: usize,
 }
 
 impl WaitQueue {
@@ -86,6 +87,11 @@ impl WaitQueue {
 
     pub fn has_joint_waiters(&self) -> bool {
         self.joint > 0
+    }
+
+    /// Whether the loss of the key would end a wait.
+    pub fn minds_loss(&self) -> bool {
+        self.group_readers > 0
     }
 
     /// In order of database.
@@ -99,9 +105,11 @@ impl WaitQueue {
 
     /// Returns false if it is there already, having named the key twice.
     pub fn add(&mut self, need: DbNeed, waiter: &Arc<Waiter>) -> bool {
+        let reads_group = matches!(need.1, Need::Undelivered(_));
         let waiters = self.by_demand.entry(need).or_default();
         let is_new = waiters.insert(waiter.arrival, waiter.clone()).is_none();
         self.joint += usize::from(is_new && waiter.is_joint);
+        self.group_readers += usize::from(is_new && reads_group);
         is_new
     }
 
@@ -112,6 +120,7 @@ impl WaitQueue {
             self.by_demand.remove(need);
         }
         self.joint -= usize::from(waiter.is_joint);
+        self.group_readers -= usize::from(matches!(need.1, Need::Undelivered(_)));
         Some(())
     }
 

@@ -111,6 +111,8 @@ pub(super) struct Waiters {
     queues: HashMap<Box<[u8]>, WaitQueue, ahash::RandomState>,
     last_arrival: Arrival,
     joint: usize,
+    /// The queues in which a waiter minds the loss of the key.
+    minding_loss: usize,
     /// Ready keys whose waiters need shards that were not at hand. Only expiry leaves any.
     deferred: ReadyKeys,
 }
@@ -137,14 +139,19 @@ impl Waiters {
 
     fn add(&mut self, key: &[u8], need: DbNeed, waiter: &Arc<Waiter>) {
         self.last_arrival = waiter.arrival;
-        if self.queues.entry(key.into()).or_default().add(need, waiter) {
+        let queue = self.queues.entry(key.into()).or_default();
+        let minded_loss = queue.minds_loss();
+        if queue.add(need, waiter) {
             self.joint += usize::from(waiter.is_joint);
         }
+        self.minding_loss += usize::from(queue.minds_loss() && !minded_loss);
     }
 
     fn remove(&mut self, key: &[u8], need: &DbNeed, waiter: &Waiter) -> Option<()> {
         let queue = self.queues.get_mut(key)?;
+        let minded_loss = queue.minds_loss();
         queue.remove(need, waiter)?;
+        self.minding_loss -= usize::from(minded_loss && !queue.minds_loss());
         self.joint -= usize::from(waiter.is_joint);
         if queue.is_empty() {
             self.queues.remove(key);
@@ -156,9 +163,7 @@ impl Waiters {
 impl Shard {
     /// The keys that clients are blocked on: all of them, and those whose loss would wake one.
     pub fn waited_keys(&self) -> (usize, usize) {
-        let queues = &self.waiters.queues;
-        let minds_loss = |(_, need): &DbNeed| matches!(need, Need::Undelivered(_));
-        (queues.len(), queues.values().filter(|queue| queue.needs().any(minds_loss)).count())
+        (self.waiters.queues.len(), self.waiters.minding_loss)
     }
 
     /// One that waits on several keys comes once for each.

@@ -61,6 +61,7 @@ fn shards(command: &CommandEntry) -> &'static str {
         Route::EveryShard(_) => "each",
         Route::Keys => "keys",
         Route::AllShards => "all",
+        Route::Chosen(_) if command.spec.keys.is_empty() => "each or one",
         Route::Chosen(_) => "keys or all",
     }
 }

@@ -1,12 +1,12 @@
 //! The Keyspace section: a line for each database that has keys.
 
 use super::Report;
+use crate::state::monitoring::ShardFigures;
 
 pub fn write(report: &mut Report) {
-    let mut per_shard: Vec<_> = report.shards.iter().map(|shard| shard.databases()).collect();
-    for index in 0..report.server.core.config().databases {
+    for (number, parts) in ShardFigures::by_database(report.shards) {
         let (mut keys, mut expiring, mut subexpiry, mut ttl_sum_ms) = (0, 0, 0, 0i128);
-        for summary in per_shard.iter_mut().filter_map(Iterator::next) {
+        for summary in parts.iter().map(|part| part.summary) {
             keys += summary.keys;
             expiring += summary.keys_with_deadline;
             subexpiry += summary.keys_with_expiring_fields;
@@ -14,14 +14,10 @@ pub fn write(report: &mut Report) {
                 summary.mean_deadline.map_or(0, |mean| mean.0.saturating_sub(report.now.0).max(0));
             ttl_sum_ms += i128::from(mean_ttl_ms) * summary.keys_with_deadline as i128;
         }
-        if keys > 0 {
-            let mean_ttl_ms = ttl_sum_ms.checked_div(expiring as i128).unwrap_or(0);
-            report.field(
-                &format!("db{index}"),
-                format!(
-                    "keys={keys},expires={expiring},avg_ttl={mean_ttl_ms},subexpiry={subexpiry}"
-                ),
-            );
-        }
+        let mean_ttl_ms = ttl_sum_ms.checked_div(expiring as i128).unwrap_or(0);
+        report.field(
+            &format!("db{number}"),
+            format!("keys={keys},expires={expiring},avg_ttl={mean_ttl_ms},subexpiry={subexpiry}"),
+        );
     }
 }

@@ -1,7 +1,5 @@
 //! The Memory section, and the fields of Stats that count memory reclaimed.
 
-use shardis_shard::Shard;
-
 use super::Report;
 use crate::base::os;
 use crate::commands::memory_report::MemoryReport;
@@ -23,7 +21,7 @@ pub fn write(report: &mut Report) {
         report.size("total_system_memory", total);
     }
     scripting_memory(report);
-    let settings = *report.shards[0].memory_settings();
+    let settings = report.shards[0].memory_settings;
     report.size("maxmemory", settings.limit_bytes);
     report.field("maxmemory_policy", settings.policy.name());
     for (name, bytes) in [
@@ -43,12 +41,9 @@ pub fn write(report: &mut Report) {
     report.field("mem_cluster_links", memory.bus_bytes);
     report.field("mem_aof_buffer", memory.aof_bytes);
     report.field("mem_allocator", "mimalloc");
-    let shards = report.shards.iter().map(|shard| &**shard);
-    report.field(
-        "active_defrag_running",
-        shards.clone().map(Shard::defrag_cpu_percent).max().unwrap_or(0),
-    );
-    report.field("lazyfree_pending_objects", shards.map(Shard::garbage_count).sum::<usize>());
+    let defrag_percent = report.shards.iter().map(|shard| shard.defrag_cpu_percent).max();
+    report.field("active_defrag_running", defrag_percent.unwrap_or(0));
+    report.shard_sum("lazyfree_pending_objects", |shard| shard.garbage);
     report.shard_total("lazyfreed_objects", |stats| stats.lazyfreed_objects);
 }
 
@@ -74,8 +69,7 @@ pub fn write_stats(report: &mut Report) {
     report.field("expire_cycle_cpu_milliseconds", sweep_ns / 1_000_000);
     report.shard_total("evicted_keys", |stats| stats.evicted_keys);
     report.field("current_eviction_exceeded_time", report.server.core.memory.exceeded_ms());
-    let local_deadlines = report.shards.iter().map(|shard| shard.local_deadline_count());
-    report.field("slave_expires_tracked_keys", local_deadlines.sum::<usize>());
+    report.shard_sum("slave_expires_tracked_keys", |shard| shard.local_deadlines);
     report.shard_total("active_defrag_hits", |stats| stats.defrag_hits);
     let longest_ns = report.shards.iter().map(|shard| shard.stats.background_step_max_ns).max();
     report.field("background_step_max_usec", longest_ns.unwrap_or(0).div_ceil(1000));

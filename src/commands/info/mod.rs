@@ -1,4 +1,6 @@
 //! INFO, with Redis's field names. A field that Shardis has no true value for is left out.
+//!
+//! Each shard copies out its figures alone, and the last to do so writes the reply.
 
 mod clients;
 mod cluster;
@@ -15,19 +17,22 @@ mod stats;
 use std::fmt::{Display, Write};
 
 use Shown::{ByDefault, OnRequest};
+use Source::{Process, Shards};
 pub use server::lru_clock;
+use shardis_shard::UnixMs;
+use shardis_shard::command::Merge;
 use shardis_shard::keyspace::ShardStats;
-use shardis_shard::{Shard, UnixMs};
 
 use super::prelude::*;
 use super::server::Server;
-use crate::state::pubsub::PubSubTable;
+use crate::base::clock;
+use crate::state::monitoring::ShardFigures;
 
 pub const COMMANDS: &[ServerCommand] = &[ServerCommand::new("info", AtLeast(1), info)
     .about(Group::Server, "1.0.0", "Reports the server's state and statistics.")
     .syntax("[section ...]")
     .flags(&[Loading, Stale, ReportsOffset])
-    .route(Route::AllShards)
+    .route(Route::Chosen(route))
     .categories(&[shardis_shard::command::Category::Dangerous])
     .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])];
 
@@ -38,30 +43,38 @@ enum Shown {
     OnRequest,
 }
 
-type Section = (&'static str, Shown, fn(&mut Report));
+/// Where a section's figures come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    /// Any thread can read them all.
+    Process,
+    Shards,
+}
+
+type Section = (&'static str, Shown, Source, fn(&mut Report));
 
 const SECTIONS: &[Section] = &[
-    ("Server", ByDefault, server::write),
-    ("Clients", ByDefault, clients::write),
-    ("Memory", ByDefault, memory::write),
-    ("Persistence", ByDefault, persistence::write),
-    ("Stats", ByDefault, stats::write),
-    ("Replication", ByDefault, replication::write),
-    ("CPU", ByDefault, cpu::write),
+    ("Server", ByDefault, Process, server::write),
+    ("Clients", ByDefault, Shards, clients::write),
+    ("Memory", ByDefault, Shards, memory::write),
+    ("Persistence", ByDefault, Shards, persistence::write),
+    ("Stats", ByDefault, Shards, stats::write),
+    ("Replication", ByDefault, Process, replication::write),
+    ("CPU", ByDefault, Process, cpu::write),
     // It has a line for each module that is loaded.
-    ("Modules", ByDefault, |_| {}),
-    ("Commandstats", OnRequest, commands::write_calls),
-    ("Errorstats", ByDefault, commands::write_errors),
-    ("Latencystats", OnRequest, commands::write_percentiles),
-    ("Cluster", ByDefault, cluster::write),
-    ("Shards", OnRequest, shards::write),
-    ("Keyspace", ByDefault, keyspace::write),
+    ("Modules", ByDefault, Process, |_| {}),
+    ("Commandstats", OnRequest, Process, commands::write_calls),
+    ("Errorstats", ByDefault, Process, commands::write_errors),
+    ("Latencystats", OnRequest, Process, commands::write_percentiles),
+    ("Cluster", ByDefault, Process, cluster::write),
+    ("Shards", OnRequest, Shards, shards::write),
+    ("Keyspace", ByDefault, Shards, keyspace::write),
 ];
 
 struct Report<'a> {
     server: &'static Server,
-    shards: &'a [Box<Shard>],
-    table: &'a PubSubTable,
+    /// Every shard's, if a section that is wanted has them as its source.
+    shards: &'a [ShardFigures],
     now: UnixMs,
     text: String,
 }
@@ -82,20 +95,23 @@ impl Report<'_> {
         self.field(&format!("{name}_human"), human);
     }
 
+    fn shard_sum(&mut self, name: &str, figure: fn(&ShardFigures) -> usize) {
+        self.field(name, self.shards.iter().map(figure).sum::<usize>());
+    }
+
     fn shard_total(&mut self, name: &str, counter: fn(&ShardStats) -> u64) {
         self.field(name, self.shards.iter().map(|shard| counter(&shard.stats)).sum::<u64>());
     }
 }
 
-fn render(runner: &Runner, is_wanted: impl Fn(&str, Shown) -> bool) -> String {
-    let mut report = Report {
-        server: Server::of(runner.context),
-        shards: runner.db.shards(),
-        table: PubSubTable::of(&runner.db),
-        now: runner.db.now(),
-        text: String::new(),
-    };
-    for (title, _, write) in SECTIONS.iter().filter(|(title, shown, _)| is_wanted(title, *shown)) {
+fn render(
+    server: &'static Server,
+    shards: &[ShardFigures],
+    now: UnixMs,
+    sections: impl Iterator<Item = &'static Section>,
+) -> String {
+    let mut report = Report { server, shards, now, text: String::new() };
+    for (title, _, _, write) in sections {
         let gap = if report.text.is_empty() { "" } else { "\r\n" };
         _ = write!(report.text, "{gap}# {title}\r\n");
         write(&mut report);
@@ -103,19 +119,46 @@ fn render(runner: &Runner, is_wanted: impl Fn(&str, Shown) -> bool) -> String {
     report.text
 }
 
-/// The default sections and Shards. Every shard must be at hand.
-pub fn info_for_metrics(runner: &Runner) -> String {
-    render(runner, |title, shown| shown == ByDefault || title == "Shards")
+/// The default sections and Shards.
+pub fn info_for_metrics(server: &'static Server, shards: &[ShardFigures]) -> String {
+    let sections = SECTIONS.iter();
+    let wanted = sections.filter(|&&(title, shown, ..)| shown == ByDefault || title == "Shards");
+    render(server, shards, clock::now().unix, wanted)
 }
 
-fn info(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
+fn wanted_sections(args: &Args) -> impl Iterator<Item = &'static Section> {
     let asks_for = |name: &str| args.from(1).any(|section| section.is(name));
     let wants_all = asks_for("all") || asks_for("everything");
     let wants_defaults = args.len() == 1 || asks_for("default");
-    let text = render(runner, |title, shown| {
+    SECTIONS.iter().filter(move |&&(title, shown, ..)| {
         wants_all || (wants_defaults && shown == ByDefault) || asks_for(title)
-    });
-    reply.verbatim(text.as_bytes());
+    })
+}
+
+fn needs_shards(args: &Args) -> bool {
+    wanted_sections(args).any(|&(_, _, source, _)| source == Shards)
+}
+
+fn route(args: &Args) -> Route {
+    if needs_shards(args) { Route::EveryShard(Merge::Same) } else { Route::Keys }
+}
+
+/// Every shard's figures, unless some shard has yet to give its own.
+fn gather_figures(runner: &Runner) -> Option<Vec<ShardFigures>> {
+    match (runner.db.shards(), runner.db.map().shard_count()) {
+        ([shard], count @ 2..) => {
+            runner.caller().gather(shard.id(), count, ShardFigures::of(shard))
+        }
+        (all, _) => Some(ShardFigures::of_each(all)),
+    }
+}
+
+fn info(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {
+    let figures = if needs_shards(args) { gather_figures(runner) } else { Some(Vec::new()) };
+    if let Some(figures) = figures {
+        let server = Server::of(runner.context);
+        reply.verbatim(render(server, &figures, runner.db.now(), wanted_sections(args)).as_bytes());
+    }
     Ok(())
 }
 

@@ -26,7 +26,7 @@ pub fn write(report: &mut Report) {
     report.field("current_save_keys_processed", saved);
     report.field("current_save_keys_total", keys);
     report.field("current_save_buffer_bytes", queued_bytes);
-    let changes: u64 = report.shards.iter().map(|shard| shard.changes()).sum();
+    let changes: u64 = report.shards.iter().map(|shard| shard.changes).sum();
     report.field("rdb_changes_since_last_save", changes.saturating_sub(status.saved_changes));
     report.field("rdb_bgsave_in_progress", u8::from(running_for(false).is_some()));
     report.field("rdb_last_save_time", status.saved_at.0 / 1000);

@@ -6,8 +6,9 @@ use super::Report;
 
 pub fn write(report: &mut Report) {
     for shard in report.shards {
-        let (id, stats) = (shard.id(), &shard.stats);
-        let (keys, expires) = shard.databases().fold((0, 0), |(keys, expires), summary| {
+        let (id, stats) = (shard.id, &shard.stats);
+        let summaries = shard.databases.iter().map(|database| database.summary);
+        let (keys, expires) = summaries.fold((0, 0), |(keys, expires), summary| {
             (keys + summary.keys, expires + summary.keys_with_deadline)
         });
         let counters = report.server.core.stats.of(id);

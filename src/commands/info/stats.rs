@@ -2,7 +2,6 @@
 
 use super::{Report, memory};
 use crate::commands::migrate;
-use crate::state::pubsub::ShardExtension;
 use crate::state::stats::Counter;
 use crate::state::subscriptions::Topic;
 
@@ -35,20 +34,16 @@ pub fn write(report: &mut Report) {
     memory::write_stats(report);
     report.shard_total("keyspace_hits", |stats| stats.keyspace_hits);
     report.shard_total("keyspace_misses", |stats| stats.keyspace_misses);
+    let listeners = report.shards[0].listeners;
     for (topic, name) in
         Topic::ALL.into_iter().zip(["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"])
     {
-        report.field(name, report.table.topics[topic as usize].len());
+        report.field(name, listeners.names[topic as usize]);
     }
     report.field("migrate_cached_sockets", migrate::cached_links());
-    let tracked = report.shards.iter().map(|shard| &ShardExtension::of(shard).tracked);
-    report.field(
-        "tracking_total_keys",
-        tracked.clone().map(|tracked| tracked.key_count()).sum::<usize>(),
-    );
-    report
-        .field("tracking_total_items", tracked.map(|tracked| tracked.item_count()).sum::<usize>());
-    report.field("tracking_total_prefixes", report.table.prefixes.len());
+    report.shard_sum("tracking_total_keys", |shard| shard.tracked_keys);
+    report.shard_sum("tracking_total_items", |shard| shard.tracked_items);
+    report.field("tracking_total_prefixes", listeners.prefixes);
     let longest_ns = report.shards.iter().map(|shard| shard.stats.rehash_step_max_ns).max();
     report.field("rehash_step_max_usec", longest_ns.unwrap_or(0).div_ceil(1000));
 }

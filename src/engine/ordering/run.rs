@@ -263,7 +263,7 @@ fn merge<'a>(
     for reply in replies.clone() {
         if reply.starts_with(b"-") {
             return out.extend_from_slice(reply);
-        } else if how != Merge::Same {
+        } else if matches!(how, Merge::Sum | Merge::Concat) {
             total += split_header(reply).0;
         }
     }
@@ -272,6 +272,10 @@ fn merge<'a>(
     match how {
         Merge::Same => merged.raw(replies.next().unwrap_or_default()),
         Merge::Sum => merged.count(total),
+        Merge::Lowest => {
+            let ranked = replies.clone().filter(|reply| reply.starts_with(b":")).map(split_header);
+            merged.raw(ranked.min().map(|(_, reply)| reply).or(replies.next()).unwrap_or_default())
+        }
         Merge::Concat if !sources.is_empty() => {
             merged.array(total);
             let mut unread: Vec<_> = replies.map(|reply| split_header(reply).1).collect();

@@ -100,10 +100,14 @@ impl Call {
         Lookup { db: self.db, hash: self.hash, wants_object: self.command.expects_object() }
     }
 
-    /// It may block, or change what is admitted after it.
+    /// It may block, or change what is admitted after it. So does a subscription, but more of them
+    /// may follow it: staging sees to it that nothing else does.
     #[inline]
     pub fn ends_run(&self) -> bool {
-        !self.is_inner && self.command.spec.has_any([Flag::Blocking, Flag::Listens, Flag::Admin])
+        let spec = &self.command.spec;
+        !self.is_inner
+            && spec.has_any([Flag::Blocking, Flag::Listens, Flag::Admin])
+            && !spec.changes_subscriptions()
     }
 }
 
@@ -189,6 +193,10 @@ impl<'a> Runner<'a> {
     /// The client that sent the server command now running.
     pub fn caller(&self) -> &Arc<Client> {
         &self.caller.as_ref().expect("a server command is running").1
+    }
+
+    pub fn db_and_caller(&mut self) -> (&mut Db<'a>, &Arc<Client>) {
+        (&mut self.db, &self.caller.as_ref().expect("a server command is running").1)
     }
 
     pub fn current_call(&self) -> &Call {

@@ -173,7 +173,10 @@ impl Runner<'_> {
         };
         let wording = routes_of(&self.db).error(redirect, client.uses_tls()).wording("");
         Reply::new(out, call.protocol, usize::MAX).error(&wording);
-        self.context.count_refusal(args, &wording);
+        // The error of a command that every shard runs is counted once, by its connection's thread.
+        if !call.is_share {
+            self.context.count_refusal(args, &wording);
+        }
         if call.is_inner {
             client.profile().watch = None;
             self.abandon_transaction();

@@ -178,7 +178,7 @@ fn redirect_waiters(runner: &mut Runner, routes: &Routes) {
 fn unsubscribe(runner: &mut Runner, departed: &SlotSet) {
     const TOPIC: Topic = Topic::ShardChannel;
     let has_left = |channel: &&Arc<[u8]>| departed.contains(Slot::of(channel));
-    if !PubSubTable::of(&runner.db).topics[TOPIC as usize].keys().any(|channel| has_left(&channel))
+    if !PubSubTable::of(&runner.db).topics[TOPIC as usize].names().any(|channel| has_left(&channel))
     {
         return;
     }

@@ -13,16 +13,16 @@ use glommio::net::TcpListener;
 use crate::base::lock::{Mutex, MutexGuard};
 use crate::base::os;
 use crate::engine::core::Core;
-use crate::engine::ordering::Coordinator;
-use crate::engine::runner::Runner;
+use crate::engine::ordering::{Coordinator, ShardTask};
 use crate::io::http::{self, Response, Status};
 use crate::io::net;
 use crate::io::service::{Urgency, until, within};
 use crate::state::admission_flags::AdmissionFlag;
+use crate::state::monitoring::ShardFigures;
 
 /// How long a scrape waits for the shards.
 const SHARDS_PATIENCE: Duration = Duration::from_millis(500);
-/// Asking stops all shards for a moment, so scrapes share an answer for this long.
+/// Asking is work for every shard, so scrapes share an answer for this long.
 const REUSE: Duration = Duration::from_millis(100);
 
 /// INFO's text, as it was at some time.
@@ -35,23 +35,27 @@ struct Reading {
 struct Readings {
     latest: Option<Arc<Reading>>,
     asked: Option<Instant>,
+    /// What the shards have answered to the open question.
+    answers: Vec<ShardFigures>,
 }
+
+type FormatInfo = Box<dyn Fn(&[ShardFigures]) -> String + Send + Sync>;
 
 struct Metrics {
     core: &'static Core,
     coordinator: &'static Coordinator,
-    read_info: fn(&Runner) -> String,
+    format_info: FormatInfo,
     readings: Mutex<Readings>,
 }
 
-/// Opens the port, if one is set. `read_info` gives INFO's text, with every shard at hand.
+/// Opens the port, if one is set. `format_info` makes INFO's text from every shard's figures.
 pub fn start(
     coordinator: &'static Coordinator,
-    read_info: fn(&Runner) -> String,
+    format_info: impl Fn(&[ShardFigures]) -> String + Send + Sync + 'static,
 ) -> Result<(), String> {
     let (core, config) = (coordinator.core, coordinator.core.config());
-    let metrics =
-        &*Box::leak(Box::new(Metrics { core, coordinator, read_info, readings: Mutex::default() }));
+    let (format_info, readings) = (Box::new(format_info), Mutex::default());
+    let metrics = &*Box::leak(Box::new(Metrics { core, coordinator, format_info, readings }));
     let port = config.monitoring.metrics_port;
     for (socket, address) in net::listen_for_service(
         config.metrics_addresses(),
@@ -120,11 +124,31 @@ impl Metrics {
         }
         readings.asked = Some(Instant::now());
         drop(readings);
-        self.coordinator.on_all_shards(move |runner| {
-            let reading = Reading { info: (self.read_info)(runner), taken: Instant::now() };
-            *self.readings() = Readings { latest: Some(reading.into()), asked: None };
+        // Tasks under one ticket count as a split write, which the journal would have to wait for.
+        for shard in self.core.map.all().iter() {
+            let task: ShardTask =
+                Box::new(move |runner| self.take_answer(ShardFigures::of(&runner.db.shards()[0])));
+            self.coordinator.on_shards([(shard, task)]);
+        }
+        Some(SHARDS_PATIENCE)
+    }
+
+    /// On a shard's thread. The text is made on the service executor.
+    fn take_answer(&'static self, figures: ShardFigures) {
+        let mut readings = self.readings();
+        readings.answers.push(figures);
+        if readings.answers.len() < self.core.map.shard_count() {
+            return;
+        }
+        let (mut shards, asked) = (std::mem::take(&mut readings.answers), readings.asked);
+        drop(readings);
+        self.core.service.spawn(Urgency::Prompt, move || async move {
+            shards.sort_unstable_by_key(|shard| shard.id);
+            // The first shard's figures are as old as the question.
+            let taken = asked.unwrap_or_else(Instant::now);
+            let reading = Reading { info: (self.format_info)(&shards), taken };
+            *self.readings() = Readings { latest: Some(reading.into()), ..Readings::default() };
             self.core.service.wake();
         });
-        Some(SHARDS_PATIENCE)
     }
 }

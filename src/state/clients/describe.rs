@@ -14,7 +14,7 @@ pub fn seconds_since(then_ns: u64) -> u64 {
 }
 
 fn flag_letters(client: &Client, profile: &Profile) -> String {
-    let tracking = profile.tracking.as_ref();
+    let tracking = profile.tracking.as_deref();
     let flags = [
         ('O', profile.is_monitor),
         ('S', profile.peer_kind == PeerKind::Replica),
@@ -79,7 +79,7 @@ pub fn describe(client: &Client, registry: &Registry, line: &mut String) {
         ("events", &if output > 0 { "rw" } else { "r" }),
         ("cmd", &command.map_or("NULL", |number| registry.all[number].spec.name)),
         ("user", &client.user_name()),
-        ("redir", &redirect_number(profile.tracking.as_ref())),
+        ("redir", &redirect_number(profile.tracking.as_deref())),
         ("resp", &activity.protocol_version.load(Relaxed)),
         ("lib-name", &profile.library_name),
         ("lib-ver", &profile.library_version),

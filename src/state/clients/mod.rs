@@ -1,12 +1,14 @@
-//! Every connected client, as other threads see it: for CLIENT LIST, KILL and UNBLOCK, and INFO.
+//! Every connected client, as other threads see it: for CLIENT LIST, KILL and UNBLOCK.
 //!
 //! A connection's own thread copies its state here after each turn in which it was served. No
 //! other thread reads those cache lines until an operator asks.
 
 pub mod describe;
 mod memory;
+mod parts;
 mod replica;
 mod session;
+mod totals;
 pub mod tracking;
 pub mod transaction;
 
@@ -17,10 +19,13 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
 
 pub use memory::Peak;
+use parts::Parts;
 pub use replica::{ReplicaHandshake, SyncRequest};
 pub use session::{MovingConnection, Replying, Session, WaitKind};
 use shardis_shard::ShardId;
 use shardis_shard::keyspace::{Waiter, WaiterId};
+use totals::Contribution;
+pub use totals::{ProfileGuard, Total, Totals};
 
 use crate::base::clock;
 use crate::base::ids::{ClientId, ConnectionAddress};
@@ -50,10 +55,12 @@ pub struct Profile {
     pub waiter: Option<Arc<Waiter>>,
     pub watch: Option<Watch>,
     pub subscriptions: Subscriptions,
-    pub tracking: Option<Tracking>,
+    pub tracking: Option<Arc<Tracking>>,
     pub peer_kind: PeerKind,
     pub handshake: Option<Box<ReplicaHandshake>>,
     pub is_monitor: bool,
+    parts: Parts,
+    contribution: Contribution,
 }
 
 /// What changes with every request.
@@ -71,6 +78,8 @@ pub struct Activity {
     pub queued_bytes: AtomicUsize,
     /// As of the last [`Client::weigh`].
     pub profile_bytes: AtomicUsize,
+    /// What its buffers count for in the totals.
+    counted_buffer_bytes: AtomicUsize,
     /// What TIME says throughout the transaction now running; zero until it is asked.
     pub transaction_micros: AtomicI64,
     /// What the transaction now running was admitted under.
@@ -78,7 +87,7 @@ pub struct Activity {
     pub db: AtomicU16,
     pub protocol_version: AtomicU8,
     /// Its request is held, or it is blocked on something other than keys.
-    pub is_waiting: AtomicBool,
+    is_waiting: AtomicBool,
     pub is_closing: AtomicBool,
     pub no_evict: AtomicBool,
     pub no_touch: AtomicBool,
@@ -96,10 +105,12 @@ pub struct Client {
     pub activity: Activity,
     pub login: Login,
     profile: Mutex<Profile>,
+    /// Those of the list that it is on.
+    totals: Option<Arc<Totals>>,
 }
 
 impl Client {
-    fn new(id: ClientId, endpoints: Endpoints) -> Arc<Self> {
+    fn new(id: ClientId, endpoints: Endpoints, totals: Option<Arc<Totals>>) -> Arc<Self> {
         let connected_ns = clock::monotonic_ns();
         let activity = Activity {
             last_active_ns: connected_ns.into(),
@@ -113,13 +124,14 @@ impl Client {
             activity,
             login: Login::default(),
             profile: Mutex::default(),
+            totals,
         })
     }
 
     /// The author of the commands in a file. It is on no list.
     pub fn of_file() -> Arc<Self> {
         let nowhere = SocketAddr::from(([0; 4], 0));
-        Self::new(ClientId(0), Endpoints::between(nowhere, nowhere, -1, Role::Main))
+        Self::new(ClientId(0), Endpoints::between(nowhere, nowhere, -1, Role::Main), None)
     }
 
     pub fn user_name(&self) -> String {
@@ -130,8 +142,8 @@ impl Client {
         self.endpoints.role == crate::io::net::Role::Tls
     }
 
-    pub fn profile(&self) -> MutexGuard<'_, Profile> {
-        self.profile.lock()
+    pub fn profile(&self) -> ProfileGuard<'_> {
+        ProfileGuard { client: self, profile: self.profile.lock() }
     }
 
     /// Bytes have come from it or gone to it.
@@ -160,12 +172,18 @@ pub struct Clients {
     all: Mutex<BTreeMap<ClientId, Arc<Client>>>,
     next_id: AtomicU64,
     per_thread: Box<[AtomicUsize]>,
+    pub totals: Arc<Totals>,
 }
 
 impl Clients {
     pub fn new(threads: usize) -> Self {
         let per_thread = (0..threads).map(|_| AtomicUsize::new(0)).collect();
-        Self { all: Mutex::default(), next_id: AtomicU64::new(1), per_thread }
+        Self {
+            all: Mutex::default(),
+            next_id: AtomicU64::new(1),
+            per_thread,
+            totals: Arc::default(),
+        }
     }
 
     fn all(&self) -> MutexGuard<'_, BTreeMap<ClientId, Arc<Client>>> {
@@ -198,20 +216,22 @@ impl Clients {
         let emptiest = || candidates.min_by_key(|&thread| self.count_on(thread));
         let thread = endpoints.role.shard().or_else(emptiest).unwrap_or_default();
         self.per_thread[thread.index()].fetch_add(1, Relaxed);
-        let client = Client::new(id, endpoints);
+        let client = Client::new(id, endpoints, Some(self.totals.clone()));
+        client.recount();
         self.all().insert(id, client.clone());
         (client, thread)
     }
 
     /// Registers this server's primary, whose link is on the service executor.
     pub fn add_primary(&self, endpoints: Endpoints) -> Arc<Client> {
-        let client = Client::new(ClientId(self.next_id.fetch_add(1, Relaxed)), endpoints);
+        let id = ClientId(self.next_id.fetch_add(1, Relaxed));
+        let client = Client::new(id, endpoints, Some(self.totals.clone()));
         client.profile().peer_kind = PeerKind::Primary;
         self.all().insert(client.id, client.clone());
         client
     }
 
-    /// Takes a client off the list. If it is still connected, its thread must be told to look.
+    /// Takes a client off the list and out of the totals. If it is still connected, its thread must be told to look.
     pub fn forget(&self, client: &Client) {
         client.activity.killed.store(true, SeqCst);
         client.profile().waiter.iter().for_each(|waiter| waiter.abandon());

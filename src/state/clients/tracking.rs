@@ -1,6 +1,7 @@
 //! A client's options for client-side caching.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use super::Client;
@@ -21,7 +22,7 @@ pub enum Mode {
 pub struct Redirect {
     pub id: ClientId,
     pub client: Weak<Client>,
-    pub is_broken: bool,
+    pub is_broken: AtomicBool,
 }
 
 /// One client's options.
@@ -34,7 +35,7 @@ pub struct Tracking {
 
 impl Tracking {
     pub fn has_broken_redirect(&self) -> bool {
-        self.redirect.as_ref().is_some_and(|redirect| redirect.is_broken)
+        self.redirect.as_ref().is_some_and(|redirect| redirect.is_broken.load(Relaxed))
     }
 }
 

@@ -6,6 +6,7 @@
 mod client_memory;
 pub mod latency;
 mod monitors;
+mod shard_figures;
 pub mod slowlog;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -14,6 +15,7 @@ use std::time::Duration;
 pub use client_memory::ClientMemory;
 pub use monitors::MonitorEvent;
 use monitors::Monitors;
+pub use shard_figures::ShardFigures;
 use shardis_shard::command::{Args, Flag};
 
 use crate::config::Config;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
+use rpds::RedBlackTreeSetSync;
 use shardis_shard::ShardId;
 
 use crate::base::clock::OrderKey;
@@ -18,7 +19,7 @@ pub struct Push {
 
 pub enum Audience {
     /// Those that have left since are passed over.
-    Subscribers(Arc<Vec<ConnectionKey>>),
+    Subscribers(RedBlackTreeSetSync<ConnectionKey>),
     /// A client that may have moved or left since.
     Client(Arc<Client>),
     /// A connection that is waiting for this.
@@ -62,7 +63,7 @@ impl Push {
             Content::SlotLeft { channel, .. } => channel.len(),
             Content::Invalidation(None) | Content::RedirectBroken(_) => 0,
         };
-        let copies = if let Audience::Subscribers(keys) = &self.audience { keys.len() } else { 1 };
+        let copies = if let Audience::Subscribers(keys) = &self.audience { keys.size() } else { 1 };
         size_of::<Self>() + len * copies
     }
 }

@@ -1,8 +1,8 @@
 //! Channels, their subscribers, and publishing to them.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use rpds::{HashTrieMapSync, RedBlackTreeSetSync};
 use shardis_shard::command::{Protocol, Reply};
 use shardis_shard::text::glob::{self, Case};
 use shardis_shard::{Db, ShardId};
@@ -12,34 +12,77 @@ use crate::base::clock::OrderKey;
 use crate::base::ids::{ConnectionAddress, ConnectionKey};
 use crate::state::subscriptions::{Subscriptions, Topic};
 
+/// A change copies one node at each level of the trie, so narrow nodes make it cheap.
+const TRIE_DEGREE: u8 = 8;
+
 /// One name's subscribers, by thread, so that a message costs its publisher one push a thread
-/// however many they are. A list is copied only if it changes while a push still refers to it.
-#[derive(Default)]
-pub struct Subscribers(Vec<(ShardId, Arc<Vec<ConnectionKey>>)>);
+/// however many they are.
+#[derive(Clone, Default)]
+struct Subscribers(Vec<(ShardId, RedBlackTreeSetSync<ConnectionKey>)>);
 
 impl Subscribers {
-    pub fn count(&self) -> usize {
-        self.0.iter().map(|(_, keys)| keys.len()).sum()
+    fn count(&self) -> usize {
+        self.0.iter().map(|(_, keys)| keys.size()).sum()
     }
 
     fn add(&mut self, address: ConnectionAddress) {
-        match self.0.iter_mut().find(|(thread, _)| *thread == address.thread) {
-            Some((_, keys)) => Arc::make_mut(keys).push(address.key),
-            None => self.0.push((address.thread, Arc::new(vec![address.key]))),
-        }
+        let place = self.0.iter().position(|(thread, _)| *thread == address.thread);
+        let place = place.unwrap_or_else(|| {
+            self.0.reserve_exact(1);
+            self.0.push((address.thread, RedBlackTreeSetSync::new_sync()));
+            self.0.len() - 1
+        });
+        self.0[place].1.insert_mut(address.key);
     }
 
     fn remove(&mut self, address: ConnectionAddress) {
         self.0.retain_mut(|(thread, keys)| {
             if *thread == address.thread {
-                Arc::make_mut(keys).retain(|&key| key != address.key);
+                keys.remove_mut(&address.key);
             }
             !keys.is_empty()
         });
     }
 }
 
-pub type Channels = HashMap<Arc<[u8]>, Subscribers>;
+/// The names of one kind that have subscribers.
+#[derive(Clone)]
+pub struct Channels(HashTrieMapSync<Arc<[u8]>, Subscribers>);
+
+impl Default for Channels {
+    fn default() -> Self {
+        Self(HashTrieMapSync::new_sync_with_degree(TRIE_DEGREE))
+    }
+}
+
+impl Channels {
+    pub fn count(&self) -> usize {
+        self.0.size()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &Arc<[u8]>> {
+        self.0.keys()
+    }
+
+    pub fn subscriber_count(&self, name: &[u8]) -> usize {
+        self.0.get(name).map_or(0, Subscribers::count)
+    }
+
+    fn add(&mut self, name: Arc<[u8]>, address: ConnectionAddress) {
+        let mut subscribers = self.0.get(&name).cloned().unwrap_or_default();
+        subscribers.add(address);
+        self.0.insert_mut(name, subscribers);
+    }
+
+    /// For one that is subscribed.
+    fn remove(&mut self, name: &[u8], address: ConnectionAddress) {
+        if self.subscriber_count(name) == 1 {
+            self.0.remove_mut(name);
+        } else if let Some(subscribers) = self.0.get_mut(name) {
+            subscribers.remove(address);
+        }
+    }
+}
 
 impl PubSubTable {
     pub fn subscribe(
@@ -51,7 +94,7 @@ impl PubSubTable {
     ) {
         let name = Arc::<[u8]>::from(name);
         if own.insert(topic, name.clone()) {
-            self.topics[topic as usize].entry(name).or_default().add(address);
+            self.topics[topic as usize].add(name, address);
         }
     }
 
@@ -62,14 +105,14 @@ impl PubSubTable {
         topic: Topic,
         name: &[u8],
     ) {
-        let channels = &mut self.topics[topic as usize];
-        if own.remove(topic, name)
-            && let Some(subscribers) = channels.get_mut(name)
-        {
-            subscribers.remove(address);
-            if subscribers.0.is_empty() {
-                channels.remove(name);
-            }
+        if own.remove(topic, name) {
+            self.topics[topic as usize].remove(name, address);
+        }
+    }
+
+    pub fn unsubscribe_from_all(&mut self, own: Subscriptions, address: ConnectionAddress) {
+        for topic in Topic::ALL {
+            own.of(topic).iter().for_each(|name| self.topics[topic as usize].remove(name, address));
         }
     }
 }
@@ -102,10 +145,12 @@ pub fn publish(
         subscribers.count()
     };
     let mut count = table.topics[topic as usize]
+        .0
         .get(channel)
         .map_or(0, |subscribers| send(subscribers, topic, None));
-    if topic == Topic::Channel {
-        for (pattern, subscribers) in &table.topics[Topic::Pattern as usize] {
+    let patterns = &table.topics[Topic::Pattern as usize];
+    if topic == Topic::Channel && patterns.count() > 0 {
+        for (pattern, subscribers) in &patterns.0 {
             if glob::matches(pattern, channel, Case::Sensitive) {
                 count += send(subscribers, Topic::Pattern, Some(pattern));
             }

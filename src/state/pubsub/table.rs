@@ -1,77 +1,126 @@
 //! Who listens to what, and how that reaches each shard.
+//!
+//! A change is a ticket that every shard runs alone, so shards can be at different versions of the
+//! table. Versions share all that did not change, and each links to the next. The first shard to
+//! reach a change makes the next version; the others only follow the link.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use rpds::RedBlackTreeMapSync;
 use shardis_shard::{Db, Shard, ShardId};
 
 use super::subscriptions::Channels;
-use super::tracking::TrackedKeys;
-use crate::base::ids::ClientId;
+use super::tracking::{TrackedKeys, Trackers};
 use crate::config::Config;
 use crate::config::event_filter::EventFilter;
-use crate::state::clients::Client;
 use crate::state::topology::Routes;
 
-#[derive(Default)]
+/// A copy is cheap, whatever its size.
+#[derive(Clone, Default)]
 pub struct PubSubTable {
     /// One table for each [`super::Topic`].
     pub topics: [Channels; 3],
     /// The clients that have tracking on.
-    pub trackers: BTreeMap<ClientId, Arc<Client>>,
+    pub trackers: Trackers,
     /// Those of them that track by prefix.
-    pub prefixes: BTreeMap<Arc<[u8]>, Vec<Arc<Client>>>,
+    pub prefixes: RedBlackTreeMapSync<Arc<[u8]>, Trackers>,
     pub events: EventFilter,
-    /// Each shard's share of `tracking-table-max-keys`; empty for no limit.
-    tracked_keys_max: Vec<usize>,
+    /// `tracking-table-max-keys`, and how many shards divide it.
+    tracked_keys_limit: Option<(usize, usize)>,
 }
 
 impl PubSubTable {
     pub fn configure(&mut self, config: &Config) {
         self.events = config.notify_keyspace_events;
-        let (total, shards) = (config.tracking_table_max_keys, config.shards);
-        let share = |index| total / shards + usize::from(index < total % shards);
-        self.tracked_keys_max = (0..shards).filter(|_| total > 0).map(share).collect();
+        let total = config.tracking_table_max_keys;
+        self.tracked_keys_limit = (total > 0).then_some((total, config.shards));
     }
 
     pub fn tracked_keys_max(&self, shard: ShardId) -> usize {
-        self.tracked_keys_max.get(shard.index()).copied().unwrap_or(usize::MAX)
+        self.tracked_keys_limit.map_or(usize::MAX, |(total, shards)| {
+            total / shards + usize::from(shard.index() < total % shards)
+        })
     }
 
     pub fn of<'a>(db: &'a Db) -> &'a Self {
-        &ShardExtension::of(&db.shards()[0]).table
+        ShardExtension::of(&db.shards()[0]).table()
     }
 
-    /// Changes the table. The view must hold every shard.
-    pub fn change<R>(db: &mut Db, change: impl FnOnce(&mut Self) -> R) -> R {
-        let placeholder = Arc::new(Self::default());
-        let shards = db.shards_mut().iter_mut();
-        let handles = shards.map(|shard| {
-            std::mem::replace(&mut ShardExtension::of_mut(shard).table, placeholder.clone())
-        });
-        let mut table = handles.reduce(|kept, _| kept).expect("a view has a shard");
-        let result = change(Arc::get_mut(&mut table).expect("only shards refer to the table"));
-        let has_subscribers = table.topics.iter().any(|channels| !channels.is_empty());
-        for shard in db.shards_mut() {
-            shard.reports_changes =
-                !table.trackers.is_empty() || (has_subscribers && table.events.is_on());
-            ShardExtension::of_mut(shard).table = table.clone();
+    /// Takes the shards at hand to the next version. If no other shard has been here first,
+    /// `change` makes that version, and its result is returned.
+    ///
+    /// Every shard must call this exactly once for each change. So a command that runs on each
+    /// shard alone decides nothing outside `change`, not even whether its arguments are valid.
+    pub fn change<R>(db: &mut Db, change: impl FnOnce(&mut Self) -> R) -> Option<R> {
+        let (first, others) = db.shards_mut().split_first_mut().expect("a view has a shard");
+        let version = &mut ShardExtension::of_mut(first).version;
+        let result = TableVersion::advance(version, change);
+        for shard in others {
+            shard.reports_changes = version.table.follows_changes();
+            ShardExtension::of_mut(shard).version = version.clone();
         }
+        first.reports_changes = version.table.follows_changes();
         result
+    }
+
+    /// Whether anyone is to be told of changes to keys.
+    fn follows_changes(&self) -> bool {
+        let has_subscribers = self.topics.iter().any(|channels| channels.count() > 0);
+        !self.trackers.is_empty() || (has_subscribers && self.events.is_on())
+    }
+}
+
+/// The table between two changes. It lasts until the slowest shard has left it.
+pub struct TableVersion {
+    pub(super) table: PubSubTable,
+    next: OnceLock<Arc<Self>>,
+}
+
+impl TableVersion {
+    pub fn new(table: PubSubTable) -> Arc<Self> {
+        Arc::new(Self { table, next: OnceLock::new() })
+    }
+
+    fn advance<R>(this: &mut Arc<Self>, change: impl FnOnce(&mut PubSubTable) -> R) -> Option<R> {
+        // With no shard here, behind or ahead, this is the only one, and needs no copy.
+        if let Some(only) = Arc::get_mut(this).filter(|it| it.next.get().is_none()) {
+            return Some(change(&mut only.table));
+        }
+        let mut result = None;
+        let next = this.next.get_or_init(|| {
+            let mut table = this.table.clone();
+            result = Some(change(&mut table));
+            Self::new(table)
+        });
+        *this = next.clone();
+        result
+    }
+}
+
+impl Drop for TableVersion {
+    /// In a loop, since a long chain would overflow the stack.
+    fn drop(&mut self) {
+        while let Some(mut next) = self.next.take().and_then(Arc::into_inner) {
+            self.next = std::mem::take(&mut next.next);
+        }
     }
 }
 
 /// What travels with each shard.
 pub struct ShardExtension {
-    pub(super) table: Arc<PubSubTable>,
+    pub(super) version: Arc<TableVersion>,
     pub tracked: TrackedKeys,
     /// In cluster mode, those in force at the shard's place in the order of things.
     pub routes: Option<Arc<Routes>>,
 }
 
 impl ShardExtension {
-    pub fn new(table: Arc<PubSubTable>, routes: Option<Arc<Routes>>) -> Self {
-        Self { table, tracked: TrackedKeys::default(), routes }
+    pub fn new(version: Arc<TableVersion>, routes: Option<Arc<Routes>>) -> Self {
+        Self { version, tracked: TrackedKeys::default(), routes }
+    }
+
+    pub fn table(&self) -> &PubSubTable {
+        &self.version.table
     }
 
     pub fn of(shard: &Shard) -> &Self {
@@ -80,5 +129,36 @@ impl ShardExtension {
 
     pub fn of_mut(shard: &mut Shard) -> &mut Self {
         shard.extension.downcast_mut().expect("every shard gets its extension at start")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn set_limit(version: &mut Arc<TableVersion>, total: usize) -> Option<()> {
+        TableVersion::advance(version, |table| table.tracked_keys_limit = Some((total, 1)))
+    }
+
+    #[test]
+    fn a_shard_that_lags_passes_through_each_version() {
+        let mut leader = TableVersion::new(PubSubTable::default());
+        let mut follower = leader.clone();
+        (1..=3).for_each(|total| assert!(set_limit(&mut leader, total).is_some()));
+        for total in 1..=3 {
+            assert!(set_limit(&mut follower, 0).is_none());
+            assert_eq!(follower.table.tracked_keys_max(ShardId::default()), total);
+        }
+        assert!(set_limit(&mut follower, 4).is_some());
+        assert_eq!(leader.table.tracked_keys_max(ShardId::default()), 3);
+    }
+
+    #[test]
+    fn a_long_chain_is_dropped_without_recursion() {
+        let oldest = TableVersion::new(PubSubTable::default());
+        let mut newest = oldest.clone();
+        (0..100_000).for_each(|total| _ = set_limit(&mut newest, total));
+        drop(oldest);
+        assert_eq!(Arc::strong_count(&newest), 1);
     }
 }

@@ -2,12 +2,16 @@
 //!
 //! A key's shard remembers who read it, and forgets them once they are told. As in Redis, keys
 //! are tracked by name alone, whatever their database.
+//!
+//! A shard takes a client's options from its own version of the table. Those in the client's
+//! profile may be from a later change, which another shard has reached.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use rpds::RedBlackTreeMapSync;
 use shardis_shard::keyspace::{Event, EventClass};
 use shardis_shard::{Db, ShardId};
 
@@ -17,10 +21,18 @@ use crate::base::ids::ClientId;
 use crate::state::clients::Client;
 use crate::state::clients::tracking::{Mode, Tracking};
 
+#[derive(Clone)]
+pub struct Tracker {
+    client: Arc<Client>,
+    options: Arc<Tracking>,
+}
+
+pub type Trackers = RedBlackTreeMapSync<ClientId, Tracker>;
+
 /// The keys of one shard that clients have read.
 #[derive(Default)]
 pub struct TrackedKeys {
-    readers: BTreeMap<Box<[u8]>, BTreeMap<ClientId, Weak<Client>>>,
+    readers: BTreeMap<Box<[u8]>, BTreeSet<ClientId>>,
     items: usize,
     /// Eviction walks the keys in a circle, from here.
     last_evicted: Box<[u8]>,
@@ -36,18 +48,18 @@ impl TrackedKeys {
         self.items
     }
 
-    fn add(&mut self, key: &[u8], client: &Arc<Client>) {
+    fn add(&mut self, table: &PubSubTable, key: &[u8], client: ClientId) {
         let readers = match self.readers.get_mut(key) {
             Some(readers) => readers,
             None => self.readers.entry(key.into()).or_default(),
         };
-        if !readers.contains_key(&client.id) {
+        if !readers.contains(&client) {
             self.items -= readers.len();
             // A key that never changes would otherwise collect every client that ever read it.
             if readers.len() >= 64 && readers.len().is_power_of_two() {
-                readers.retain(|_, reader| reader.strong_count() > 0);
+                readers.retain(|reader| table.trackers.contains_key(reader));
             }
-            readers.insert(client.id, Arc::downgrade(client));
+            readers.insert(client);
             self.items += readers.len();
         }
     }
@@ -55,6 +67,7 @@ impl TrackedKeys {
     /// Forgets a key and tells its readers, except `author` if it has asked not to be.
     fn invalidate(
         &mut self,
+        table: &PubSubTable,
         key: &[u8],
         author: Option<ClientId>,
         order_key: OrderKey,
@@ -62,56 +75,55 @@ impl TrackedKeys {
     ) {
         let readers = self.readers.remove(key).unwrap_or_default();
         self.items -= readers.len();
-        for reader in readers.values().filter_map(Weak::upgrade) {
-            let wants = |tracking: &Tracking| {
-                tracking.mode != Mode::Broadcast && !(tracking.no_loop && author == Some(reader.id))
-            };
-            tell(&reader, wants, Content::Invalidation(Some(key.into())), order_key, pushes);
+        for reader in readers.iter().filter_map(|id| table.trackers.get(id)) {
+            if reader.options.mode != Mode::Broadcast && reader.hears_from(author) {
+                reader.tell(Content::Invalidation(Some(key.into())), order_key, pushes);
+            }
         }
     }
 
-    fn evict_down_to(&mut self, keys_max: usize, order_key: OrderKey, pushes: &mut Pushes) {
-        while self.readers.len() > keys_max {
+    fn enforce_limit(
+        &mut self,
+        table: &PubSubTable,
+        shard: ShardId,
+        order_key: OrderKey,
+        pushes: &mut Pushes,
+    ) {
+        while self.readers.len() > table.tracked_keys_max(shard) {
             let later = self
                 .readers
                 .range::<[u8], _>((Bound::Excluded(&*self.last_evicted), Bound::Unbounded));
             let Some((key, _)) = later.chain(&self.readers).next() else { break };
             let key = key.clone();
-            self.invalidate(&key, None, order_key, pushes);
+            self.invalidate(table, &key, None, order_key, pushes);
             self.last_evicted = key;
         }
     }
 }
 
-/// Sends `content` where the client wants its invalidations, if it is tracking and `wants` this one.
-fn tell(
-    client: &Arc<Client>,
-    wants: impl FnOnce(&Tracking) -> bool,
-    content: Content,
-    order_key: OrderKey,
-    pushes: &mut Pushes,
-) {
-    let mut profile = client.profile();
-    let Some(tracking) = profile.tracking.as_mut().filter(|tracking| wants(tracking)) else {
-        return;
-    };
-    let (receiver, content) = match &mut tracking.redirect {
-        None => (client.clone(), content),
-        Some(redirect) => {
-            let is_there = |it: &Arc<Client>| !it.is_killed() && !it.activity.has_quit.load(SeqCst);
-            match redirect.client.upgrade().filter(is_there) {
+impl Tracker {
+    fn hears_from(&self, author: Option<ClientId>) -> bool {
+        !(self.options.no_loop && author == Some(self.client.id))
+    }
+
+    /// Sends `content` where the client wants its invalidations.
+    fn tell(&self, content: Content, order_key: OrderKey, pushes: &mut Pushes) {
+        let is_there = |it: &Arc<Client>| !it.is_killed() && !it.activity.has_quit.load(SeqCst);
+        let (receiver, content) = match &self.options.redirect {
+            None => (self.client.clone(), content),
+            Some(redirect) => match redirect.client.upgrade().filter(is_there) {
                 Some(receiver) => (receiver, content),
                 None => {
-                    redirect.is_broken = true;
-                    (client.clone(), Content::RedirectBroken(redirect.id))
+                    redirect.is_broken.store(true, Relaxed);
+                    (self.client.clone(), Content::RedirectBroken(redirect.id))
                 }
-            }
-        }
-    };
-    pushes.add(
-        receiver.address().thread,
-        Push { order_key, audience: Audience::Client(receiver), content },
-    );
+            },
+        };
+        pushes.add(
+            receiver.address().thread,
+            Push { order_key, audience: Audience::Client(receiver), content },
+        );
+    }
 }
 
 /// Notes that `client` has read a key, in a command that did or did not follow CLIENT CACHING.
@@ -123,25 +135,25 @@ pub fn remember(
     key: &[u8],
     follows_caching: bool,
 ) {
-    let mode = client.profile().tracking.as_ref().map(|tracking| tracking.mode);
+    let mode = PubSubTable::of(db).trackers.get(&client.id).map(|tracker| tracker.options.mode);
     if matches!(
         (mode, follows_caching),
         (Some(Mode::Reads), _) | (Some(Mode::OptIn), true) | (Some(Mode::OptOut), false)
     ) {
         let shard = db.shard_of(key);
-        let (id, ShardExtension { table, tracked, .. }) =
+        let (id, ShardExtension { version, tracked, .. }) =
             (shard.id(), ShardExtension::of_mut(shard));
-        tracked.add(key, client);
-        tracked.evict_down_to(table.tracked_keys_max(id), order_key, pushes);
+        tracked.add(&version.table, key, client.id);
+        tracked.enforce_limit(&version.table, id, order_key, pushes);
     }
 }
 
 /// Applies a lowered `tracking-table-max-keys`.
 pub fn enforce_limit(db: &mut Db, pushes: &mut Pushes, order_key: OrderKey) {
     for shard in db.shards_mut() {
-        let (id, ShardExtension { table, tracked, .. }) =
+        let (id, ShardExtension { version, tracked, .. }) =
             (shard.id(), ShardExtension::of_mut(shard));
-        tracked.evict_down_to(table.tracked_keys_max(id), order_key, pushes);
+        tracked.enforce_limit(&version.table, id, order_key, pushes);
     }
 }
 
@@ -159,13 +171,17 @@ pub fn invalidate(
     // The command that finds a key expired did not change it.
     let author =
         author.filter(|_| event.class() != EventClass::Expired && event != Event::HExpired);
-    let ShardExtension { table, tracked, .. } = ShardExtension::of_mut(db.shard_of(key));
-    tracked.invalidate(key, author, order_key, pushes);
-    for (prefix, clients) in table.prefixes.iter().filter(|(prefix, _)| key.starts_with(prefix)) {
-        for client in clients {
-            let wants = |tracking: &Tracking| !(tracking.no_loop && author == Some(client.id));
+    let ShardExtension { version, tracked, .. } = ShardExtension::of_mut(db.shard_of(key));
+    let table = &version.table;
+    tracked.invalidate(table, key, author, order_key, pushes);
+    // Starting a walk allocates.
+    if table.prefixes.is_empty() {
+        return;
+    }
+    for (prefix, trackers) in table.prefixes.iter().filter(|(prefix, _)| key.starts_with(prefix)) {
+        for tracker in trackers.values().filter(|tracker| tracker.hears_from(author)) {
             let content = Content::PrefixInvalidation { prefix: prefix.clone(), key: key.into() };
-            tell(client, wants, content, order_key, pushes);
+            tracker.tell(content, order_key, pushes);
         }
     }
 }
@@ -174,30 +190,35 @@ pub fn invalidate(
 pub fn invalidate_all(db: &mut Db, pushes: &mut Pushes, order_key: OrderKey) {
     for shard in db.shards_mut() {
         let is_first = shard.id() == ShardId::default();
-        let ShardExtension { table, tracked, .. } = ShardExtension::of_mut(shard);
+        let ShardExtension { version, tracked, .. } = ShardExtension::of_mut(shard);
         *tracked = TrackedKeys::default();
-        for client in table.trackers.values().filter(|_| is_first) {
-            tell(client, |_| true, Content::Invalidation(None), order_key, pushes);
+        for tracker in version.table.trackers.values().filter(|_| is_first) {
+            tracker.tell(Content::Invalidation(None), order_key, pushes);
         }
     }
 }
 
 /// Replaces a client's options; `None` turns its tracking off.
 pub fn set(table: &mut PubSubTable, client: &Arc<Client>, new: Option<Tracking>) {
-    let mut profile = client.profile();
-    for prefix in profile.tracking.iter().flat_map(|old| &old.prefixes) {
-        let clients = table.prefixes.entry(prefix.clone()).or_default();
-        clients.retain(|other| other.id != client.id);
-        if clients.is_empty() {
-            table.prefixes.remove(prefix);
+    let new = new.map(Arc::new);
+    let old = std::mem::replace(&mut client.profile().tracking, new.clone());
+    if let Some(old) = old {
+        table.trackers.remove_mut(&client.id);
+        for prefix in &old.prefixes {
+            let others = table.prefixes.get(prefix).map(|trackers| trackers.remove(&client.id));
+            match others.filter(|others| !others.is_empty()) {
+                Some(others) => table.prefixes.insert_mut(prefix.clone(), others),
+                None => _ = table.prefixes.remove_mut(prefix),
+            }
         }
     }
-    table.trackers.remove(&client.id);
-    if let Some(new) = &new {
-        table.trackers.insert(client.id, client.clone());
-        new.prefixes.iter().for_each(|prefix| {
-            table.prefixes.entry(prefix.clone()).or_default().push(client.clone())
-        });
+    if let Some(options) = new {
+        let tracker = Tracker { client: client.clone(), options };
+        for prefix in &tracker.options.prefixes {
+            let mut trackers = table.prefixes.get(prefix).cloned().unwrap_or_default();
+            trackers.insert_mut(client.id, tracker.clone());
+            table.prefixes.insert_mut(prefix.clone(), trackers);
+        }
+        table.trackers.insert_mut(client.id, tracker);
     }
-    profile.tracking = new;
 }

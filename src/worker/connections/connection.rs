@@ -1,5 +1,6 @@
 //! A connection as its thread keeps it.
 
+use std::cell::Cell;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,9 +10,9 @@ use shardis_shard::command::{Attachments, Reply};
 use shardis_shard::keyspace::Waiter;
 use socket2::Socket;
 
-use super::Input;
 use super::affinity::Affinity;
 use super::withholding::{Revealed, Withheld};
+use super::{Input, Publishing};
 use crate::base::clock::OrderKey;
 use crate::engine::ordering::Run;
 use crate::io::tls::Channel;
@@ -100,8 +101,9 @@ pub struct Connection {
     pub dropped: bool,
     pub is_ready: bool,
     pub is_paused: bool,
-    /// Its next request waits for an admission flag to be lowered.
+    /// Its next request waits for an admission flag to be lowered, or for a catch-up.
     pub is_held: bool,
+    pub publishing: Cell<Publishing>,
     /// Its user changed while it had a run in flight.
     pub owes_access_check: bool,
 }
@@ -139,6 +141,7 @@ impl Connection {
             is_ready: false,
             is_paused: false,
             is_held: false,
+            publishing: Cell::default(),
             owes_access_check: false,
         }
     }
@@ -216,14 +219,16 @@ impl Connection {
     /// Shows other threads how the connection stands.
     #[inline]
     pub fn publish(&self) {
-        let activity = &self.session.client.activity;
+        let (client, activity) = (&self.session.client, &self.session.client.activity);
         self.session.publish();
-        let is_held_up = self.is_held && self.session.awaits_merge_of_ns.is_none();
+        let is_held_up = self.is_held
+            && self.session.awaits_merge_of_ns.is_none()
+            && self.publishing.get() != Publishing::Waiting;
         let is_waiting = is_held_up || self.session.deferred == Some(WaitKind::Blocked);
-        activity.is_waiting.store(is_waiting, Relaxed);
         activity.input_bytes.store(self.input.bytes().len(), Relaxed);
         activity.input_capacity.store(self.input.capacity(), Relaxed);
         activity.output_bytes.store(self.output_bytes() + self.sending_bytes, Relaxed);
+        client.update_totals(is_waiting);
     }
 }
 

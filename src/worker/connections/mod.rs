@@ -1,6 +1,7 @@
 //! A thread's connections, and the output that waits for its time before it goes to them.
 
 mod affinity;
+mod catching_up;
 mod connection;
 mod input;
 mod limits;
@@ -10,6 +11,7 @@ mod table;
 mod tls;
 mod withholding;
 
+pub use catching_up::{CatchingUp, Publishing};
 pub use connection::{
     Blocking, Connection, Destination, Footprint, LONG_REQUEST_BYTES, OUTPUT_BYTES_HIGH, Receiving,
     Sending,
@@ -26,4 +28,5 @@ pub struct Connections {
     pub table: Table,
     pub pushes: PushQueue,
     pub withholding: Withholding,
+    pub catching_up: CatchingUp,
 }

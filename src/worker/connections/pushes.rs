@@ -66,14 +66,15 @@ impl PushQueue {
 impl Connections {
     /// No one tells us when another shard moves on, so we look again soon.
     pub fn time_to_recheck_pushes(&self, thread: &mut Thread) -> Option<Duration> {
+        let patience = self.catching_up.patience_left(thread).map(|left| left.max(RECHECK_MIN));
         let Some(oldest) = self.pushes.waiting.first() else {
-            return thread.is_congested().then_some(RECHECK_MIN);
+            return thread.is_congested().then_some(RECHECK_MIN).or(patience);
         };
         let age = Duration::from_nanos(
             thread.now.monotonic_ns.saturating_sub(oldest.order_key.stamp.monotonic_ns),
         );
         Some(if self.pushes.is_checked {
-            (age / 2).clamp(RECHECK_MIN, RECHECK_MAX)
+            (age / 2).clamp(RECHECK_MIN, patience.unwrap_or(RECHECK_MAX))
         } else {
             Duration::ZERO
         })

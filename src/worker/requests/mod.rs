@@ -51,6 +51,7 @@ impl Requests {
         connections: &mut Connections,
         shard: &mut Option<OpenShard>,
     ) {
+        connections.catch_up(thread);
         if !connections.table.has_ready() {
             return;
         }
@@ -96,7 +97,7 @@ impl Requests {
                 connection.destination = Some(Destination::Thread(favourite));
             }
             if connection.can_run_requests() {
-                group.stage(key, connection, thread);
+                group.stage(key, connection, &connections.catching_up, thread);
             }
         }
     }
@@ -135,6 +136,10 @@ impl Requests {
                 } else {
                     tail_start
                 }
+            }
+            Tail::Publish => {
+                connections.hold_publisher(thread, key);
+                tail_start
             }
             Tail::Malformed(error) => {
                 connections.table[key].reply().error(&error.wording());

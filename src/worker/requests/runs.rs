@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use shardis_shard::command::{Args, Flag, Span};
+use shardis_shard::command::{Args, Flag, Route, Span};
 
 use super::staging::Group;
 use super::transactions::write_exec_reply;
@@ -63,12 +63,11 @@ impl Requests {
         let session = &connections.table[key].session;
         let (mut run, args) = (self.outbox.start_run(&session.client), Args::new(b"", NO_ARGS));
         let call = Call::new(thread.core.registry.stop_listening, &args, key, session);
-        self.outbox.add(
-            &mut run,
-            call,
-            &args,
-            &Reach::of(&call.command.spec, &args, &thread.core.map),
-        );
+        // The monitors change only while all shards are together.
+        let spec = &call.command.spec;
+        let route = if session.is_monitor { Route::AllShards } else { spec.route };
+        let reach = Reach::by_route(route, spec, &args, &thread.core.map);
+        self.outbox.add(&mut run, call, &args, &reach);
         self.launch(thread, connections, key, run);
     }
 
@@ -173,7 +172,7 @@ impl Requests {
             replies.write_rest(&mut connection.output, &mut connection.attachments);
             return connection.output_bytes() - before;
         }
-        // Subscribing ends a run, and its confirmations count as pushes, which are never muted.
+        // Subscribing ends a muted run, and its confirmations count as pushes, which are not muted.
         let last = session.last_command.map(|command| &command.spec);
         let confirms = last.is_some_and(|it| it.has(Flag::Listens) && it.has(Flag::PubSub));
         let mut len = 0;

@@ -6,17 +6,18 @@
 use std::ops::Range;
 
 use shardis_shard::ShardId;
-use shardis_shard::command::{Args, OwnedArgs, Span};
+use shardis_shard::command::{Args, Flag, OwnedArgs, Span, Spec};
 use shardis_shard::keyspace::Lookup;
 
 use crate::base::ids::ConnectionKey;
 use crate::base::protocol::{ParseProgress, Parsed, Parser, ProtocolError};
 use crate::engine::admission::{Admission, Refusal};
+use crate::engine::core::Core;
 use crate::engine::runner::{Call, Reach};
-use crate::state::clients::Replying;
+use crate::state::clients::{Replying, Session};
 use crate::state::registry::CommandEntry;
 use crate::state::topology::ClusterFlags;
-use crate::worker::connections::{Connection, Input};
+use crate::worker::connections::{CatchingUp, Connection, Input, Publishing};
 use crate::worker::thread::Thread;
 
 /// Where a request's arguments are.
@@ -43,6 +44,8 @@ pub enum Tail {
     Unfinished(ParseProgress),
     /// A request that its connection's thread answers, and that may change how the next is read.
     Here(Result<&'static CommandEntry, Refusal>, Extent),
+    /// A PUBLISH that is to wait for the other threads to catch up.
+    Publish,
     Malformed(ProtocolError),
 }
 
@@ -54,6 +57,41 @@ pub struct Segment {
     pub tail: Tail,
     /// Where the tail starts in the input.
     pub tail_start: usize,
+}
+
+/// What may follow the requests that have been staged for one run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Company {
+    Any,
+    /// Whether any other command is admitted depends on how these leave the connection.
+    Subscriptions,
+    None,
+}
+
+impl Company {
+    /// A command with none of these neither minds its company nor restricts it.
+    const PARTICULAR: [Flag; 2] = [Flag::PubSub, Flag::ReportsOffset];
+
+    /// What may follow this command too. `None` if it has to wait for the next run.
+    #[cold]
+    fn with(self, spec: &Spec, is_first: bool, session: &Session, core: &Core) -> Option<Self> {
+        match self {
+            Self::Subscriptions => spec.changes_subscriptions().then_some(self),
+            Self::None => None,
+            Self::Any if spec.changes_subscriptions() => {
+                core.catch_ups.note_subscription();
+                // Only the last reply of a run can be exempt from CLIENT REPLY.
+                Some(if session.replying == Replying::On {
+                    Self::Subscriptions
+                } else {
+                    Self::None
+                })
+            }
+            // INFO's counts include all its connection's earlier commands, and no later one.
+            Self::Any if spec.has(Flag::ReportsOffset) => is_first.then_some(Self::None),
+            Self::Any => Some(self),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -92,11 +130,17 @@ impl Group {
 
     /// Stages up to a window of the connection's requests.
     #[inline]
-    pub fn stage(&mut self, key: ConnectionKey, connection: &mut Connection, thread: &mut Thread) {
+    pub fn stage(
+        &mut self,
+        key: ConnectionKey,
+        connection: &mut Connection,
+        catching_up: &CatchingUp,
+        thread: &mut Thread,
+    ) {
         let mut input = std::mem::take(&mut connection.input);
         let (first, progress) = (self.requests.len(), std::mem::take(&mut input.progress));
         let (tail, tail_start) =
-            self.stage_requests(key, connection, input.bytes(), progress, thread);
+            self.stage_requests(key, connection, catching_up, input.bytes(), progress, thread);
         self.segments.push(Segment {
             key,
             input,
@@ -111,12 +155,14 @@ impl Group {
         &mut self,
         key: ConnectionKey,
         connection: &Connection,
+        catching_up: &CatchingUp,
         input: &[u8],
         progress: ParseProgress,
         thread: &mut Thread,
     ) -> (Tail, usize) {
         let session = &connection.session;
-        let (map, own_shard) = (&*thread.core.map, thread.id);
+        let (core, now_ns) = (thread.core, thread.now.monotonic_ns);
+        let (map, own_shard) = (&*core.map, thread.id);
         let admission = Admission::new(session, &mut thread.rules);
         let parser =
             Parser::new(admission.config.limits.proto_max_bulk_len, admission.is_authenticated);
@@ -129,7 +175,8 @@ impl Group {
             | session.cluster_flags.has(ClusterFlags::ASKING);
         let window = if is_singled_out { 1 } else { connection.window };
         let (mut start, mut is_local) = (0, true);
-        for _ in 0..window {
+        let (mut company, mut has_published) = (Company::Any, false);
+        for index in 0..window {
             if start == input.len() {
                 break;
             }
@@ -151,6 +198,20 @@ impl Group {
                     Ok(it) if it.0.needs_shards() && session.transaction.is_none() => it,
                     other => return (Tail::Here(other.map(|it| it.0), extent), start),
                 };
+                if company != Company::Any || command.spec.has_any(Company::PARTICULAR) {
+                    match company.with(&command.spec, index == 0, session, core) {
+                        Some(next) => company = next,
+                        None => break,
+                    }
+                    // One catch-up does for all the messages of a window.
+                    if command.spec.has(Flag::Journalled)
+                        && !std::mem::replace(&mut has_published, true)
+                        && connection.publishing.take() != Publishing::Cleared
+                        && catching_up.is_due(core, now_ns)
+                    {
+                        return (Tail::Publish, start);
+                    }
+                }
                 let hash = Call::hash_of(command, &args);
                 let owner = match Reach::knowing(slot, &command.spec, &args, map) {
                     Reach::One(owner) => Some(owner),

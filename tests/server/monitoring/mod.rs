@@ -2,7 +2,7 @@
 
 mod command_docs;
 mod limits;
-mod metrics;
+pub mod metrics;
 mod monitor;
 mod pause;
 mod replies;
