@@ -76,11 +76,17 @@ pub(super) type DbNeed = (DbIndex, Need);
 pub(super) struct WaitQueue {
     /// None of the inner maps is empty.
     by_need: BTreeMap<DbNeed, BTreeMap<Arrival, Arc<Waiter>>>,
+    group_readers: usize,
 }
 
 impl WaitQueue {
     pub fn is_empty(&self) -> bool {
         self.by_need.is_empty()
+    }
+
+    /// Whether the loss of the key would end a wait.
+    pub fn minds_loss(&self) -> bool {
+        self.group_readers > 0
     }
 
     /// In order of database.
@@ -94,8 +100,11 @@ impl WaitQueue {
 
     /// Returns false if it is there already, having named the key twice.
     pub fn add(&mut self, need: DbNeed, waiter: &Arc<Waiter>) -> bool {
+        let reads_group = matches!(need.1, Need::Undelivered(_));
         let waiters = self.by_need.entry(need).or_default();
-        waiters.insert(waiter.arrival, waiter.clone()).is_none()
+        let is_new = waiters.insert(waiter.arrival, waiter.clone()).is_none();
+        self.group_readers += usize::from(is_new && reads_group);
+        is_new
     }
 
     pub fn remove(&mut self, need: &DbNeed, waiter: &Waiter) -> Option<()> {
@@ -104,6 +113,7 @@ impl WaitQueue {
         if waiters.is_empty() {
             self.by_need.remove(need);
         }
+        self.group_readers -= usize::from(matches!(need.1, Need::Undelivered(_)));
         Some(())
     }
 
