@@ -70,19 +70,20 @@ impl Handlers for Server {
         self.handlers.on_connection[index.0](session, context, args, reply)
     }
 
-    fn script_name(&self, command: &CommandEntry, args: &Args) -> Option<Box<[u8]>> {
+    fn script_name(&self, command: &CommandEntry, args: &Args) -> Option<String> {
         const NAME_LEN_MAX: usize = 64;
         let is_name = |text: &[u8]| {
             text.len() <= NAME_LEN_MAX
                 && text.iter().all(|&it| it.is_ascii_alphanumeric() || it == b'_')
         };
-        match command.spec.name {
-            "eval" | "eval_ro" => Some(Sha::of(&args[1]).hex().into()),
+        let name = match command.spec.name {
+            "eval" | "eval_ro" => Sha::of(&args[1]).hex().to_vec(),
             _ if command.spec.has(Flag::RunsScript) && is_name(&args[1]) => {
-                Some(args[1].to_ascii_lowercase().into())
+                args[1].to_ascii_lowercase()
             }
-            _ => None,
-        }
+            _ => return None,
+        };
+        String::from_utf8(name).ok()
     }
 
     fn save_after_flush(&self) {

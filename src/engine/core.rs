@@ -99,7 +99,7 @@ impl Core {
             memory: Memory::new(config.shards),
             journal: Journal::new(config.shards, admission_flags, doorbells),
             large_keys: LargeKeys::new(admission_flags, doorbells),
-            push_backlog: PushBacklog::default(),
+            push_backlog: PushBacklog::new(config.shards),
             catch_ups: CatchUps::new(config.shards),
             debug: DebugSwitches::default(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),

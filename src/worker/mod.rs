@@ -220,6 +220,7 @@ impl<N: Network> Worker<N> {
         self.shed_spare_memory(recent_turns <= IDLE_TURNS_MAX);
         core.pause.end_by(now_ns);
         counters.tick();
+        core.push_backlog.report(self.thread.id);
         if self.thread.id.index() == 0 {
             clock::resynchronise();
             crate::commands::close_idle_links();

@@ -1,7 +1,5 @@
 //! What every part of a worker knows of its thread.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use shardis_shard::ShardId;
 
 use crate::base::clock::{OrderKey, Stamp};
@@ -54,7 +52,7 @@ impl Thread {
     /// Whether requests must wait for deliveries to catch up. BUSY is always answered.
     #[inline]
     pub fn is_congested(&self) -> bool {
-        self.core.push_backlog.0.load(Relaxed) > BACKLOG_BYTES_HIGH
+        self.core.push_backlog.weight_seen_by(self.id) > BACKLOG_BYTES_HIGH
             && self.core.busy.kind().is_none()
     }
 

@@ -7,6 +7,7 @@ mod cluster;
 mod commands;
 mod cpu;
 mod keyspace;
+mod loans;
 mod memory;
 mod persistence;
 mod replication;
@@ -66,6 +67,7 @@ const SECTIONS: &[Section] = &[
     ("Commandstats", OnRequest, Process, commands::write_calls),
     ("Errorstats", ByDefault, Process, commands::write_errors),
     ("Latencystats", OnRequest, Process, commands::write_percentiles),
+    ("Loanstats", OnRequest, Process, loans::write),
     ("Cluster", ByDefault, Process, cluster::write),
     ("Shards", OnRequest, Shards, shards::write),
     ("Keyspace", ByDefault, Shards, keyspace::write),

@@ -18,6 +18,9 @@ pub fn write(report: &mut Report) {
         };
         report.field(name, stats.total(counter) + on_links);
     }
+    let loans = stats.loans().total();
+    report.field("all_shard_loans", loans.all_shard_loans);
+    report.field("shard_loan_wait_usec", loans.waited_ns / 1000);
     report.field("instantaneous_ops_per_sec", stats.rate(Counter::Commands).round());
     for (name, counter, on_links) in [
         ("instantaneous_input_kbps", Counter::InputBytes, links.input),

@@ -100,7 +100,7 @@ impl Sender {
         for (address, unblocked) in context.unblocked.drain(..) {
             self.notify(address.thread, Notice::Unblocked(address.key, unblocked));
         }
-        context.core.push_backlog.0.fetch_add(context.pushes.weight(), Ordering::Relaxed);
+        context.core.push_backlog.change(context.thread, context.pushes.weight().cast_signed());
         context.pushes.drain().for_each(|(to, pushes)| self.notify(to, Notice::Pushes(pushes)));
     }
 

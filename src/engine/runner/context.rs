@@ -41,7 +41,7 @@ pub trait Handlers: Any + Sync {
     ) -> CommandResult;
 
     /// The SHA1 or name of the script that a request has run.
-    fn script_name(&self, command: &CommandEntry, args: &Args) -> Option<Box<[u8]>>;
+    fn script_name(&self, command: &CommandEntry, args: &Args) -> Option<String>;
 
     /// FLUSHALL has run, which calls for a save if there are save points.
     fn save_after_flush(&self);

@@ -8,8 +8,6 @@
 //! the limit, commands that need memory wait. Only when no shard has anything to evict are they
 //! refused with OOM.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use shardis_shard::Db;
 use shardis_shard::keyspace::MemorySettings;
 
@@ -77,7 +75,8 @@ pub fn enforce_limit(runner: &mut Runner) {
 
 fn excess_bytes(Runner { db, context, .. }: &mut Runner, settings: &MemorySettings) -> usize {
     // An eviction's own invalidations and events can take more than it frees.
-    let push_bytes = context.core.push_backlog.0.load(Relaxed) + context.pushes.weight();
+    let push_bytes =
+        context.core.push_backlog.weight_seen_by(context.thread) + context.pushes.weight();
     context.core.memory.excess_bytes(db, push_bytes, settings)
 }
 

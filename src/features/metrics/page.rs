@@ -7,7 +7,7 @@ use Kind::{Counter, Gauge};
 use super::Reading;
 use crate::base::version::{REDIS_VERSION, VERSION};
 use crate::engine::core::Core;
-use crate::state::stats::{CommandFigures, error_counts};
+use crate::state::stats::{CommandFigures, LoanFigures, LoansByCause, error_counts};
 
 #[derive(Clone, Copy)]
 enum Kind {
@@ -151,6 +151,26 @@ impl Page {
         }
     }
 
+    fn write_loans<'a>(
+        &mut self,
+        kind: &str,
+        label: &str,
+        all: impl Iterator<Item = (&'a str, &'a LoanFigures)> + Clone,
+    ) {
+        let mut for_each = |name, help, value: fn(&LoanFigures) -> f64| {
+            let name = format!("{kind}_{name}");
+            self.family(&name, Counter, help);
+            all.clone().for_each(|(cause, it)| self.sample(&name, &[(label, cause)], value(it)));
+        };
+        for_each("loans_total", "Jobs that held several shards.", |it| it.loans as f64);
+        for_each("all_shard_loans_total", "Jobs that held every shard.", |it| {
+            it.all_shard_loans as f64
+        });
+        for_each("loan_wait_seconds_total", "Time that lent shards waited.", |it| {
+            it.waited_ns as f64 / 1e9
+        });
+    }
+
     fn write_commands(&mut self, all: &[CommandFigures]) {
         let mut per_command = |name, help, value: fn(&CommandFigures) -> f64| {
             self.family(name, Counter, help);
@@ -202,6 +222,10 @@ pub fn write(core: &Core, reading: Option<&Reading>, is_ready: bool) -> String {
         core.registry.all.iter().copied(),
         true,
     )));
+
+    let LoansByCause { commands, scripts } = core.stats.loans();
+    page.write_loans("command", "cmd", commands.iter().map(|(name, it)| (*name, it)));
+    page.write_loans("script", "script", scripts.iter().map(|(name, it)| (&**name, it)));
 
     if let Some(Reading { info, taken }) = reading {
         let help = "The age of the figures that need the shards.";

@@ -1,7 +1,7 @@
 //! Something for a thread to write to its connections, at a given point in the order of things.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use rpds::RedBlackTreeSetSync;
 use shardis_shard::ShardId;
@@ -101,7 +101,49 @@ impl Pushes {
     }
 }
 
-/// The weight of the pushes that have been sent and not yet delivered, on all threads.
+/// A thread adds to the backlog's total when its own part has changed by this much.
+const UNREPORTED_WEIGHT_MAX: usize = 8 << 10;
+
 #[derive(Default)]
 #[repr(align(128))]
-pub struct PushBacklog(pub AtomicUsize);
+struct Weight(AtomicIsize);
+
+/// The weight of the pushes that have been sent and not yet delivered, on all threads.
+pub struct PushBacklog {
+    total: Weight,
+    /// What each thread has sent, less what it has delivered, since it last added to the total.
+    unreported: Box<[Weight]>,
+}
+
+impl PushBacklog {
+    pub fn new(threads: usize) -> Self {
+        Self {
+            total: Weight::default(),
+            unreported: (0..threads).map(|_| Weight::default()).collect(),
+        }
+    }
+
+    /// Only `thread` itself may call this.
+    pub fn change(&self, thread: ShardId, weight: isize) {
+        let own = &self.unreported[thread.index()].0;
+        let unreported = own.load(Relaxed) + weight;
+        own.store(unreported, Relaxed);
+        if unreported.unsigned_abs() > UNREPORTED_WEIGHT_MAX {
+            self.report(thread);
+        }
+    }
+
+    /// The same goes for this, which makes the total exact as far as that thread is concerned.
+    pub fn report(&self, thread: ShardId) {
+        let unreported = self.unreported[thread.index()].0.swap(0, Relaxed);
+        if unreported != 0 {
+            self.total.0.fetch_add(unreported, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn weight_seen_by(&self, thread: ShardId) -> usize {
+        let own = self.unreported[thread.index()].0.load(Relaxed);
+        (self.total.0.load(Relaxed) + own).max(0).cast_unsigned()
+    }
+}

@@ -29,11 +29,11 @@ impl AddAssign for LoanFigures {
 pub struct LoansByCause {
     pub commands: BTreeMap<&'static str, LoanFigures>,
     /// By SHA1 or function name.
-    pub scripts: BTreeMap<Box<[u8]>, LoanFigures>,
+    pub scripts: BTreeMap<Box<str>, LoanFigures>,
 }
 
 impl LoansByCause {
-    fn add_script(&mut self, name: &[u8], figures: LoanFigures) {
+    fn add_script(&mut self, name: &str, figures: LoanFigures) {
         if let Some(known) = self.scripts.get_mut(name) {
             *known += figures;
         } else if self.scripts.len() < SCRIPTS_MAX {
@@ -53,7 +53,7 @@ impl LoansByCause {
 pub struct Loans(Mutex<LoansByCause>);
 
 impl Loans {
-    pub fn add(&self, command: &'static str, script: Option<&[u8]>, figures: LoanFigures) {
+    pub fn add(&self, command: &'static str, script: Option<&str>, figures: LoanFigures) {
         let mut own = self.0.lock();
         *own.commands.entry(command).or_default() += figures;
         script.inspect(|name| own.add_script(name, figures));

@@ -7,7 +7,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use shardis_shard::command::Protocol;
@@ -112,7 +111,7 @@ impl Connections {
                 write_invalidation(&mut self.table[key], Some(&Vec::from_iter(names)));
             }
         }
-        thread.core.push_backlog.0.fetch_sub(weight, Relaxed);
+        thread.core.push_backlog.change(thread.id, -weight.cast_signed());
         thread.send_effects();
         self.pushes.waiting = waiting;
     }
