@@ -23,6 +23,7 @@ answers `HELP`, which for `DEBUG` is the only list of them.
 | each | On every shard, in parallel |
 | keys | On its keys' shards together, which is one shard if the keys share a `{hash tag}` |
 | all | On all shards together |
+| each or one | As `each`, unless it asks for nothing that the shards keep |
 | keys or all | As `keys`, unless its patterns or its script may reach other keys |
 
 Every command on keys is atomic, however many shards it needs, except those that run in turn.

@@ -1,7 +1,7 @@
 //! Shards reach a change of subscriptions or tracking at different times, and no client can tell.
 
-use super::{client_on, hold_shard};
-use crate::support::{Launcher, Server, Value, key_on_each_shard, wait_until};
+use super::{client_on, hold_shard, launcher, release_shard};
+use crate::support::{Server, Value, key_on_each_shard, wait_until};
 
 fn confirmation(action: &str, channel: &str, count: usize) -> [Value; 3] {
     [Value::bulk(action), Value::bulk(channel), Value::Int(count as i64)]
@@ -60,8 +60,8 @@ fn every_confirmation_of_a_muted_pipeline_is_sent() {
 #[test]
 fn every_shard_keeps_in_step_through_errors_and_joint_changes() {
     for shards in [2, 5] {
-        let (server, keys) = (Server::shardis(shards), key_on_each_shard("key", shards));
-        let mut observers = Vec::from_iter((0..shards).map(|it| client_on(&server, it, shards)));
+        let (server, keys) = (launcher(shards).start(), key_on_each_shard("key", shards));
+        let mut observers = Vec::from_iter((0..shards).map(|it| client_on(&server, it)));
         let mut subscriber = server.client();
         let disturbances: [&[&str]; 5] = [
             &["CLIENT TRACKING MAYBE", "CLIENT TRACKING ON REDIRECT 9999"],
@@ -91,10 +91,10 @@ fn every_shard_keeps_in_step_through_errors_and_joint_changes() {
 
 #[test]
 fn a_shard_that_lags_tracks_by_the_options_of_its_own_time() {
-    let server = Launcher::shardis(3).set("busy-reply-threshold", "0").start();
+    let server = launcher(3).start();
     let keys = key_on_each_shard("key", 3);
-    let [mut tracker, mut writer, mut observer] = [0, 1, 1].map(|it| client_on(&server, it, 3));
-    let mut holder = client_on(&server, 2, 3);
+    let [mut tracker, mut writer, mut observer] = [0, 1, 1].map(|it| client_on(&server, it));
+    let mut holder = client_on(&server, 2);
     tracker.pipeline(["HELLO 3", "CLIENT TRACKING ON BCAST PREFIX key"]);
     let id = tracker.call("CLIENT ID").int();
     hold_shard(&server, &mut holder, &keys[2]);
@@ -104,7 +104,29 @@ fn a_shard_that_lags_tracks_by_the_options_of_its_own_time() {
     tracker.send("CLIENT TRACKING OFF");
     let listing = request!["CLIENT", "LIST", "ID", id];
     wait_until("tracking is off", || observer.call(&listing).text().contains(" redir=-1 "));
-    observer.ok("SCRIPT KILL");
+    release_shard(&mut observer, &mut holder);
     assert_eq!(tracker.read().items(), [Value::bulk("invalidate"), Value::bulks([&keys[2]])]);
     assert_eq!(tracker.read(), Value::ok());
+}
+
+#[test]
+fn a_publish_does_not_wait_long_for_a_thread_that_is_held() {
+    let (server, keys) = (launcher(3).start(), key_on_each_shard("key", 3));
+    let (mut publisher, mut holder) = (client_on(&server, 0), client_on(&server, 2));
+    hold_shard(&server, &mut holder, &keys[2]);
+    (0..100).for_each(|_| assert_eq!(publisher.call("PUBLISH c m"), Value::Int(0)));
+    release_shard(&mut publisher, &mut holder);
+}
+
+#[test]
+fn a_publish_comes_after_a_subscription_that_its_thread_read_in_the_same_turn() {
+    let (server, keys) = (launcher(2).start(), key_on_each_shard("key", 2));
+    let [mut holder, mut subscriber, mut publisher] = [1; 3].map(|it| client_on(&server, it));
+    let mut other = client_on(&server, 0);
+    [&mut subscriber, &mut publisher].into_iter().for_each(|client| _ = client.call("PING"));
+    hold_shard(&server, &mut holder, &keys[1]);
+    subscriber.send("SUBSCRIBE c");
+    publisher.send("PUBLISH c m");
+    release_shard(&mut other, &mut holder);
+    assert_eq!(publisher.read(), Value::Int(1));
 }

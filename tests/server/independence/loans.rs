@@ -1,8 +1,8 @@
 //! They borrow no shard, so one that is slow holds up no other.
 
-use super::{client_on, hold_shard};
+use super::{client_on, hold_shard, launcher, release_shard};
 use crate::monitoring::metrics::{exchange, value};
-use crate::support::{Launcher, Server, Value, key_on_each_shard, wait_until};
+use crate::support::{Server, Value, key_on_each_shard, wait_until};
 
 /// What a connection does first, what it does then, and how many replies that has.
 const CASES: &[(&str, &[&str], usize)] = &[
@@ -22,10 +22,6 @@ const CASES: &[(&str, &[&str], usize)] = &[
     ("CLIENT TRACKING ON", &["CLIENT TRACKING OFF"], 1),
 ];
 
-fn start(shards: usize) -> Server {
-    Launcher::shardis(shards).set("busy-reply-threshold", "0").set_free_port("metrics-port").start()
-}
-
 fn scrape(server: &Server) -> String {
     exchange(server.port_for("metrics-port"), "GET /metrics HTTP/1.1\r\n\r\n").unwrap()
 }
@@ -33,7 +29,7 @@ fn scrape(server: &Server) -> String {
 #[test]
 fn no_shard_is_lent() {
     for shards in [2, 3, 8] {
-        let server = start(shards);
+        let server = launcher(shards).start();
         let mut observer = server.client();
         observer.ok("MSET a 1 b 2 c 3");
         let loans = observer.info_number("shard_loans");
@@ -55,8 +51,8 @@ fn no_shard_is_lent() {
 #[test]
 fn beside_a_held_shard_the_others_go_on_answering() {
     for shards in [3, 4, 8] {
-        let (server, keys) = (start(shards), key_on_each_shard("key", shards));
-        let connect = |shard| client_on(&server, shard, shards);
+        let (server, keys) = (launcher(shards).start(), key_on_each_shard("key", shards));
+        let connect = |shard| client_on(&server, shard);
         let (mut holder, mut third) = (connect(shards - 1), connect(1));
         let prepare = |first| {
             let mut client = connect(0);
@@ -81,7 +77,7 @@ fn beside_a_held_shard_the_others_go_on_answering() {
         wait_until("it has left", || third.call("PUBLISH left x") == Value::Int(0));
         assert!(third.call("INFO server replication").text().contains("role:master"));
 
-        third.ok("SCRIPT KILL");
+        release_shard(&mut third, &mut holder);
         for (client, (_, requests, replies)) in clients.iter_mut().zip(CASES) {
             (0..*replies).for_each(|_| assert!(!client.read().is_error(""), "{requests:?}"));
         }
@@ -90,10 +86,8 @@ fn beside_a_held_shard_the_others_go_on_answering() {
 
 #[test]
 fn a_scrape_beside_a_held_shard_does_not_hold_the_journal() {
-    let launcher = Launcher::shardis(3).set("busy-reply-threshold", "0").set("appendonly", "yes");
-    let (server, keys) =
-        (launcher.set_free_port("metrics-port").start(), key_on_each_shard("k", 3));
-    let (mut holder, mut writer) = (client_on(&server, 2, 3), client_on(&server, 1, 3));
+    let (server, keys) = (launcher(3).set("appendonly", "yes").start(), key_on_each_shard("k", 3));
+    let (mut holder, mut writer) = (client_on(&server, 2), client_on(&server, 1));
     hold_shard(&server, &mut holder, &keys[2]);
     scrape(&server);
     assert_eq!(writer.call(request!["INCR", keys[1]]), Value::Int(1));

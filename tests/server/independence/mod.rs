@@ -4,24 +4,35 @@ mod figures;
 mod listening;
 mod loans;
 
-use crate::support::{Client, Server, key_on_each_shard, wait_until};
+use std::net::Ipv4Addr;
 
-/// A connection on this shard's thread.
-fn client_on(server: &Server, shard: usize, shards: usize) -> Client {
-    let (mut client, key) = (server.client(), &key_on_each_shard("bait", shards)[shard]);
-    wait_until("the connection has moved to its key's shard", || {
-        client.own_info("shard") == shard.to_string() || {
-            client.pipeline(vec![request!["EXISTS", key]; 200]);
-            false
-        }
-    });
-    client
+use crate::support::{Client, Launcher, Server, wait_until};
+
+/// With a port for each shard's thread, and no end to its patience with a script.
+fn launcher(shards: usize) -> Launcher {
+    let launcher = Launcher::shardis(shards).set("busy-reply-threshold", "0");
+    launcher.set_free_ports("shard-ports-from", shards).set_free_port("metrics-port")
 }
 
-/// Holds a key's shard and its thread, until `SCRIPT KILL`.
+fn client_on(server: &Server, shard: usize) -> Client {
+    let port = server.port_for("shard-ports-from") + shard as u16;
+    Client::connect((Ipv4Addr::LOCALHOST, port)).unwrap()
+}
+
+/// Holds a key's shard and its thread until [`release_shard`]. The slow log is the signal, as a
+/// script can watch it and a client can empty it without any shard.
 fn hold_shard(server: &Server, client: &mut Client, key: &str) {
-    const ENDLESS: &str = "redis.call('get', KEYS[1])
-        redis.log(redis.LOG_WARNING, 'the script has begun') while true do end";
-    client.send(request!["EVAL", ENDLESS, 1, key]);
+    const SCRIPT: &str = "redis.call('get', KEYS[1])
+        redis.log(redis.LOG_WARNING, 'the script has begun')
+        while redis.call('slowlog', 'len') > 0 do end";
+    client.ok("CONFIG SET slowlog-log-slower-than 0");
+    client.call("PING");
+    client.ok("CONFIG SET slowlog-log-slower-than -1");
+    client.send(request!["EVAL", SCRIPT, 1, key]);
     wait_until("the script has begun", || server.log().contains("the script has begun"));
+}
+
+fn release_shard(client: &mut Client, holder: &mut Client) {
+    client.ok("SLOWLOG RESET");
+    assert!(holder.read().is_null());
 }
