@@ -1,10 +1,8 @@
 //! What every part of a worker knows of its thread.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use shardis_shard::ShardId;
 
-use crate::base::clock::{self, OrderKey, Stamp};
+use crate::base::clock::{OrderKey, Stamp};
 use crate::commands::server::Server;
 use crate::engine::admission::Rules;
 use crate::engine::core::Core;
@@ -37,7 +35,7 @@ impl Thread {
             rules: Rules::new(server.core),
             context: ThreadContext::new(server.core, server, id),
             sender: Sender::new(server.coordinator, Some(id)),
-            now: clock::now(),
+            now: server.core.host.now(),
         }
     }
 
@@ -54,7 +52,7 @@ impl Thread {
     /// Whether requests must wait for deliveries to catch up. BUSY is always answered.
     #[inline]
     pub fn is_congested(&self) -> bool {
-        self.core.push_backlog.0.load(Relaxed) > BACKLOG_BYTES_HIGH
+        self.core.push_backlog.weight_seen_by(self.id) > BACKLOG_BYTES_HIGH
             && self.core.busy.kind().is_none()
     }
 

@@ -24,6 +24,7 @@ mod hyperloglog;
 mod independence;
 mod journal;
 mod listeners;
+mod loans;
 mod long_values;
 mod lua_libraries;
 mod memory;

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};
 
-use shardis_shard::{Shard, ShardId, ShardSet};
+use shardis_shard::{ShardId, ShardSet};
 
 use super::Coordinator;
 use super::batch::Batch;
+use super::joint::Returned;
 use super::sequencer::Part;
 use crate::base::ids::ConnectionKey;
 use crate::engine::runner::{ThreadContext, Unblocked};
@@ -20,7 +21,7 @@ pub enum Message {
     Work(Box<Batch>),
     Part(Part),
     /// The receiver's own shard, back from a loan.
-    Returned(Box<Shard>),
+    Returned(Returned),
     Notice(Notice),
 }
 
@@ -99,7 +100,7 @@ impl Sender {
         for (address, unblocked) in context.unblocked.drain(..) {
             self.notify(address.thread, Notice::Unblocked(address.key, unblocked));
         }
-        context.core.push_backlog.0.fetch_add(context.pushes.weight(), Ordering::Relaxed);
+        context.core.push_backlog.change(context.thread, context.pushes.weight().cast_signed());
         context.pushes.drain().for_each(|(to, pushes)| self.notify(to, Notice::Pushes(pushes)));
     }
 
