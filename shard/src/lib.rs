@@ -20,5 +20,5 @@ pub mod types;
 
 pub use keyspace::{Db, DbIndex, Shard};
 pub use limits::Limits;
-pub use slot::{ShardId, ShardMap, ShardSet, Slot};
+pub use slot::{ShardId, ShardMap, ShardSet, Slot, hash_tag};
 pub use time::UnixMs;

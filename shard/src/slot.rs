@@ -43,7 +43,8 @@ impl Slot {
     }
 }
 
-fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+/// The part of a key that alone decides its slot, if it has one.
+pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[memchr::memchr(b'{', key)? + 1..];
     memchr::memchr(b'}', rest).filter(|&len| len > 0).map(|len| &rest[..len])
 }

@@ -11,6 +11,7 @@ use crate::features::journal_feed::{self, JournalFeed};
 use crate::features::metrics;
 use crate::features::persistence::{Persistence, aof, load};
 use crate::features::replication::Replication;
+use crate::features::scripting::placement;
 use crate::features::shutdown::Shutdown;
 use crate::io::service::Urgency;
 use crate::state::admission_flags::AdmissionFlag;
@@ -26,6 +27,7 @@ pub fn build(
     cluster: Option<cluster::Opened>,
 ) -> io::Result<(&'static Server, Vec<Inbox>)> {
     let core = Core::new(parts)?;
+    placement::attach(core);
     let (coordinator, inboxes) = Coordinator::new(core);
     let persistence = leak(Persistence::new(coordinator));
     let replication = leak(Replication::new(coordinator, persistence));

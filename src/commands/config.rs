@@ -34,6 +34,7 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[
         .syntax("name value [name value ...]")
         .flags(FLAGS)
         .secrets(secret_values)
+        .reroutes_scripts(|args| args.from(2).step_by(2).any(|name| name.is("script-key-scope")))
         .route(Route::AllShards)
         .tips(EVERY_NODE),
     ServerCommand::new("config|resetstat", Exactly(2), resetstat)

@@ -1,4 +1,4 @@
-//! FCALL and FUNCTION. Whatever calls or changes a library borrows every shard.
+//! FCALL and FUNCTION. Whatever changes a library borrows every shard.
 
 use shardis_shard::rdb::{self, Cause, Framer, Item, Version};
 use shardis_shard::text::glob::{self, Case};
@@ -6,6 +6,7 @@ use shardis_shard::text::glob::{self, Case};
 use super::prelude::*;
 use super::script::{self, UNTIL_ONE_SUCCEEDS, running};
 use crate::features::scripting::functions::{self, Declaration, Policy};
+use crate::features::scripting::placement::route_function;
 use crate::features::scripting::{Access, function_declares_no_writes};
 use crate::state::busy_scripts::ScriptKind;
 
@@ -16,29 +17,32 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[
     running(ServerCommand::new("fcall", AtLeast(3), fcall::<false>), Access::ReadWrite)
         .about(Group::Scripting, "7.0.0", "Calls a library's function as one atomic step.")
         .syntax("function numkeys [key ...] [arg ...]")
-        .route(Route::AllShards)
+        .route(Route::Chosen(|args| route_function(args, Access::ReadWrite)))
         .declares_no_writes(|args| function_declares_no_writes(&args[1])),
     running(ServerCommand::new("fcall_ro", AtLeast(3), fcall::<true>), Access::ReadOnly)
         .about(Group::Scripting, "7.0.0", "Calls a function that is flagged no-writes.")
         .syntax("function numkeys [key ...] [arg ...]")
-        .route(Route::AllShards),
+        .route(Route::Chosen(|args| route_function(args, Access::ReadOnly))),
     ServerCommand::new("function|load", AtLeast(3), load)
         .about(Group::Scripting, "7.0.0", "Adds or replaces a library.")
         .syntax("[REPLACE] function-code")
         .flags(&[Write, DenyOom, NoScript])
         .route(Route::AllShards)
+        .reroutes_scripts(|_| true)
         .tips(TO_ALL_SHARDS),
     ServerCommand::new("function|delete", Exactly(3), delete)
         .about(Group::Scripting, "7.0.0", "Removes a library with its functions.")
         .syntax("library-name")
         .flags(&[Write, NoScript])
         .route(Route::AllShards)
+        .reroutes_scripts(|_| true)
         .tips(TO_ALL_SHARDS),
     ServerCommand::new("function|flush", AtLeast(2), flush)
         .about(Group::Scripting, "7.0.0", "Removes every library.")
         .syntax("[ASYNC | SYNC]")
         .flags(&[Write, NoScript])
         .route(Route::AllShards)
+        .reroutes_scripts(|_| true)
         .tips(TO_ALL_SHARDS),
     ServerCommand::new("function|dump", Exactly(2), dump)
         .about(Group::Scripting, "7.0.0", "Serializes every library, for FUNCTION RESTORE.")
@@ -49,6 +53,7 @@ pub const SERVER_COMMANDS: &[ServerCommand] = &[
         .syntax("serialized-value [FLUSH | APPEND | REPLACE]")
         .flags(&[Write, DenyOom, NoScript])
         .route(Route::AllShards)
+        .reroutes_scripts(|_| true)
         .tips(TO_ALL_SHARDS),
     ServerCommand::new("function|list", AtLeast(2), list)
         .about(Group::Scripting, "7.0.0", "Describes the libraries and their functions.")
@@ -94,10 +99,9 @@ fn fcall<const READ_ONLY: bool>(
     args: &Args,
     reply: &mut Reply,
 ) -> CommandResult {
-    let catalogue = functions::catalogue();
-    let function = catalogue.function(&args[1]).ok_or(FunctionError::UnknownFunction)?;
+    let function = functions::find(&args[1]).ok_or(FunctionError::UnknownFunction)?;
     let key_count = args[2].integer().map_err(|_| FunctionError::BadKeyCount)?;
-    functions::call(function, &script::request(args, key_count, READ_ONLY)?, runner, reply)
+    functions::call(&function, &script::request(args, key_count, READ_ONLY)?, runner, reply)
 }
 
 fn load(runner: &mut Runner, args: &Args, reply: &mut Reply) -> CommandResult {

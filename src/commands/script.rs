@@ -5,6 +5,7 @@ use shardis_shard::command::{Flag, KeySpec};
 
 use super::prelude::*;
 use crate::features::scripting::local::{self, Name};
+use crate::features::scripting::placement::route_script;
 use crate::features::scripting::{Access, Request, Sha, cache, script_declares_no_writes};
 use crate::state::busy_scripts::ScriptKind;
 
@@ -23,30 +24,35 @@ pub const fn running(command: ServerCommand, access: Access) -> ServerCommand {
     }
 }
 
-const BY_SOURCE: Route = Route::Chosen(|args| route(Some(Name::Source(&args[1]))));
-const BY_DIGEST: Route = Route::Chosen(|args| route(Sha::parse(&args[1]).map(Name::Digest)));
+fn by_source<const READ_ONLY: bool>(args: &Args) -> Route {
+    route_script(Some(Name::Source(&args[1])), args, access(READ_ONLY))
+}
+
+fn by_digest<const READ_ONLY: bool>(args: &Args) -> Route {
+    route_script(Sha::parse(&args[1]).map(Name::Digest), args, access(READ_ONLY))
+}
 
 pub const SERVER_COMMANDS: &[ServerCommand] = &[
     running(ServerCommand::new("eval", AtLeast(3), eval::<false>), Access::ReadWrite)
         .about(Group::Scripting, "2.6.0", "Runs a Lua script as one atomic step.")
         .syntax("script numkeys [key ...] [arg ...]")
-        .route(BY_SOURCE)
+        .route(Route::Chosen(by_source::<false>))
         .declares_no_writes(|args| script_declares_no_writes(Name::Source(&args[1]))),
     running(ServerCommand::new("eval_ro", AtLeast(3), eval::<true>), Access::ReadOnly)
         .about(Group::Scripting, "7.0.0", "Runs a Lua script that may not write.")
         .syntax("script numkeys [key ...] [arg ...]")
-        .route(BY_SOURCE),
+        .route(Route::Chosen(by_source::<true>)),
     running(ServerCommand::new("evalsha", AtLeast(3), evalsha::<false>), Access::ReadWrite)
         .about(Group::Scripting, "2.6.0", "Runs the cached script that has this digest.")
         .syntax("sha1 numkeys [key ...] [arg ...]")
-        .route(BY_DIGEST)
+        .route(Route::Chosen(by_digest::<false>))
         .declares_no_writes(|args| {
             Sha::parse(&args[1]).map(Name::Digest).is_some_and(script_declares_no_writes)
         }),
     running(ServerCommand::new("evalsha_ro", AtLeast(3), evalsha::<true>), Access::ReadOnly)
         .about(Group::Scripting, "7.0.0", "Runs a cached script that may not write.")
         .syntax("sha1 numkeys [key ...] [arg ...]")
-        .route(BY_DIGEST),
+        .route(Route::Chosen(by_digest::<true>)),
     ServerCommand::new("script|flush", AtLeast(2), flush)
         .about(Group::Scripting, "2.6.0", "Forgets every script.")
         .syntax("[ASYNC | SYNC]")
@@ -88,8 +94,8 @@ client_errors! {
     }
 }
 
-fn route(name: Option<Name>) -> Route {
-    if name.is_some_and(local::is_confined) { Route::Keys } else { Route::AllShards }
+fn access(is_read_only: bool) -> Access {
+    if is_read_only { Access::ReadOnly } else { Access::ReadWrite }
 }
 
 pub fn request<'a>(
@@ -101,8 +107,7 @@ pub fn request<'a>(
     if key_count > args.len() - 3 {
         return Err(EvalError::TooManyKeys.into());
     }
-    let access = if is_read_only { Access::ReadOnly } else { Access::ReadWrite };
-    Ok(Request { args: *args, key_count, access })
+    Ok(Request { args: *args, key_count, access: access(is_read_only) })
 }
 
 fn run(

@@ -152,6 +152,16 @@ pub const PERMISSION: Choice<Permission> = Choice(&[
     ("local", Permission::LocalClients),
 ]);
 
+/// Which keys a script may use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyScope {
+    Any,
+    /// If all its declared keys have hash tags, only keys with those tags.
+    Tag,
+}
+
+pub const KEY_SCOPE: Choice<KeyScope> = Choice(&[("any", KeyScope::Any), ("tag", KeyScope::Tag)]);
+
 pub struct EventLetters;
 
 impl Format<EventFilter> for EventLetters {

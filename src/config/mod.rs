@@ -10,7 +10,7 @@ mod rewrite;
 pub mod settings;
 mod sources;
 
-pub use formats::Permission;
+pub use formats::{KeyScope, Permission};
 pub use rewrite::rewrite;
 pub use settings::table::{Change, Mark, Setting};
 pub use settings::{Config, SUBJECTS};

@@ -39,6 +39,8 @@ pub enum Refusal {
     Held,
     /// The same, until the journal has been merged.
     AheadOfJournal,
+    /// The same, until the scripts that it could reroute have run.
+    AheadOfCalls,
 }
 
 /// INFO has to answer even while the journal is stuck.
@@ -128,7 +130,7 @@ impl<'a> Admission<'a> {
     pub fn admit(&self, args: &Args) -> Result<(&'static CommandEntry, Option<Slot>), Refusal> {
         let (command, mut slot) =
             (self.core.registry.resolve(args).map_err(Refusal::Unresolved)?, None);
-        if !self.is_plain || command.spec.has_any([Protected, ReportsOffset]) {
+        if !self.is_plain || command.spec.has_any([Protected, ReportsOffset, ReroutesScripts]) {
             match self.routes {
                 Some(routes) => slot = self.check_in_cluster(routes, command, args)?,
                 None => self.check(command, args)?,
@@ -148,7 +150,9 @@ impl<'a> Admission<'a> {
         args: &Args,
     ) -> Result<Option<Slot>, Refusal> {
         let routed = routing::admit(routes, &command.spec, args, self.session);
-        if !self.is_unrestricted || command.spec.has_any([Protected, ReportsOffset]) {
+        if !self.is_unrestricted
+            || command.spec.has_any([Protected, ReportsOffset, ReroutesScripts])
+        {
             match self.check(command, args) {
                 // A redirection comes after these, and before all else.
                 Err(
@@ -218,8 +222,24 @@ impl<'a> Admission<'a> {
             _ if spec.has(ReportsOffset) && !in_transaction && self.offset_may_lag() => {
                 Err(Refusal::AheadOfJournal)
             }
+            _ if spec.has_any([ReroutesScripts, RunsQueued])
+                && self.may_overtake_calls(command, args) =>
+            {
+                Err(Refusal::AheadOfCalls)
+            }
             _ => Ok(()),
         }
+    }
+
+    /// See [`crate::state::rerouting`].
+    fn may_overtake_calls(&self, command: &CommandEntry, args: &Args) -> bool {
+        let reroutes = match self.session.transaction {
+            Some(_) => self.queued(command).any(|(it, args)| (it.spec.reroutes_scripts)(&args)),
+            None => (command.spec.reroutes_scripts)(args),
+        };
+        reroutes
+            && self.core.map.shard_count() > 1
+            && !self.session.announcement.as_ref().is_some_and(|it| it.is_drained())
     }
 
     fn offset_may_lag(&self) -> bool {
@@ -352,7 +372,9 @@ impl Refusal {
             }
             Self::Busy(kind) => kind.busy_error(),
             Self::Because(flag) => flag.error(context.core.admission_flags),
-            Self::Held | Self::AheadOfJournal => unreachable!("a held request is not answered"),
+            Self::Held | Self::AheadOfJournal | Self::AheadOfCalls => {
+                unreachable!("a held request is not answered")
+            }
         }
     }
 }

@@ -27,6 +27,7 @@ use crate::state::monitoring::Monitoring;
 use crate::state::pause::Pause;
 use crate::state::pubsub::{PubSubTable, PushBacklog, ShardExtension};
 use crate::state::registry::Registry;
+use crate::state::rerouting::Rerouting;
 use crate::state::stats::Stats;
 use crate::state::topology::Routes;
 
@@ -61,6 +62,7 @@ pub struct Core {
     pub monitoring: Monitoring,
     pub pause: Pause,
     pub busy: Busy,
+    pub rerouting: Rerouting,
     pub memory: Memory,
     pub journal: Journal,
     pub large_keys: LargeKeys,
@@ -94,6 +96,7 @@ impl Core {
             monitoring: Monitoring::new(&config),
             pause: Pause::new(admission_flags),
             busy: Busy::default(),
+            rerouting: Rerouting::default(),
             memory: Memory::new(config.shards),
             journal: Journal::new(config.shards, admission_flags, doorbells, service),
             large_keys: LargeKeys::new(admission_flags, doorbells),

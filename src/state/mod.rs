@@ -12,6 +12,7 @@ pub mod monitoring;
 pub mod pause;
 pub mod pubsub;
 pub mod registry;
+pub mod rerouting;
 pub mod stats;
 pub mod subscriptions;
 pub mod topology;

@@ -60,6 +60,8 @@ named! {
         // The rest are our own, and COMMAND does not show them.
         Protected = "protected",
         RunsScript = "runs_script",
+        // May change which shards a script or function needs.
+        ReroutesScripts = "reroutes_scripts",
         // Runs at once inside MULTI.
         NotQueued = "not_queued",
         // Allowed on a RESP2 connection that has subscriptions.
@@ -184,6 +186,10 @@ pub enum Route {
     Key(usize),
     /// The owners of its keys, together; any shard if it has none.
     Keys,
+    /// The owners of its keys and the first shard, together.
+    KeysAndFirstShard,
+    /// As `Keys`, but if it then gives no reply, it has done nothing and runs again on every shard.
+    KeysThenAll,
     /// Each key's owner, separately: the command is the same as one call for each key, with
     /// `stride` arguments apiece.
     PerKey { stride: usize, merge: Merge },
@@ -241,6 +247,8 @@ pub struct Spec {
     pub secrets: SecretFinder,
     /// For a command that runs a script: whether the request's script promises not to write.
     pub declares_no_writes: fn(&Args) -> bool,
+    /// For a command with [`Flag::ReroutesScripts`]: whether this request may.
+    pub reroutes_scripts: fn(&Args) -> bool,
     /// For the commands that follow it in a transaction, which run before it does.
     pub session_change: fn(&Args) -> Option<SessionChange>,
     flags: u64,
@@ -332,6 +340,7 @@ impl<H: Copy> Command<H> {
             channels: Channels::None,
             secrets: |_| Vec::new(),
             declares_no_writes: |_| false,
+            reroutes_scripts: |_| false,
             session_change: |_| None,
             flags: 0,
             categories: Some(&[]),
@@ -399,6 +408,11 @@ impl<H: Copy> Command<H> {
     pub const fn declares_no_writes(mut self, test: fn(&Args) -> bool) -> Self {
         self.spec.declares_no_writes = test;
         self
+    }
+
+    pub const fn reroutes_scripts(mut self, test: fn(&Args) -> bool) -> Self {
+        self.spec.reroutes_scripts = test;
+        self.flags(&[Flag::ReroutesScripts])
     }
 
     pub const fn changes_session(mut self, change: fn(&Args) -> Option<SessionChange>) -> Self {

@@ -17,7 +17,7 @@ use super::journal::Form;
 use super::wait_queue::{Arrival, DbNeed, KeyState, Need, WaitQueue};
 use super::{Db, DbIndex, Entry, Expiry, Shard, UnixMs};
 use crate::command::{Args, CommandError, DataHandler, Flag, OwnedArgs, Protocol, Reply, Spec};
-use crate::{ShardMap, ShardSet};
+use crate::{ShardMap, ShardSet, Slot};
 
 /// What a blocking command is waiting for.
 #[derive(Debug)]
@@ -111,6 +111,8 @@ pub(super) struct Waiters {
     queues: HashMap<Box<[u8]>, WaitQueue, ahash::RandomState>,
     last_arrival: Arrival,
     joint: usize,
+    /// The same count, for each slot that has any.
+    joint_by_slot: HashMap<Slot, usize, ahash::RandomState>,
     /// Ready keys whose waiters need shards that were not at hand. Only expiry leaves any.
     deferred: ReadyKeys,
 }
@@ -137,15 +139,22 @@ impl Waiters {
 
     fn add(&mut self, key: &[u8], need: DbNeed, waiter: &Arc<Waiter>) {
         self.last_arrival = waiter.arrival;
-        if self.queues.entry(key.into()).or_default().add(need, waiter) {
-            self.joint += usize::from(waiter.is_joint);
+        if self.queues.entry(key.into()).or_default().add(need, waiter) && waiter.is_joint {
+            self.joint += 1;
+            *self.joint_by_slot.entry(Slot::of(key)).or_default() += 1;
         }
     }
 
     fn remove(&mut self, key: &[u8], need: &DbNeed, waiter: &Waiter) -> Option<()> {
         let queue = self.queues.get_mut(key)?;
         queue.remove(need, waiter)?;
-        self.joint -= usize::from(waiter.is_joint);
+        if waiter.is_joint {
+            self.joint -= 1;
+            match self.joint_by_slot.get_mut(&Slot::of(key)) {
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = self.joint_by_slot.remove(&Slot::of(key)),
+            }
+        }
         if queue.is_empty() {
             self.queues.remove(key);
         }
@@ -178,7 +187,12 @@ impl Shard {
         if self.waiters.joint > 0 && spec.may_write() {
             let queue_at = |index| self.waiters.queues.get(args.at(index));
             spec.each_key(args, |index, _| {
-                meets |= queue_at(index).is_some_and(WaitQueue::has_joint_waiters)
+                // A script may write any key that has the hash tag of a declared one.
+                meets |= if spec.has(Flag::RunsScript) {
+                    self.waiters.joint_by_slot.contains_key(&Slot::of(&args[index]))
+                } else {
+                    queue_at(index).is_some_and(WaitQueue::has_joint_waiters)
+                }
             });
         }
         meets

@@ -59,9 +59,9 @@ fn shards(command: &CommandEntry) -> &'static str {
         Route::Scan(_) => "in turn",
         Route::PerKey { .. } => "split",
         Route::EveryShard(_) => "each",
-        Route::Keys => "keys",
+        Route::Keys | Route::KeysAndFirstShard => "keys",
         Route::AllShards => "all",
-        Route::Chosen(_) => "keys or all",
+        Route::Chosen(_) | Route::KeysThenAll => "keys or all",
     }
 }
 

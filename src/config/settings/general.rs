@@ -49,8 +49,10 @@ settings! {
     tracking_table_max_keys: usize = 1_000_000, ["tracking-table-max-keys"], Live, ANY_COUNT;
     /// Milliseconds that a script may run before clients are answered BUSY; 0 for never.
     busy_reply_threshold_ms: u64 = 5000, ["busy-reply-threshold", "lua-time-limit"], Live, ANY_COUNT;
-    /// The most memory for one Lua state: a thread's scripts, or all functions.
+    /// The most memory for one Lua state: a thread's scripts, or a shard's functions.
     lua_memory_limit: usize = 1 << 30, ["lua-memory-limit"], Live, AT_LEAST_1_MB;
+    /// With `tag`, a script whose declared keys all have hash tags is held to those tags, and stops only their shards; with `any`, it may use any key.
+    script_key_scope: KeyScope = KeyScope::Any, ["script-key-scope"], Live, KEY_SCOPE;
     /// How many databases SELECT can choose from.
     databases: usize = 16, ["databases"], AtStart, Integer(1..=DbIndex::LIMIT as i64);
     /// The working folder.

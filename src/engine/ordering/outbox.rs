@@ -4,7 +4,7 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use shardis_shard::command::{Args, Merge};
+use shardis_shard::command::{Args, Merge, OwnedArgs};
 use shardis_shard::dict::KeyHash;
 use shardis_shard::keyspace::Waiter;
 use shardis_shard::{ShardId, ShardMap, ShardSet, Slot};
@@ -97,9 +97,9 @@ impl Outbox {
         watched: ShardSet,
     ) {
         run.checks_watches = !watched.is_empty();
-        let has_joint_command = requests
-            .iter()
-            .any(|(.., reach)| matches!(reach, Reach::Joint(_) | Reach::Scan { .. }));
+        let has_joint_command = requests.iter().any(|(.., reach)| {
+            matches!(reach, Reach::Joint(_) | Reach::Scan { .. } | Reach::Tentative(_))
+        });
         let mut together = None;
         if run.checks_watches || has_joint_command {
             let shards = requests.iter().fold(watched, |shards, (_, args, reach)| {
@@ -188,7 +188,16 @@ impl Outbox {
                 self.add_visit(run, Box::new(Scan::new(call, args, cursor_index)), first, args);
                 return true;
             }
-            (Shape::Separable { .. }, Reach::Joint(_) | Reach::Scan { .. }) => return false,
+            // It runs alone, or its rerun would see the writes of its pipeline's later commands.
+            (Shape::Empty, Reach::Tentative(shards)) => {
+                self.add(run, Call { is_tentative: true, ..call }, args, &Reach::together(shards));
+                (run.is_tentative, run.sealed) = (true, true);
+                return true;
+            }
+            (
+                Shape::Separable { .. },
+                Reach::Joint(_) | Reach::Scan { .. } | Reach::Tentative(_),
+            ) => return false,
             (Shape::Empty | Shape::Joint { .. }, Reach::Joint(shards)) => {
                 self.push_joint(run, call, args, shards)
             }
@@ -240,6 +249,23 @@ impl Outbox {
         }
         run.scan = Some(scan);
         ControlFlow::Break(run)
+    }
+
+    /// For a tentative run that is back. Sends its script to all shards if it was abandoned, which
+    /// leaves its reply empty. Returns the run that is then in flight, or else this one.
+    pub fn rerun_if_abandoned(&mut self, run: Box<Run>) -> ControlFlow<Box<Run>, Box<Run>> {
+        let Piece { batch_id, index } = run.pieces[0];
+        let batch = self.batch_at(batch_id as usize);
+        if !batch.reply(index as usize).is_empty() {
+            return ControlFlow::Break(run);
+        }
+        let (call, args, _) = batch.ran(index as usize);
+        let (call, args) =
+            (Call { is_tentative: false, ..*call }, OwnedArgs::from_iter(args.iter()));
+        let mut next = self.start_run(run.client.as_ref().expect("a started run has its client"));
+        self.finish(run, call.connection);
+        self.add(&mut next, call, &args.args(), &Reach::Joint(self.map.all()));
+        ControlFlow::Continue(next)
     }
 
     fn open_batch(&mut self) -> usize {

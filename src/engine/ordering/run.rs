@@ -60,6 +60,8 @@ pub struct Run {
     pub(super) checks_watches: bool,
     /// Set if its one request is a visit of this call to a shard.
     pub(super) scan: Option<Box<Scan>>,
+    /// Its one request is a script that may have to run again on all shards.
+    pub(super) is_tentative: bool,
 }
 
 impl Run {
@@ -73,6 +75,10 @@ impl Run {
         self.scan.is_some()
     }
 
+    pub fn is_tentative(&self) -> bool {
+        self.is_tentative
+    }
+
     /// Commands in the run.
     pub fn len(&self) -> usize {
         self.pieces.len() - self.splits.iter().map(|split| split.pieces.len() - 1).sum::<usize>()
@@ -84,7 +90,7 @@ impl Run {
         self.splits.clear();
         self.sources.clear();
         self.batch_ids.clear();
-        self.scan = None;
+        (self.scan, self.is_tentative) = (None, false);
         (self.client, self.shape, self.answered) = (None, Shape::Empty, 0);
         (self.declared_waiter, self.sealed, self.checks_watches) = (false, false, false);
         size_of::<Self>() + self.pieces.capacity() * size_of::<Piece>() + self.sources.capacity()

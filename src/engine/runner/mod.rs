@@ -53,6 +53,8 @@ pub struct Call {
     pub is_share: bool,
     /// For a share: its command is being timed.
     pub is_drawn: bool,
+    /// It is a script that can be abandoned, to run again on all shards.
+    pub is_tentative: bool,
 }
 
 impl Call {
@@ -92,6 +94,7 @@ impl Call {
             touches: !session.no_touch,
             is_share: false,
             is_drawn: false,
+            is_tentative: false,
         }
     }
 

@@ -16,6 +16,8 @@ pub enum Reach {
     },
     EveryShard(Merge),
     Joint(ShardSet),
+    /// These shards together, or any if there are none, and then perhaps all.
+    Tentative(ShardSet),
     /// This shard, and then perhaps the next: see [`super::scan`].
     Scan {
         first: ShardId,
@@ -40,6 +42,15 @@ impl Reach {
         }
     }
 
+    #[inline]
+    pub fn together(shards: ShardSet) -> Self {
+        match shards.iter().next() {
+            None => Self::Any,
+            Some(only) if shards.len() == 1 => Self::One(only),
+            Some(_) => Self::Joint(shards),
+        }
+    }
+
     /// The shards that must be at hand to run it in one piece.
     pub fn shards(&self, args: &Args, map: &ShardMap) -> ShardSet {
         match *self {
@@ -48,7 +59,7 @@ impl Reach {
             Self::PerKey { stride, .. } => {
                 args.from(1).step_by(stride).map(|key| map.owner(key)).collect()
             }
-            Self::EveryShard(_) | Self::Scan { .. } => map.all(),
+            Self::EveryShard(_) | Self::Scan { .. } | Self::Tentative(_) => map.all(),
             Self::Joint(shards) => shards,
         }
     }
@@ -66,19 +77,18 @@ impl Reach {
     fn across_shards(route: Route, spec: &Spec, args: &Args, map: &ShardMap) -> Self {
         match route {
             Route::Key(index) => Self::One(map.owner(&args[index])),
-            Route::Keys => {
-                let mut shards = ShardSet::default();
-                spec.each_key(args, |index, _| shards.insert(map.owner(&args[index])));
-                match shards.iter().next() {
-                    None => Self::Any,
-                    Some(only)
-                        if shards.len() == 1 && !Waiter::would_be_joint(spec, shards, map) =>
-                    {
-                        Self::One(only)
-                    }
-                    Some(_) => Self::Joint(shards),
+            Route::Keys => match owners_of_keys(spec, args, map) {
+                shards if !shards.is_empty() && Waiter::would_be_joint(spec, shards, map) => {
+                    Self::Joint(shards)
                 }
+                shards => Self::together(shards),
+            },
+            Route::KeysAndFirstShard => {
+                let mut shards = owners_of_keys(spec, args, map);
+                shards.insert(ShardId::default());
+                Self::together(shards)
             }
+            Route::KeysThenAll => Self::Tentative(owners_of_keys(spec, args, map)),
             Route::PerKey { stride, .. } if !(args.len() - 1).is_multiple_of(stride) => Self::Any,
             Route::PerKey { stride, merge } => {
                 let first = map.owner(&args[1]);
@@ -97,4 +107,11 @@ impl Reach {
             Route::Chosen(choose) => Self::by_route(choose(args), spec, args, map),
         }
     }
+}
+
+#[inline]
+fn owners_of_keys(spec: &Spec, args: &Args, map: &ShardMap) -> ShardSet {
+    let mut shards = ShardSet::default();
+    spec.each_key(args, |index, _| shards.insert(map.owner(&args[index])));
+    shards
 }

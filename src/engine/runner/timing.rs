@@ -26,6 +26,8 @@ pub(super) struct Stopwatch {
     timed_request_bytes: usize,
     /// The time of the share that has just run, if it was timed.
     pub share_ns: u64,
+    /// The call now running will be run again, and accounted for then.
+    is_abandoned: bool,
 }
 
 impl Stopwatch {
@@ -36,6 +38,7 @@ impl Stopwatch {
             is_current: true,
             timed_request_bytes: context.core.monitoring.timed_request_bytes(),
             share_ns: 0,
+            is_abandoned: false,
         }
     }
 }
@@ -82,6 +85,11 @@ impl Runner<'_> {
         self.nested_error = Some(wording.into());
     }
 
+    /// For a tentative script that gives no reply, so that it is run again.
+    pub fn abandon_call(&mut self) {
+        self.stopwatch.is_abandoned = true;
+    }
+
     #[inline]
     pub(super) fn begin_call(
         &mut self,
@@ -112,6 +120,10 @@ impl Runner<'_> {
 
     /// A script is shown before it runs, and so ahead of its calls. Any other command is shown after.
     fn show_to_monitors(&mut self, call: &Call, client: &Client, args: &Args, origin: Origin) {
+        // It is abandoned if anyone was watching as it began.
+        if call.is_tentative {
+            return;
+        }
         let (client, db) = match origin {
             Origin::Client => (Some(client), call.db),
             Origin::Script => (None, self.db.index()),
@@ -131,14 +143,17 @@ impl Runner<'_> {
         out: &[u8],
         origin: Origin,
     ) {
-        if !call.is_share {
-            timing.counter.count_call();
-        }
         // A script's own code runs between its calls, and the script is always timed.
         let was_large = origin == Origin::Client
             && bytes_moved(out).wrapping_sub(timing.bytes_before) > LARGE_BYTES;
         if timing.start_ns.is_some() || was_large {
+            if std::mem::take(&mut self.stopwatch.is_abandoned) {
+                return self.stopwatch.is_current = false;
+            }
             self.stop_timing(timing.start_ns, timing.is_drawn, call, client, args, origin);
+        }
+        if !call.is_share {
+            timing.counter.count_call();
         }
     }
 

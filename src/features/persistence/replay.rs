@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use shardis_shard::command::{Arg, Args, Span, quoted};
+use shardis_shard::command::{Arg, Args, Flag, Span, quoted};
 use shardis_shard::{DbIndex, ShardId};
 
 use super::aof::reader::{self, Entry};
@@ -155,6 +155,8 @@ impl Replay {
         let args_of = |it: &Parsed| Args::new(&input[it.bytes.clone()], &spans[it.spans.clone()]);
         let map = &tasks.coordinator.core.map;
         let owner_of = |it: &Parsed| match Reach::of(&it.command.spec, &args_of(it), map) {
+            // Its primary may have let it reach any key, and its library may not be loaded yet.
+            _ if it.command.spec.has(Flag::RunsScript) => None,
             Reach::One(owner) => Some(owner),
             Reach::Any => Some(ShardId::default()),
             _ => None,

@@ -7,7 +7,8 @@ use std::sync::{Arc, LazyLock};
 
 use shardis_shard::command::CommandResult;
 
-use super::confinement::touches_only_declared_keys;
+use super::confinement::Proof;
+use super::placement::Behaviour;
 use super::shebang::{self, Flags};
 use crate::base::lock::{Mutex, MutexGuard};
 use crate::state::stats::{Counter, Counters};
@@ -46,8 +47,7 @@ pub struct Script {
     pub source: Arc<[u8]>,
     /// `None` without a shebang.
     pub flags: Option<Flags>,
-    /// It touches no key outside `KEYS`.
-    pub is_confined: bool,
+    pub behaviour: Behaviour,
     is_evicted: AtomicBool,
     /// By [`CLOCK`].
     last_use: AtomicU64,
@@ -58,7 +58,7 @@ impl Script {
         Ok(Self {
             sha: Sha::of(source),
             flags: shebang::script_flags(source)?,
-            is_confined: is_confined(source),
+            behaviour: behaviour_of(source),
             source: source.into(),
             is_evicted: AtomicBool::new(false),
             last_use: AtomicU64::new(0),
@@ -79,8 +79,9 @@ impl Script {
     }
 }
 
-pub fn is_confined(source: &[u8]) -> bool {
-    touches_only_declared_keys(shebang::body(source))
+pub fn behaviour_of(source: &[u8]) -> Behaviour {
+    let flags = shebang::script_flags(source).ok().flatten();
+    Behaviour::new(Proof::of_script(shebang::body(source)), flags, false)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

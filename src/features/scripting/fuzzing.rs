@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use shardis_shard::command::{Args, OwnedArgs, Protocol, Reply};
 
-use super::confinement::touches_only_declared_keys;
+use super::confinement::Proof;
 use super::engine::{Dialect, Engine, Host, Invocation, RegistryRef};
 use super::shebang;
 use crate::base::fuzzing::wire::assert_is_one_reply;
@@ -113,8 +113,7 @@ pub const SCRIPTS: Target = Target {
     name: "lua-scripts",
     run: |source| {
         _ = (shebang::script_flags(source), shebang::library_name(source));
-        let is_proved = touches_only_declared_keys(source);
-        assert!(!(strays(source) && is_proved));
+        assert!(!(strays(source) && is_proved(source)));
     },
     seeds: || {
         let sources = [
@@ -144,7 +143,17 @@ thread_local! {
     static KEPT: RefCell<Vec<(&'static str, RegistryRef)>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Whether a run of the script names a key that is not declared. Its argument is `other`.
+/// The first has a hash tag, and the second has none.
+fn declared_keys() -> OwnedArgs {
+    OwnedArgs::from_iter(["{declared} 1", "declared 2"])
+}
+
+/// For the keys that [`strays`] declares.
+pub fn is_proved(source: &[u8]) -> bool {
+    Proof::of_script(source).confines(&declared_keys().args())
+}
+
+/// Whether a run of the script names a key beyond the slots of the declared ones. Its argument is `other`.
 pub fn strays(source: &[u8]) -> bool {
     ENGINE.with_borrow_mut(|engine| {
         let Ok(compiled) = engine.compile(source, c"fuzz") else { return false };
@@ -178,7 +187,7 @@ fn run(
     arguments: &[&[u8]],
     protocol: Protocol,
 ) -> (Vec<u8>, Witness) {
-    let keys = OwnedArgs::from_iter(["declared 1", "declared 2"]);
+    let keys = declared_keys();
     let arguments = OwnedArgs::from_iter(arguments);
     let invocation = Invocation { name: b"fuzz", keys: keys.args(), arguments: arguments.args() };
     let (mut witness, mut out) = (Witness::default(), Vec::new());
@@ -206,10 +215,15 @@ impl Host for Witness {
     fn call(&mut self, args: &Args, _: Protocol, out: &mut Vec<u8>) {
         if let Ok(command) = Registry::get().resolve(args) {
             command.spec.each_key(args, |index, _| {
-                self.saw_other_key |= !args[index].starts_with(b"declared")
+                self.saw_other_key |=
+                    !args[index].starts_with(b"{declared}") && &args[index] != b"declared 2"
             });
         }
         out.extend(b":1\r\n");
+    }
+
+    fn is_abandoned(&self) -> bool {
+        false
     }
 
     fn may_call(&self, _: &Args) -> Option<bool> {

@@ -9,7 +9,9 @@ use shardis_shard::command::{Args, CommandResult, Flag, Protocol, Reply};
 use shardis_shard::keyspace::Expiry;
 
 use super::engine::{Dialect, Engine, Host, Invocation, RegistryRef};
+use super::placement::{self, Behaviour};
 use super::shebang::{Flags, ScriptFlag};
+use super::tags::Tags;
 use crate::base::clock::ScriptTime;
 use crate::base::versioned::Cached;
 use crate::config::Config;
@@ -60,10 +62,11 @@ pub struct Program<'a> {
     pub name: &'a [u8],
     /// `None` for a script without a shebang.
     pub flags: Option<Flags>,
+    pub behaviour: &'a Behaviour,
 }
 
 #[inline]
-fn setting<T>(core: &'static Core, read: impl FnOnce(&Config) -> T) -> T {
+pub fn setting<T>(core: &'static Core, read: impl FnOnce(&Config) -> T) -> T {
     thread_local! {
         static CONFIG: RefCell<Option<Cached<Config>>> = const { RefCell::new(None) };
     }
@@ -77,6 +80,18 @@ fn setting<T>(core: &'static Core, read: impl FnOnce(&Config) -> T) -> T {
 pub fn limited<'e>(engine: &'e mut Engine, core: &'static Core) -> &'e mut Engine {
     engine.limit_memory(setting(core, |config| config.lua_memory_limit));
     engine
+}
+
+/// Abandons a tentative call that could not be abandoned later, and returns whether it did. The
+/// script may have been loaded or replaced, or a monitor may have come, since the call was routed.
+#[inline]
+pub fn gives_up_at_start(behaviour: &Behaviour, request: &Request, runner: &mut Runner) -> bool {
+    let gives_up = runner.current_call().is_tentative
+        && (!behaviour.can_be_rerun(request.access) || runner.context.core.monitoring.is_watched());
+    if gives_up {
+        runner.abandon_call();
+    }
+    gives_up
 }
 
 pub fn run(
@@ -122,8 +137,13 @@ pub fn run(
         if engine.dialect() == Dialect::Eval { ScriptKind::Eval } else { ScriptKind::Function };
     let (name, args) = (program.name, request.args);
     let permissions = Permissions::limiting(core, runner.caller()).filter(|_| !is_replayed);
+    let is_held = !is_replayed && placement::is_held_to_tags(core, &invocation.keys);
+    let attempt =
+        if runner.current_call().is_tentative { Attempt::Tentative } else { Attempt::Final };
     let mut host = Shards {
         runner,
+        attempt,
+        tags: is_held.then(|| Tags::of(&invocation.keys)),
         permissions,
         fence,
         kind,
@@ -144,6 +164,12 @@ pub fn run(
     ScriptTime::NotKept.set();
     host.journal_for(Targets::ALL);
     host.runner.db.select(db);
+    if host.attempt == Attempt::Abandoned {
+        program.behaviour.note_straying();
+        reply.clear();
+        host.runner.abandon_call();
+        return Ok(());
+    }
     result
 }
 
@@ -183,8 +209,19 @@ fn check_admission_flags(runner: &Runner, flags: Option<Flags>, access: Access) 
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Attempt {
+    Final,
+    /// It has had no effect, and can be run again on all shards.
+    Tentative,
+    Abandoned,
+}
+
 struct Shards<'a, 'r> {
     runner: &'a mut Runner<'r>,
+    attempt: Attempt,
+    /// Those that it is held to.
+    tags: Option<Tags<'a>>,
     permissions: Option<Permissions>,
     fence: Option<ScriptFence>,
     kind: ScriptKind,
@@ -228,6 +265,14 @@ impl Shards<'_, '_> {
         if self.access == Access::ReadOnly && spec.has_any([Flag::Write, Flag::Journalled]) {
             return Err(ScriptError::ReadOnly.into());
         }
+        if let Some(tags) = self.tags.as_ref().filter(|_| command.needs_shards()) {
+            tags.admit(spec, args)?;
+        }
+        let is_covered = !command.needs_shards() || self.runner.covers(command, args);
+        if self.attempt == Attempt::Tentative && (!is_covered || spec.may_be_journalled()) {
+            self.attempt = Attempt::Abandoned;
+            return Err(ScriptError::UndeclaredKey.into());
+        }
         if let Some(fence) = &mut self.fence {
             fence.admit(&self.runner.db, command, args)?;
         }
@@ -253,7 +298,8 @@ impl Shards<'_, '_> {
         if args.iter().any(|arg| arg.len() > len_max) {
             return Err(ScriptError::ArgumentTooLong.into());
         }
-        if command.needs_shards() && !self.runner.covers(command, args) {
+        // Only an unsound proof leads here.
+        if !is_covered {
             return Err(ScriptError::UndeclaredKey.into());
         }
         if is_write && self.busy.as_ref().is_some_and(|(guard, _)| !guard.note_write()) {
@@ -285,12 +331,17 @@ impl Host for Shards<'_, '_> {
     fn call(&mut self, args: &Args, protocol: Protocol, out: &mut Vec<u8>) {
         match self.admit(args) {
             Ok(command) => self.runner.run_nested(command, args, protocol, out),
+            Err(_) if self.is_abandoned() => Reply::new(out, protocol, usize::MAX).null(),
             Err(error) => {
                 let wording = error.wording("");
                 self.runner.count_nested_refusal(args, &wording);
                 Reply::new(out, protocol, usize::MAX).error(&wording)
             }
         }
+    }
+
+    fn is_abandoned(&self) -> bool {
+        self.attempt == Attempt::Abandoned
     }
 
     fn may_call(&self, args: &Args) -> Option<bool> {

@@ -10,6 +10,7 @@ use shardis_shard::command::{CommandError, CommandResult, Reply};
 use super::cache::{self, Retention, Script, Sha};
 use super::engine::{Dialect, Engine, RegistryRef};
 use super::host::{self, Request};
+use super::placement::Behaviour;
 use super::shebang;
 use crate::engine::core::Core;
 use crate::engine::runner::{Runner, ThreadContext};
@@ -55,12 +56,12 @@ fn with_local<T>(body: impl FnOnce(&mut Local) -> T) -> T {
     result
 }
 
-/// Whether the script is known to touch no key outside `KEYS`.
-pub fn is_confined(name: Name) -> bool {
+/// Returns `None` for a digest that is not known.
+pub fn with_behaviour<T>(name: Name, read: impl FnOnce(&Behaviour) -> T) -> Option<T> {
     match (with_local(|local| local.find(name)), name) {
-        (Some(entry), _) => entry.script.is_confined,
-        (None, Name::Source(source)) => cache::is_confined(source),
-        (None, Name::Digest(_)) => false,
+        (Some(entry), _) => Some(read(&entry.script.behaviour)),
+        (None, Name::Source(source)) => Some(read(&cache::behaviour_of(source))),
+        (None, Name::Digest(_)) => None,
     }
 }
 
@@ -185,6 +186,9 @@ impl Local {
     ) -> CommandResult {
         let (core, script) = (runner.context.core, &*entry.script);
         script.note_use();
+        if host::gives_up_at_start(&script.behaviour, request, runner) {
+            return Ok(());
+        }
         let compiled = match entry.compiled.get() {
             Some(compiled) => compiled,
             None => {
@@ -192,7 +196,8 @@ impl Local {
                 entry.compiled.get_or_init(|| compiled)
             }
         };
-        let program = host::Program { compiled, name: script.sha.hex(), flags: script.flags };
+        let (name, flags, behaviour) = (script.sha.hex(), script.flags, &script.behaviour);
+        let program = host::Program { compiled, name, flags, behaviour };
         host::run(self.engine(core), &program, request, runner, reply)
     }
 }

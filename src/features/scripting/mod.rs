@@ -1,8 +1,9 @@
 //! Lua scripts and functions. See docs/scripting.md.
 //!
 //! An [`engine`] is one Lua state in a [`sandbox`]. Scripts are the process's ([`cache`]), and each
-//! thread compiles and runs them in an engine of its own ([`local`]). Libraries keep state between
-//! calls, so they share one engine ([`functions`]). Either reaches the data through a [`host`].
+//! thread compiles and runs them in an engine of its own ([`local`]). Libraries of [`functions`]
+//! have an engine for each shard. Either reaches the data through a [`host`], on the shards that
+//! [`placement`] has chosen from what [`confinement`] proves.
 
 pub mod cache;
 mod confinement;
@@ -13,8 +14,10 @@ pub mod fuzzing;
 mod host;
 mod libraries;
 pub mod local;
+pub mod placement;
 mod sandbox;
 mod shebang;
+mod tags;
 
 pub use cache::Sha;
 pub use engine::Dialect;
@@ -31,5 +34,5 @@ pub fn script_declares_no_writes(name: Name) -> bool {
 }
 
 pub fn function_declares_no_writes(name: &[u8]) -> bool {
-    functions::catalogue().function(name).is_some_and(|it| it.declaration.flags.has(NoWrites))
+    functions::find(name).is_some_and(|it| it.declaration.flags.has(NoWrites))
 }

@@ -13,6 +13,7 @@ use super::transaction::{Phase, Transaction};
 use crate::io::tls::Channel;
 use crate::state::acl::Users;
 use crate::state::registry::CommandEntry;
+use crate::state::rerouting::Announcement;
 use crate::state::topology::ClusterFlags;
 
 /// How long a deferred reply may take.
@@ -76,6 +77,8 @@ pub struct Session {
     pub has_written: bool,
     /// Its next request waits for the journal to be merged up to this time.
     pub awaits_merge_of_ns: Option<u64>,
+    /// Its next request, or its run, may change which shards scripts need.
+    pub announcement: Option<Box<Announcement>>,
     /// It is on its way to the service executor, to become a replica.
     pub sync_request: Option<Box<SyncRequest>>,
     /// CLIENT NO-EVICT: `maxmemory-clients` spares it.
@@ -104,6 +107,7 @@ impl Session {
             is_nested: false,
             has_written: false,
             awaits_merge_of_ns: None,
+            announcement: None,
             sync_request: None,
             no_evict: false,
             no_touch: false,

@@ -35,6 +35,26 @@ impl Requests {
         connections.table.hold(key);
     }
 
+    /// Has a change to which shards scripts need wait for the calls that are routed already.
+    fn hold_until_drained(
+        &mut self,
+        thread: &mut Thread,
+        connections: &mut Connections,
+        key: ConnectionKey,
+    ) {
+        let (core, session) = (thread.core, &mut connections.table[key].session);
+        if session.announcement.is_none() {
+            let announcement = core.rerouting.announce();
+            let note_drained = announcement.on_drained();
+            session.announcement = Some(Box::new(announcement));
+            thread.server.coordinator.after_admitted_work(move || {
+                note_drained();
+                core.doorbells.retry_all();
+            });
+        }
+        connections.table.hold(key);
+    }
+
     /// For a request that its connection's thread answers. Returns false if it has to wait.
     pub(super) fn answer_or_hold(
         &mut self,
@@ -47,6 +67,7 @@ impl Requests {
         match command {
             Err(Refusal::Held) => connections.table.hold(key),
             Err(Refusal::AheadOfJournal) => self.hold_until_merged(thread, connections, key),
+            Err(Refusal::AheadOfCalls) => self.hold_until_drained(thread, connections, key),
             Ok(command)
                 if command.spec.has(Flag::StopsListening)
                     && connections.table[key].session.is_listening =>
@@ -121,6 +142,7 @@ impl Requests {
             connection.has_unsettled_write |= writes;
             self.start_transaction(thread, connections, key);
         } else {
+            session.announcement = None;
             let is_muted = session.deferred.is_none() && session.replying.drops_reply();
             let delivery = Delivery { key, order_key, is_queued: is_held, is_muted };
             delivery.deliver(connection, start, &mut connections.pushes);

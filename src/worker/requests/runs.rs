@@ -114,6 +114,11 @@ impl Requests {
         connections.withholding.note(&mut connection.reveals, point);
         match connection.run.take_if(|run| run.note_answer()) {
             Some(run) if run.is_scan() => self.continue_scan(thread, connections, key, run),
+            // It is not admitted anew: a script checks the admission flags as it runs.
+            Some(run) if run.is_tentative() => match self.outbox.rerun_if_abandoned(run) {
+                ControlFlow::Continue(run) => connection.run = Some(run),
+                ControlFlow::Break(run) => self.finish_run(thread, connections, key, run),
+            },
             Some(run) => self.finish_run(thread, connections, key, run),
             None => {}
         }
@@ -203,6 +208,7 @@ impl Requests {
         let reply_bytes = self.write_replies(thread, connections, key, &run);
         let connection = &mut connections.table[key];
         connection.fit_window(run.len(), reply_bytes);
+        connection.session.announcement = None;
         let outcome = self.outbox.finish(run, key);
         // A blocked command's reply is still to come, and EXEC has counted its own.
         if !is_exec && outcome.waiter.is_none() {

@@ -6,6 +6,10 @@ mod cache;
 mod environments;
 mod function_payloads;
 mod functions;
+mod independence;
+mod key_scope;
+mod rerouting;
+mod reruns;
 mod sandbox;
 mod string_hashing;
 
@@ -24,6 +28,10 @@ fn library(name: &str, body: &str) -> String {
 
 /// A connection on each shard's thread, in shard order.
 pub fn client_on_each_shard(server: &Server) -> Vec<Client> {
+    client_on_each_of(server, SHARDS)
+}
+
+fn client_on_each_of(server: &Server, shards: usize) -> Vec<Client> {
     let follow = |(shard, key): (usize, &String)| {
         let mut client = server.client();
         wait_until("the connection has moved to its key's shard", || {
@@ -32,7 +40,12 @@ pub fn client_on_each_shard(server: &Server) -> Vec<Client> {
         });
         client
     };
-    key_on_each_shard("bait", SHARDS).iter().enumerate().map(follow).collect()
+    key_on_each_shard("bait", shards).iter().enumerate().map(follow).collect()
+}
+
+/// A hash tag on each shard, with its braces.
+fn tag_on_each_shard(shards: usize) -> Vec<String> {
+    key_on_each_shard("tag", shards).iter().map(|tag| format!("{{{tag}}}")).collect()
 }
 
 #[track_caller]

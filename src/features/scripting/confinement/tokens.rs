@@ -18,7 +18,8 @@ pub enum Token<'a> {
     Symbol(&'static str),
     /// A string, with its value if that is spelt without escapes or long brackets.
     Text(Option<&'a [u8]>),
-    Number,
+    /// With its spelling.
+    Number(&'a [u8]),
     /// Beyond either end of the source.
     Nothing,
 }
@@ -59,7 +60,8 @@ fn next_token(source: &[u8]) -> Option<(Token<'_>, &[u8])> {
             let rest = match skip(source, |byte| byte.is_ascii_digit() || byte == b'.') {
                 [b'e' | b'E', b'+' | b'-', rest @ ..] | rest => rest,
             };
-            Some((Token::Number, skip(rest, is_in_name)))
+            let rest = skip(rest, is_in_name);
+            Some((Token::Number(&source[..source.len() - rest.len()]), rest))
         }
         [first, ..] if is_in_name(*first) => {
             let (word, rest) = source.split_at(source.len() - skip(source, is_in_name).len());

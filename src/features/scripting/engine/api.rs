@@ -136,15 +136,21 @@ fn with_command<T>(
 /// Pushes the command's reply, and returns whether that is an error.
 fn execute(stack: &mut Stack) -> bool {
     run::count_steps(stack, COMMAND_STEPS);
+    let mut is_abandoned = false;
     let outcome = run::with(|run| {
         let protocol = run.protocol;
         with_command(stack, run, |stack, host, args, reply| {
             host.call(args, protocol, reply);
+            is_abandoned = host.is_abandoned();
             stack.set_len(0);
             let pushed = stack.protect(|stack| _ = values::push_reply(stack, reply));
             pushed.map(|()| reply.starts_with(b"-"))
         })
     });
+    if is_abandoned {
+        run::with(|run| run.stop = Some("ERR Script abandoned"));
+        run::count_steps(stack, 0);
+    }
     match outcome {
         Ok(Ok(is_error)) => is_error,
         Ok(Err(_)) => stack.throw(),
@@ -253,7 +259,8 @@ fn log(stack: &mut Stack) -> i32 {
     };
     let known = usize::try_from(number as i64).ok().and_then(|number| LOG_LEVELS.get(number));
     let Some(&(_, level)) = known else { throw_error(stack, "ERR Invalid log level.") };
-    if log::log_enabled!(level) {
+    let is_copy = |run: &mut Run| matches!(&run.mode, RunMode::Loading(it, _) if it.is_copy);
+    if log::log_enabled!(level) && !run::with(is_copy) {
         const LINE_BYTES_MAX: usize = 1024;
         stack.with_pinned(|args, stack| {
             stack.push_built(|line| {

@@ -49,6 +49,13 @@ impl Dialect {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Loading {
+    Original,
+    /// The library has been loaded into another state, and has logged there what it logs.
+    Copy,
+}
+
 pub struct Invocation<'a> {
     /// What errors call the script.
     pub name: &'a [u8],
@@ -140,9 +147,11 @@ impl Engine {
     pub fn load_library(
         &mut self,
         chunk: &RegistryRef,
+        loading: Loading,
         time_max: Duration,
     ) -> Result<Vec<Registration>, Vec<u8>> {
         let mut registered = Registered::default();
+        registered.is_copy = loading == Loading::Copy;
         self.without_limit(|stack| sandbox::show_globals(stack, RegistrySlot::LoadingGlobals));
         let result = self.enter(RunMode::Loading(&mut registered, time_max), |stack| {
             stack.push_ref(chunk);

@@ -26,6 +26,7 @@ pub struct Registration {
 #[derive(Default)]
 pub struct Registered {
     pub functions: Vec<Registration>,
+    pub is_copy: bool,
     lower_case_names: HashSet<Vec<u8>>,
     /// Names and descriptions are outside Lua's memory, so their size has a limit of its own.
     text_bytes: usize,

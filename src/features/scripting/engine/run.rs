@@ -24,6 +24,9 @@ pub trait Host {
     /// Runs a command, or refuses it, and appends the reply to `out`.
     fn call(&mut self, args: &Args, protocol: Protocol, out: &mut Vec<u8>);
 
+    /// Whether the latest command has ended the run, whose outcome will be thrown away.
+    fn is_abandoned(&self) -> bool;
+
     /// Whether the caller's user may run the command; `None` if there is no such command.
     fn may_call(&self, args: &Args) -> Option<bool>;
 

@@ -3,6 +3,7 @@
 mod disconnects;
 mod queues;
 mod scans;
+mod scripts;
 mod states;
 pub mod writes;
 
@@ -39,6 +40,10 @@ pub const ALL: &[Actor] = &[
     actor("transactions", writes::in_transactions, 2, 12),
     actor("scripts", writes::by_scripts, 2, 8),
     actor("replica-scripts", writes::by_scripts, 3, 4).on_replica(),
+    actor("narrow-scripts", scripts::write, 2, 8),
+    actor("rerun-scripts", scripts::read, 1, 8),
+    actor("replica-reruns", scripts::read, 1, 10).on_replica(),
+    actor("rerouting", scripts::reroute, 1, 40),
     actor("confirmed", writes::confirmed_by_wait, 2, 4).within_one_shard(),
     actor("producers", queues::push, 2, 10),
     actor("consumers", queues::pop, 4, 4),
@@ -67,6 +72,7 @@ impl Actor {
 pub fn prepare(client: &mut Client, seed: u64) {
     dataset::fill(client, seed, 16, Features::FieldDeadlines);
     writes::load_library(client);
+    scripts::prepare(client);
     scans::add_keys(client);
 }
 
