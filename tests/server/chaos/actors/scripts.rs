@@ -57,7 +57,7 @@ pub fn read(connection: &mut Connection, rng: &mut Rng) -> Result<(), Interrupte
 pub fn reroute(connection: &mut Connection, rng: &mut Rng) -> Result<(), Interrupted> {
     if rng.bool() {
         return connection
-            .call(load(any(&VERSIONS, rng)), |it| *it == Value::bulk("changing"))
+            .call(load(VERSIONS[rng.usize(..VERSIONS.len())]), |it| *it == Value::bulk("changing"))
             .map(drop);
     }
     let request = request!["CONFIG", "SET", "script-key-scope", any(&["any", "tag"], rng)];
