@@ -72,8 +72,24 @@ pub struct Waiter {
 impl Waiter {
     /// Whether this command, with keys on `shards`, would make a joint waiter if it blocked.
     pub fn would_be_joint(spec: &Spec, shards: ShardSet, map: &ShardMap) -> bool {
-        let moves = spec.keys.len() > 1;
-        spec.has(Flag::Blocking) && map.shard_count() > 1 && (shards.len() > 1 || moves)
+        spec.has(Flag::Blocking) && map.shard_count() > 1 && (shards.len() > 1 || Self::moves(spec))
+    }
+
+    /// For a command that may block: whether it puts what it takes into its last key.
+    pub fn moves(spec: &Spec) -> bool {
+        spec.keys.len() > 1
+    }
+
+    /// The keys of a write whose waiters it may serve. Taking from a key serves no one.
+    pub fn each_waking_key(spec: &Spec, args: &Args, mut visit: impl FnMut(&[u8])) {
+        let mut skipped = match spec.has(Flag::Blocking) {
+            true if !Self::moves(spec) => return,
+            blocks => usize::from(blocks),
+        };
+        spec.each_key(args, |index, _| match skipped.checked_sub(1) {
+            Some(left) => skipped = left,
+            None => visit(&args[index]),
+        });
     }
 
     /// Its client has gone. From now on it is passed over, though it stays queued until unparked.
@@ -110,9 +126,11 @@ pub(super) type ReadyKeys = VecDeque<(DbIndex, Box<[u8]>)>;
 pub(super) struct Waiters {
     queues: HashMap<Box<[u8]>, WaitQueue, ahash::RandomState>,
     last_arrival: Arrival,
-    joint: usize,
-    /// The same count, for each slot that has any.
-    joint_by_slot: HashMap<Slot, usize, ahash::RandomState>,
+    /// How many joint waiters are on keys of each slot. A script may write to keys that it has not
+    /// declared, but that have the same hash tag.
+    joint: HashMap<Slot, usize, ahash::RandomState>,
+    /// The queues in which a waiter minds the loss of the key.
+    minding_loss: usize,
     /// Ready keys whose waiters need shards that were not at hand. Only expiry leaves any.
     deferred: ReadyKeys,
 }
@@ -139,20 +157,23 @@ impl Waiters {
 
     fn add(&mut self, key: &[u8], need: DbNeed, waiter: &Arc<Waiter>) {
         self.last_arrival = waiter.arrival;
-        if self.queues.entry(key.into()).or_default().add(need, waiter) && waiter.is_joint {
-            self.joint += 1;
-            *self.joint_by_slot.entry(Slot::of(key)).or_default() += 1;
+        let queue = self.queues.entry(key.into()).or_default();
+        let minded_loss = queue.minds_loss();
+        if queue.add(need, waiter) && waiter.is_joint {
+            *self.joint.entry(Slot::of(key)).or_default() += 1;
         }
+        self.minding_loss += usize::from(queue.minds_loss() && !minded_loss);
     }
 
     fn remove(&mut self, key: &[u8], need: &DbNeed, waiter: &Waiter) -> Option<()> {
         let queue = self.queues.get_mut(key)?;
+        let minded_loss = queue.minds_loss();
         queue.remove(need, waiter)?;
+        self.minding_loss -= usize::from(minded_loss && !queue.minds_loss());
         if waiter.is_joint {
-            self.joint -= 1;
-            match self.joint_by_slot.get_mut(&Slot::of(key)) {
+            match self.joint.get_mut(&Slot::of(key)) {
                 Some(count @ 2..) => *count -= 1,
-                _ => _ = self.joint_by_slot.remove(&Slot::of(key)),
+                _ => _ = self.joint.remove(&Slot::of(key)),
             }
         }
         if queue.is_empty() {
@@ -165,9 +186,7 @@ impl Waiters {
 impl Shard {
     /// The keys that clients are blocked on: all of them, and those whose loss would wake one.
     pub fn waited_keys(&self) -> (usize, usize) {
-        let queues = &self.waiters.queues;
-        let minds_loss = |(_, need): &DbNeed| matches!(need, Need::Undelivered(_));
-        (queues.len(), queues.values().filter(|queue| queue.needs().any(minds_loss)).count())
+        (self.waiters.queues.len(), self.waiters.minding_loss)
     }
 
     /// One that waits on several keys comes once for each.
@@ -177,23 +196,16 @@ impl Shard {
 
     #[inline]
     pub fn has_joint_waiters(&self) -> bool {
-        self.waiters.joint > 0
+        !self.waiters.joint.is_empty()
     }
 
     /// Whether running this command here alone could wake a joint waiter.
     #[inline]
     pub fn meets_joint_waiter(&self, spec: &Spec, args: &Args) -> bool {
         let mut meets = false;
-        if self.waiters.joint > 0 && spec.may_write() {
-            let queue_at = |index| self.waiters.queues.get(args.at(index));
-            spec.each_key(args, |index, _| {
-                // A script may write any key that has the hash tag of a declared one.
-                meets |= if spec.has(Flag::RunsScript) {
-                    self.waiters.joint_by_slot.contains_key(&Slot::of(&args[index]))
-                } else {
-                    queue_at(index).is_some_and(WaitQueue::has_joint_waiters)
-                }
-            });
+        if self.has_joint_waiters() && spec.may_write() {
+            let joint = &self.waiters.joint;
+            Waiter::each_waking_key(spec, args, |key| meets |= joint.contains_key(&Slot::of(key)));
         }
         meets
     }

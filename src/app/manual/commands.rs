@@ -61,6 +61,7 @@ fn shards(command: &CommandEntry) -> &'static str {
         Route::EveryShard(_) => "each",
         Route::Keys | Route::KeysAndFirstShard => "keys",
         Route::AllShards => "all",
+        Route::Chosen(_) if command.spec.keys.is_empty() => "each or one",
         Route::Chosen(_) | Route::KeysThenAll => "keys or all",
     }
 }

@@ -7,7 +7,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use shardis_shard::command::Protocol;
@@ -66,14 +65,15 @@ impl PushQueue {
 impl Connections {
     /// No one tells us when another shard moves on, so we look again soon.
     pub fn time_to_recheck_pushes(&self, thread: &mut Thread) -> Option<Duration> {
+        let patience = self.catching_up.patience_left(thread).map(|left| left.max(RECHECK_MIN));
         let Some(oldest) = self.pushes.waiting.first() else {
-            return thread.is_congested().then_some(RECHECK_MIN);
+            return thread.is_congested().then_some(RECHECK_MIN).or(patience);
         };
         let age = Duration::from_nanos(
             thread.now.monotonic_ns.saturating_sub(oldest.order_key.stamp.monotonic_ns),
         );
         Some(if self.pushes.is_checked {
-            (age / 2).clamp(RECHECK_MIN, RECHECK_MAX)
+            (age / 2).clamp(RECHECK_MIN, patience.unwrap_or(RECHECK_MAX))
         } else {
             Duration::ZERO
         })
@@ -111,7 +111,7 @@ impl Connections {
                 write_invalidation(&mut self.table[key], Some(&Vec::from_iter(names)));
             }
         }
-        thread.core.push_backlog.0.fetch_sub(weight, Relaxed);
+        thread.core.push_backlog.change(thread.id, -weight.cast_signed());
         thread.send_effects();
         self.pushes.waiting = waiting;
     }
