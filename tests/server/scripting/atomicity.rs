@@ -80,8 +80,7 @@ fn only_a_script_that_may_leave_its_keys_borrows_shards() {
     let mut loans_for = |source: &str, keys: &[String]| {
         let before = client.info_number("shard_loans");
         assert!(!client.call(eval(source, keys)).is_error(""));
-        // INFO borrows every shard too.
-        client.info_number("shard_loans") - before - SHARDS as u64
+        client.info_number("shard_loans") - before
     };
     assert_eq!(loans_for("return redis.call('incr', KEYS[1])", &keys[..1]), 0);
     assert_eq!(loans_for("return redis.call('exists', KEYS[1], KEYS[2])", &keys[..2]), 2);

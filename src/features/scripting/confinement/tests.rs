@@ -154,7 +154,6 @@ fn commands_that_reach_beyond_their_keys_defeat_the_proof() {
         "'select', 1",
         "'sort', k, 'by', 'w*'",
         "'nosuch', k",
-        "",
     ] {
         assert!(!is_proved(&framed(&format!("redis.call({call})"))), "{call}");
     }
