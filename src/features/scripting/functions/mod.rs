@@ -74,15 +74,18 @@ fn catalogue_mut() -> RwLockWriteGuard<'static, Catalogue> {
     catalogue
 }
 
-/// The functions that a thread has looked up, so that a call writes to nothing that threads share.
+/// Counted by its own thread, so that a call writes to nothing that threads share.
+type Handle = Rc<Arc<Function>>;
+
+/// The functions that a thread has looked up.
 #[derive(Default)]
 struct Found {
     changes_seen: u64,
-    by_lower_case_name: AHashMap<Vec<u8>, Rc<Arc<Function>>>,
+    by_lower_case_name: AHashMap<Vec<u8>, Handle>,
     name: Vec<u8>,
 }
 
-pub fn find(name: &[u8]) -> Option<Rc<Arc<Function>>> {
+pub fn find(name: &[u8]) -> Option<Handle> {
     const NAME_BYTES_KEPT_MAX: usize = 256;
     thread_local!(static FOUND: RefCell<Found> = RefCell::default());
     FOUND.with_borrow_mut(|found| {
