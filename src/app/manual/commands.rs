@@ -60,10 +60,10 @@ fn shards(command: &CommandEntry) -> &'static str {
         Route::Scan(_) => "in turn",
         Route::PerKey { .. } => "split",
         Route::EveryShard(_) => "each",
-        Route::Keys => "keys",
+        Route::Keys | Route::KeysAndFirstShard => "keys",
         Route::AllShards => "all",
         Route::Chosen(_) if command.spec.keys.is_empty() => "each or one",
-        Route::Chosen(_) => "keys or all",
+        Route::Chosen(_) | Route::KeysThenAll => "keys or all",
     }
 }
 
