@@ -271,8 +271,14 @@ impl Worker {
 
     /// Submits this turn's operations, and waits if there is nothing else to do.
     fn await_events(&mut self) {
+        // The kernel can leave its flag set with no work behind it. Polling for that would spin.
+        let mut is_flag_stale = false;
         if self.network.ring.needs_enter() {
-            return self.network.ring.enter();
+            self.network.ring.enter();
+            if self.network.ring.has_completions() {
+                return;
+            }
+            is_flag_stale = self.network.ring.needs_enter();
         }
         let Thread { server, core, id, now, .. } = self.thread;
         let tick = Duration::from_nanos(self.next_tick_ns.saturating_sub(now.monotonic_ns));
@@ -283,7 +289,9 @@ impl Worker {
             return;
         }
         server.coordinator.progress(id).while_idle(self.executor.finished_at(), || {
-            if !polling.poll(|| ring.needs_enter() || has_mail()) {
+            if is_flag_stale {
+                core.doorbells.sleep_unless(id, has_mail, || ring.wait(timeout));
+            } else if !polling.poll(|| ring.needs_enter() || has_mail()) {
                 core.doorbells.sleep_unless(id, has_mail, || ring.wait(timeout));
                 polling.woke();
             } else if ring.needs_enter() {

@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicIsize;
 
 use shardis_shard::command::{Args, Attachments, Reply, Span};
 use shardis_shard::dict::KeyHash;
@@ -84,6 +85,9 @@ pub struct Batch {
     pub(super) parked: Vec<Arc<Waiter>>,
     /// What its replies have to wait for.
     pub commit_point: CommitPoint,
+    /// Shared by a ticket's separable batches: how many more have to be answered before any of their
+    /// runs can be complete. Until then their origin has no reason to wake.
+    pub(super) answers_wanted: Option<Arc<AtomicIsize>>,
     may_write: bool,
     requests: Vec<Request>,
     arguments: Arguments,

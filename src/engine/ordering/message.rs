@@ -61,10 +61,20 @@ impl Sender {
     }
 
     pub(super) fn send(&mut self, to: ShardId, message: Message) {
+        self.post(to, message);
+        self.wake_later(to);
+    }
+
+    fn wake_later(&mut self, thread: ShardId) {
+        if Some(thread) != self.thread {
+            self.unwoken.insert(thread);
+        }
+    }
+
+    fn post(&mut self, to: ShardId, message: Message) {
         self.coordinator.core.host.interleave();
         self.coordinator.mailboxes.send(to, message);
         if Some(to) != self.thread {
-            self.unwoken.insert(to);
             self.count(Counter::Messages, 1);
         }
     }
@@ -76,7 +86,11 @@ impl Sender {
     pub(super) fn answer(&mut self, mut batch: Box<Batch>, commit_point: CommitPoint) {
         if !batch.is_task() {
             batch.commit_point = commit_point;
-            self.notify(batch.origin, Notice::Answered(batch));
+            let (origin, wanted) = (batch.origin, batch.answers_wanted.take());
+            self.post(origin, Message::Notice(Notice::Answered(batch)));
+            if wanted.is_none_or(|wanted| wanted.fetch_sub(1, Ordering::SeqCst) <= 1) {
+                self.wake_later(origin);
+            }
         }
     }
 

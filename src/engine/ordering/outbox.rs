@@ -51,6 +51,9 @@ pub struct Outbox {
     ticketed: ShardSet,
     open_joint: Vec<(usize, ShardSet)>,
     work: TicketWork,
+    /// How many batches the run being filled is in, and the fewest for any earlier run of the turn.
+    run_width: Option<usize>,
+    narrowest_run: Option<usize>,
     next_order: u32,
     /// The command or transaction that requests are being added for.
     unit: Unit,
@@ -71,6 +74,8 @@ impl Outbox {
             ticketed: ShardSet::default(),
             open_joint: Vec::new(),
             work: TicketWork::default(),
+            run_width: None,
+            narrowest_run: None,
             next_order: 0,
             unit: Unit(0),
             keeps_key_order: false,
@@ -82,6 +87,7 @@ impl Outbox {
 
     /// An empty run, which takes any request. It must be filled before the next one is started.
     pub fn start_run(&mut self, client: &Arc<Client>) -> Box<Run> {
+        self.close_run();
         let mut run = self.spare_runs.take();
         run.client = Some(client.clone());
         run
@@ -269,6 +275,11 @@ impl Outbox {
         ControlFlow::Continue(next)
     }
 
+    #[inline]
+    fn close_run(&mut self) {
+        self.narrowest_run = self.narrowest_run.into_iter().chain(self.run_width.take()).min();
+    }
+
     fn open_batch(&mut self) -> usize {
         let mut batch = self.spare_batches.take();
         (batch.origin, batch.id) = (self.thread, self.tracked.vacant_key());
@@ -341,6 +352,7 @@ impl Outbox {
         }
         let index = push(batch, order);
         batch.set_unit(index, unit);
+        self.run_width = Some(run.batch_ids.len());
         run.pieces.push(Piece { batch_id: batch_id as u32, index: index as u32 });
     }
 
@@ -417,12 +429,17 @@ impl Outbox {
         if self.opened.is_empty() && self.open_joint.is_empty() {
             return;
         }
+        self.close_run();
+        let fewest = self.narrowest_run.take().filter(|&batches| batches > 1);
+        let answers_wanted = fewest.map(|batches| Arc::new(batches.cast_signed().into()));
         let mut take =
             |batch_id: usize| self.tracked[batch_id].batch.take().expect("an open batch is here");
         let ticketed = std::mem::take(&mut self.ticketed);
         for shard in std::mem::take(&mut self.opened).iter() {
-            let batch = take(self.open[shard.index()].take().expect("the shard has an open batch"));
+            let mut batch =
+                take(self.open[shard.index()].take().expect("the shard has an open batch"));
             if ticketed.contains(shard) {
+                batch.answers_wanted.clone_from(&answers_wanted);
                 self.work.separable.push((shard, batch));
             } else {
                 sender.send(shard, Message::Work(batch));

@@ -71,9 +71,8 @@ impl TicketWork {
     }
 
     fn split_write(&self) -> Option<Arc<SplitWrite>> {
-        let is_one =
-            self.separable.len() > 1 && self.separable.iter().any(|(_, it)| it.may_write());
-        is_one.then(|| SplitWrite::new(self.separable.len()))
+        let writing = self.separable.iter().filter(|(_, batch)| batch.may_write()).count();
+        (writing > 1).then(|| SplitWrite::new(writing))
     }
 
     /// Adds the shards of the waiters that the work may serve.
@@ -194,7 +193,8 @@ impl Sequencer {
             sender.send(shard, Message::Part(Part { number, order_key, work, split_write }));
         };
         for (shard, batch) in work.separable.drain(..) {
-            send(shard, first_key, PartWork::Alone(batch), split_write.clone());
+            let split_write = split_write.clone().filter(|_| batch.may_write());
+            send(shard, first_key, PartWork::Alone(batch), split_write);
         }
         let earlier_loans = work.joint.drain(..).enumerate();
         let earlier_loans =

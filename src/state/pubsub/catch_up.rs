@@ -64,6 +64,12 @@ impl CatchUps {
         Self { by_thread, ration: Ration::default() }
     }
 
+    /// For a simulation, whose clock starts anew with each run.
+    #[cfg(test)]
+    pub fn refill(&self) {
+        self.ration.full_at_ns.store(0, Relaxed);
+    }
+
     pub fn note_subscription(&self) {
         _ = self.ration.full_at_ns.fetch_update(Relaxed, Relaxed, |ns| ns.checked_sub(PRICE_NS));
     }

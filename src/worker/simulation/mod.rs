@@ -57,6 +57,7 @@ impl Stage {
 
     fn run(&self, seed: u64) -> Result<(), String> {
         let mut rng = Rng::with_seed(seed);
+        self.server.core.catch_ups.refill();
         let (coordinator, inboxes) = Coordinator::new(self.server.core);
         let server = &*Box::leak(Box::new(Server { coordinator, ..*self.server }));
         let workload = &Workload::new(&mut rng);
@@ -71,7 +72,7 @@ impl Stage {
         });
         let failure =
             |what: &str| Err(format!("{}\n{what}", workload.describe(&self.server.core.map)));
-        let has_finished = Scheduler::run(rng, &inboxes, bodies.collect());
+        let has_finished = Scheduler::run(rng, &inboxes, server.core.doorbells, bodies.collect());
         server.core.clients.list().iter().for_each(|client| server.core.clients.forget(client));
         if !has_finished {
             return failure("a thread panicked");

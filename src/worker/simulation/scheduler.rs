@@ -6,11 +6,12 @@ use std::time::Duration;
 use std::{panic, thread};
 
 use fastrand::Rng;
-use shardis_shard::UnixMs;
+use shardis_shard::{ShardId, UnixMs};
 
 use crate::base::clock::Stamp;
 use crate::base::host::Host;
 use crate::engine::ordering::Inbox;
+use crate::io::doorbells::Doorbells;
 
 const NS_PER_MS: u64 = 1_000_000;
 /// Far more than any run needs; one that gets here is spinning.
@@ -48,6 +49,7 @@ struct State {
     clock: Reading,
     steps: usize,
     threads: Vec<(Activity, Inbox)>,
+    doorbells: &'static Doorbells,
     /// `None` once the run is over.
     running: Option<usize>,
 }
@@ -57,7 +59,9 @@ impl State {
         match &self.threads[thread] {
             (Activity::Busy, _) => true,
             (Activity::Asleep(alarm), inbox) => {
-                !inbox.is_empty() || alarm.is_some_and(|alarm| alarm <= self.clock)
+                !inbox.is_empty()
+                    || self.doorbells.should_retry(ShardId::new(thread))
+                    || alarm.is_some_and(|alarm| alarm <= self.clock)
             }
         }
     }
@@ -95,13 +99,19 @@ thread_local! {
 impl Scheduler {
     /// Runs each of `bodies` on a thread, until all sleep for good or one panics.
     /// Returns whether none panicked.
-    pub fn run(mut rng: Rng, inboxes: &[Inbox], bodies: Vec<impl FnOnce() + Send>) -> bool {
+    pub fn run(
+        mut rng: Rng,
+        inboxes: &[Inbox],
+        doorbells: &'static Doorbells,
+        bodies: Vec<impl FnOnce() + Send>,
+    ) -> bool {
         let state = State {
             switch_percent: rng.choice([5, 15, 40]).expect("there is a choice"),
             running: Some(rng.usize(..bodies.len())),
             rng,
             clock: Reading::default(),
             steps: 0,
+            doorbells,
             threads: inboxes.iter().map(|inbox| (Activity::Busy, inbox.clone())).collect(),
         };
         let turns = inboxes.iter().map(|_| Condvar::new()).collect();
