@@ -146,14 +146,16 @@ impl Runner<'_> {
         // A script's own code runs between its calls, and the script is always timed.
         let was_large = origin == Origin::Client
             && bytes_moved(out).wrapping_sub(timing.bytes_before) > LARGE_BYTES;
-        if timing.start_ns.is_some() || was_large {
-            if std::mem::take(&mut self.stopwatch.is_abandoned) {
-                return self.stopwatch.is_current = false;
-            }
-            self.stop_timing(timing.start_ns, timing.is_drawn, call, client, args, origin);
+        let is_timed = timing.start_ns.is_some() || was_large;
+        if is_timed && std::mem::take(&mut self.stopwatch.is_abandoned) {
+            return self.stopwatch.is_current = false;
         }
+        // Before its time is recorded, which goes by the count.
         if !call.is_share {
             timing.counter.count_call();
+        }
+        if is_timed {
+            self.stop_timing(timing.start_ns, timing.is_drawn, call, client, args, origin);
         }
     }
 
