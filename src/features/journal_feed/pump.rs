@@ -19,7 +19,7 @@ const PAUSE_MIN: Duration = Duration::from_micros(30);
 const RECOUNT: Duration = Duration::from_millis(250);
 
 pub fn run(feed: &'static JournalFeed) -> ! {
-    let (journal, mut pause) = (&feed.core.journal, PAUSE_MIN);
+    let (journal, mut pause, mut has_tried) = (&feed.core.journal, PAUSE_MIN, false);
     journal.pump_on_this_thread();
     // A shard thread's merge leaves the replicas' links and the syncer for this thread to wake.
     let has_work = || journal.take_news() || journal.is_awaited() || journal.backlog_bytes() > 0;
@@ -29,11 +29,16 @@ pub fn run(feed: &'static JournalFeed) -> ! {
             thread::sleep(PAUSE);
             continue;
         } else if !has_work() {
+            // Another thread may have been merging when this one last tried, and has ended now.
+            if std::mem::take(&mut has_tried) {
+                feed.core.service.wake();
+            }
             feed.core.memory.tidy_up(true);
             thread::park_timeout(RECOUNT);
             continue;
         }
         let weight = feed.try_merge(|| ());
+        has_tried = true;
         feed.core.service.wake();
         if journal.is_awaited() {
             pause = if weight > 0 { PAUSE_MIN } else { (pause * 2).min(PAUSE) };
