@@ -19,6 +19,20 @@ fn a_library_has_one_state_for_all_threads() {
 }
 
 #[test]
+fn an_iterator_that_a_library_keeps_is_one_for_all_shards() {
+    let server = Server::shardis(SHARDS);
+    let mut client = server.client();
+    let source = "#!lua name=letters\nlocal letter = ('abcd'):gmatch('.')
+                  redis.register_function('letter', function() return letter() end)";
+    client.call(request!["FUNCTION", "LOAD", source]);
+    for (key, letter) in
+        crate::support::key_on_each_shard("key", SHARDS).iter().zip(["a", "b", "c", "d"])
+    {
+        assert_eq!(client.call(request!["FCALL", "letter", 1, key]), Value::bulk(letter));
+    }
+}
+
+#[test]
 fn a_replacement_that_fails_leaves_the_library_as_it_was() {
     let server = Server::shardis(SHARDS);
     let mut client = server.client();

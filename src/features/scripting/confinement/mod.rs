@@ -84,10 +84,12 @@ pub struct LibraryProof {
 impl LibraryProof {
     /// `names` are those of the functions that the library registered when it was loaded.
     pub fn of(source: &[u8], names: &[&[u8]]) -> Self {
-        Self::find(source, names).unwrap_or_else(|| Self {
-            keeps_state: true,
-            functions: vec![Proof::NONE; names.len()],
-        })
+        Self::find(source, names).unwrap_or_else(|| Self::none(names.len()))
+    }
+
+    /// For a library about which nothing can be proved.
+    pub fn none(functions: usize) -> Self {
+        Self { keeps_state: true, functions: vec![Proof::NONE; functions] }
     }
 
     fn find(source: &[u8], names: &[&[u8]]) -> Option<Self> {

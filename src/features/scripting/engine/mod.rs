@@ -149,7 +149,7 @@ impl Engine {
         chunk: &RegistryRef,
         loading: Loading,
         time_max: Duration,
-    ) -> Result<Vec<Registration>, Vec<u8>> {
+    ) -> Result<Registered, Vec<u8>> {
         let mut registered = Registered::default();
         registered.is_copy = loading == Loading::Copy;
         self.without_limit(|stack| sandbox::show_globals(stack, RegistrySlot::LoadingGlobals));
@@ -162,7 +162,7 @@ impl Engine {
             registered.functions.iter().for_each(|function| self.release(&function.callback));
             return Err(failure.message);
         }
-        Ok(registered.functions)
+        Ok(registered)
     }
 
     pub fn run(

@@ -27,6 +27,8 @@ pub struct Registration {
 pub struct Registered {
     pub functions: Vec<Registration>,
     pub is_copy: bool,
+    /// It has made a native iterator, whose position is state that its source does not show.
+    pub has_hidden_state: bool,
     lower_case_names: HashSet<Vec<u8>>,
     /// Names and descriptions are outside Lua's memory, so their size has a limit of its own.
     text_bytes: usize,

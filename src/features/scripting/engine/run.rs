@@ -140,3 +140,12 @@ pub fn on_hook(stack: &State) {
     stack.hook_every(STEPS_PER_CHECK as i32);
     count_steps(stack, STEPS_PER_CHECK);
 }
+
+/// For a native function that returns something with a state of its own.
+pub fn note_hidden_state() {
+    with(|run| {
+        if let RunMode::Loading(registered, _) = &mut run.mode {
+            registered.has_hidden_state = true;
+        }
+    })
+}

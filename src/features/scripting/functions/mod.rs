@@ -190,11 +190,16 @@ fn compile(source: &[u8], runner: &Runner) -> CommandResult<Library> {
     let id = LibraryId(COMPILED.fetch_add(1, SeqCst));
     let is_replayed = runner.db.shards()[0].expiry == Expiry::Ignore;
     let time_max = if is_replayed { RELOAD_TIME_MAX } else { LOAD_TIME_MAX };
-    let declarations = states::with(ShardId::default(), runner.context.core, |state| {
-        state.load(id, source, Loading::Original, time_max)
-    })?;
+    let states::Loaded { declarations, has_hidden_state } =
+        states::with(ShardId::default(), runner.context.core, |state| {
+            state.load(id, source, Loading::Original, time_max)
+        })?;
     let names: Vec<_> = declarations.iter().map(|declaration| &*declaration.name).collect();
-    let LibraryProof { keeps_state, functions } = LibraryProof::of(shebang::body(source), &names);
+    let LibraryProof { keeps_state, functions } = if has_hidden_state {
+        LibraryProof::none(names.len())
+    } else {
+        LibraryProof::of(shebang::body(source), &names)
+    };
     let source = Arc::<[u8]>::from(source);
     let function = |(place, (declaration, proof)): (usize, (Declaration, _))| {
         let behaviour = Behaviour::new(proof, Some(declaration.flags), keeps_state);

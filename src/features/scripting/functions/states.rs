@@ -57,6 +57,11 @@ pub fn drop_all() {
     STATES.iter().for_each(|Place(place)| *place.lock() = None);
 }
 
+pub struct Loaded {
+    pub declarations: Vec<Declaration>,
+    pub has_hidden_state: bool,
+}
+
 impl State {
     /// Runs a library's top level, and returns what it has registered.
     pub fn load(
@@ -65,22 +70,23 @@ impl State {
         source: &[u8],
         loading: Loading,
         time_max: Duration,
-    ) -> CommandResult<Vec<Declaration>> {
+    ) -> CommandResult<Loaded> {
         let chunk =
             self.engine.compile(shebang::body(source), c"@user_function").map_err(|message| {
                 CommandError::worded(&[b"ERR Error compiling function: ", &message])
             })?;
-        let functions = self.engine.load_library(&chunk, loading, time_max);
+        let registered = self.engine.load_library(&chunk, loading, time_max);
         self.engine.release(&chunk);
-        let functions = functions.map_err(|wording| {
+        let registered = registered.map_err(|wording| {
             CommandError::worded(&[b"ERR Error registering functions: ", &wording])
         })?;
+        let (functions, has_hidden_state) = (registered.functions, registered.has_hidden_state);
         if functions.is_empty() {
             return Err(CommandError::Fixed("ERR No functions registered"));
         }
         let (declarations, callbacks) =
             functions.into_iter().map(|it| (it.declaration, it.callback)).unzip();
         self.callbacks.insert(id, callbacks);
-        Ok(declarations)
+        Ok(Loaded { declarations, has_hidden_state })
     }
 }

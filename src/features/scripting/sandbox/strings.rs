@@ -165,6 +165,7 @@ fn gmatch(stack: &mut Stack) -> i32 {
     stack.bytes_arg(2);
     stack.set_len(2);
     stack.push_number(0.0);
+    run::note_hidden_state();
     stack.push_closure(next_match, 3);
     1
 }
