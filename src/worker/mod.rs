@@ -230,9 +230,9 @@ impl<N: Network> Worker<N> {
 
     /// What a burst has left behind counts toward `maxmemory`, and would take the place of keys.
     fn shed_spare_memory(&mut self, is_idle: bool) {
-        let Thread { core, id, context, .. } = &mut self.thread;
         self.connections.table.spare_buffers.shed();
-        self.connections.pushes.shed_spare_room();
+        self.connections.pushes.shed_spare_room(&self.thread);
+        let Thread { core, id, context, .. } = &mut self.thread;
         self.requests.outbox.shed_spares();
         if is_idle {
             core.journal.shed_spares(*id, &mut context.draft);

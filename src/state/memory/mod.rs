@@ -44,11 +44,13 @@ pub enum Buffer {
     Snapshot,
     /// The journal, with what the append-only file and replicas have yet to take of it.
     Journal,
+    /// Output buffers that have lately carried invalidations, which evicting makes more of.
+    Invalidations,
 }
 
 pub struct Memory {
     /// For each [`Buffer`].
-    buffer_bytes: [AtomicUsize; 2],
+    buffer_bytes: [AtomicUsize; 3],
     per_shard: Box<[ShardMemory]>,
     coldest: limit::Coldest,
     /// When usage last went well past the limit, if it still is. Held while that changes.
@@ -73,6 +75,13 @@ impl Memory {
 
     pub fn set_buffer_bytes(&self, buffer: Buffer, bytes: usize) {
         self.buffer_bytes[buffer as usize].store(bytes, Relaxed);
+    }
+
+    /// For a buffer of which each thread has a part.
+    pub fn change_buffer_bytes(&self, buffer: Buffer, old_part: usize, new_part: usize) {
+        if new_part != old_part {
+            self.buffer_bytes[buffer as usize].fetch_add(new_part.wrapping_sub(old_part), Relaxed);
+        }
     }
 
     /// What does not count toward the limit.

@@ -15,6 +15,7 @@ use super::{Connection, Connections, OUTPUT_BYTES_HIGH};
 use crate::base::clock::OrderKey;
 use crate::base::ids::ConnectionKey;
 use crate::state::journal::CommitPoint;
+use crate::state::memory::Buffer;
 use crate::state::pubsub::{Audience, Content, Push};
 use crate::state::subscriptions::Topic;
 use crate::worker::thread::Thread;
@@ -22,6 +23,9 @@ use crate::worker::thread::Thread;
 /// How long to sleep before looking at other shards' progress again.
 const RECHECK_MIN: Duration = Duration::from_micros(50);
 const RECHECK_MAX: Duration = Duration::from_millis(5);
+
+/// As much as a thread keeps in spare output buffers.
+const EXCUSED_BYTES_MAX: usize = 4 << 20;
 
 /// The changed keys for each connection and prefix.
 type ByPrefix = BTreeMap<ConnectionKey, BTreeMap<Arc<[u8]>, BTreeSet<Box<[u8]>>>>;
@@ -33,6 +37,8 @@ pub struct PushQueue {
     pub runs: BTreeSet<(u64, ConnectionKey)>,
     /// Whether the watermark has been read since the queue last grew.
     is_checked: bool,
+    /// This thread's part of [`Buffer::Invalidations`].
+    excused_bytes: usize,
 }
 
 impl PushQueue {
@@ -41,7 +47,21 @@ impl PushQueue {
         self.is_checked = false;
     }
 
-    pub fn shed_spare_room(&mut self) {
+    /// Keeps output buffers that have just grown for invalidations from being made room for.
+    fn excuse(&mut self, thread: &mut Thread, weight: usize) {
+        let bytes_max = EXCUSED_BYTES_MAX.min(thread.rules.config().memory.limit_bytes / 8);
+        // A buffer grows by doubling.
+        self.set_excused_bytes(thread, bytes_max.min(self.excused_bytes + 2 * weight));
+    }
+
+    fn set_excused_bytes(&mut self, thread: &Thread, bytes: usize) {
+        let before = std::mem::replace(&mut self.excused_bytes, bytes);
+        thread.core.memory.change_buffer_bytes(Buffer::Invalidations, before, bytes);
+    }
+
+    /// To be called at each tick, after the spare output buffers have been shed.
+    pub fn shed_spare_room(&mut self, thread: &Thread) {
+        self.set_excused_bytes(thread, self.excused_bytes / 4 * 3);
         self.waiting.shrink_to(self.waiting.capacity() / 4 * 3);
     }
 
@@ -90,6 +110,12 @@ impl Connections {
         let due = waiting.partition_point(|push| push.order_key.stamp.monotonic_ns < watermark_ns);
         let (mut by_prefix, mut weight) = (ByPrefix::new(), 0);
         let point = if due > 0 { thread.point_of_all_shards() } else { CommitPoint::default() };
+        let invalidates = |push: &&Push| {
+            matches!(push.content, Content::Invalidation(_) | Content::PrefixInvalidation { .. })
+        };
+        if let weight @ 1.. = waiting[..due].iter().filter(invalidates).map(Push::weight).sum() {
+            self.pushes.excuse(thread, weight);
+        }
         for push in waiting.drain(..due) {
             weight += push.weight();
             match &push.audience {

@@ -156,6 +156,11 @@ fn the_invalidations_of_evicted_keys_do_not_evict_the_rest() {
                 "maxmemory",
                 limit
             ]);
+            // Their replies come after the invalidations, so those have been through the buffers.
+            for reader in &mut readers {
+                reader.send("PING");
+                while reader.read() != Value::simple("PONG") {}
+            }
             client.ok("CONFIG SET maxmemory 0");
             client.info_number("evicted_keys") > 0
         });

@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use mlua::Lua;
+pub use registration::Declaration;
 use registration::Registered;
-pub use registration::{Declaration, Registration};
 pub use run::Host;
 use run::{Buffers, Run, RunMode};
 use shardis_shard::command::{Args, CommandError, CommandResult, Reply};
