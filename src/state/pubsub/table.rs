@@ -4,13 +4,18 @@
 //! table. Versions share all that did not change, and each links to the next. The first shard to
 //! reach a change makes the next version; the others only follow the link.
 
+use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::thread;
+use std::time::Duration;
 
 use rpds::RedBlackTreeMapSync;
 use shardis_shard::{Db, Shard, ShardId};
 
 use super::subscriptions::Channels;
 use super::tracking::{TrackedKeys, Trackers};
+use crate::base::clock;
 use crate::config::Config;
 use crate::config::event_filter::EventFilter;
 use crate::state::topology::Routes;
@@ -73,12 +78,14 @@ impl PubSubTable {
 /// The table between two changes. It lasts until the slowest shard has left it.
 pub struct TableVersion {
     pub(super) table: PubSubTable,
+    /// A shard has begun to make the next.
+    is_claimed: AtomicBool,
     next: OnceLock<Arc<Self>>,
 }
 
 impl TableVersion {
     pub fn new(table: PubSubTable) -> Arc<Self> {
-        Arc::new(Self { table, next: OnceLock::new() })
+        Arc::new(Self { table, is_claimed: false.into(), next: OnceLock::new() })
     }
 
     fn advance<R>(this: &mut Arc<Self>, change: impl FnOnce(&mut PubSubTable) -> R) -> Option<R> {
@@ -87,13 +94,37 @@ impl TableVersion {
             return Some(change(&mut only.table));
         }
         let mut result = None;
-        let next = this.next.get_or_init(|| {
+        if this.next.get().is_none() && !this.is_claimed.swap(true, Relaxed) {
             let mut table = this.table.clone();
             result = Some(change(&mut table));
-            Self::new(table)
-        });
-        *this = next.clone();
+            _ = this.next.set(Self::new(table));
+        }
+        *this = this.next.get().unwrap_or_else(|| this.await_next()).clone();
         result
+    }
+
+    /// For a shard that has caught up with the one that is making the change. One change is soon
+    /// made. But in a pipeline of them it would catch up at each, so it lets the other get ahead.
+    #[cold]
+    fn await_next(&self) -> &Arc<Self> {
+        const SPIN_NS: u64 = 10_000;
+        const PAUSE: Duration = Duration::from_micros(100);
+        thread_local! {
+            static LAST_WAIT_ENDED_NS: Cell<u64> = const { Cell::new(0) };
+        }
+        let started_ns = clock::monotonic_ns();
+        let is_in_pipeline = started_ns < LAST_WAIT_ENDED_NS.get() + SPIN_NS;
+        loop {
+            let now_ns = clock::monotonic_ns();
+            match self.next.get() {
+                Some(next) => {
+                    LAST_WAIT_ENDED_NS.set(now_ns);
+                    return next;
+                }
+                None if is_in_pipeline || now_ns > started_ns + SPIN_NS => thread::sleep(PAUSE),
+                None => std::hint::spin_loop(),
+            }
+        }
     }
 }
 
