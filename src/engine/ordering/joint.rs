@@ -44,6 +44,7 @@ struct State {
     /// The work that has yet to run, in order.
     jobs: Vec<(OrderKey, Joint)>,
     joins_left: u8,
+    joinable_until_ns: u64,
     lent: Vec<Box<Shard>>,
     /// When each of those came, added up.
     arrivals_ns: u64,
@@ -61,7 +62,13 @@ impl Rendezvous {
     pub fn new(joint: Joint, order_key: OrderKey) -> Arc<Self> {
         let (shards, lent) = (joint.shards, Vec::with_capacity(joint.shards.len()));
         let joins_left = if joint.may_share_loan() && shards.len() > 1 { JOINS_MAX } else { 0 };
-        let state = State { jobs: vec![(order_key, joint)], joins_left, lent, arrivals_ns: 0 };
+        let state = State {
+            jobs: vec![(order_key, joint)],
+            joins_left,
+            joinable_until_ns: u64::MAX,
+            lent,
+            arrivals_ns: 0,
+        };
         Arc::new(Self { shards, state: Mutex::new(state) })
     }
 
@@ -77,8 +84,12 @@ impl Rendezvous {
         }
         let mut state = host.lock(&self.state);
         let Some(joins_left) = state.joins_left.checked_sub(1) else { return false };
+        let order_key = stamp();
+        if order_key.stamp.monotonic_ns > state.joinable_until_ns {
+            return false;
+        }
         state.joins_left = joins_left;
-        state.jobs.push((stamp(), std::mem::take(joint)));
+        state.jobs.push((order_key, std::mem::take(joint)));
         true
     }
 
@@ -91,19 +102,20 @@ impl Rendezvous {
         reply_bytes_max: usize,
         pump: Pump,
     ) -> Option<Returned> {
-        let (core, started_ns) = (context.core, clock::monotonic_ns());
+        let (core, arrived_ns) = (context.core, clock::monotonic_ns());
         if self.shards.len() > 1 {
             context.counters.add(Counter::Loans, 1);
         }
         let mut state = core.host.lock(&self.state);
         state.lent.push(shard);
         if state.lent.len() < self.shards.len() {
-            state.arrivals_ns = state.arrivals_ns.wrapping_add(started_ns);
+            state.arrivals_ns = state.arrivals_ns.wrapping_add(arrived_ns);
             return None;
         }
         let (mut shards, mut jobs) =
             (std::mem::take(&mut state.lent), std::mem::take(&mut state.jobs));
         let mut meter = LoanMeter { lenders: shards.len() as u64 - 1, since_ns: state.arrivals_ns };
+        state.joinable_until_ns = core.host.now().monotonic_ns + JOINABLE_NS;
         drop(state);
         shards.sort_unstable_by_key(|shard| shard.id());
         let mut last_key = OrderKey::default();
@@ -117,7 +129,7 @@ impl Rendezvous {
             }
             let mut state = core.host.lock(&self.state);
             std::mem::swap(&mut jobs, &mut state.jobs);
-            if jobs.is_empty() || clock::monotonic_ns() - started_ns > JOINABLE_NS {
+            if jobs.is_empty() {
                 state.joins_left = 0;
             }
         }
