@@ -126,20 +126,28 @@ impl<'a> Admission<'a> {
     }
 
     /// In cluster mode, a command with keys comes with their slot.
-    #[inline]
+    #[inline(always)]
     pub fn admit(&self, args: &Args) -> Result<(&'static CommandEntry, Option<Slot>), Refusal> {
-        let (command, mut slot) =
-            (self.core.registry.resolve(args).map_err(Refusal::Unresolved)?, None);
-        if !self.is_plain || command.spec.has_any([Protected, ReportsOffset, ReroutesScripts]) {
-            match self.routes {
-                Some(routes) => slot = self.check_in_cluster(routes, command, args)?,
-                None => self.check(command, args)?,
-            }
-            if command.spec.has(RunsQueued) {
-                self.session.client.activity.transaction_flags.set(self.admission_flags);
-            }
+        let command = self.core.registry.resolve(args).map_err(Refusal::Unresolved)?;
+        if self.is_plain && !command.spec.has_any([Protected, ReportsOffset, ReroutesScripts]) {
+            return Ok((command, None));
         }
-        Ok((command, slot))
+        Ok((command, self.admit_with_checks(command, args)?))
+    }
+
+    fn admit_with_checks(
+        &self,
+        command: &'static CommandEntry,
+        args: &Args,
+    ) -> Result<Option<Slot>, Refusal> {
+        let slot = match self.routes {
+            Some(routes) => self.check_in_cluster(routes, command, args)?,
+            None => self.check(command, args).map(|()| None)?,
+        };
+        if command.spec.has(RunsQueued) {
+            self.session.client.activity.transaction_flags.set(self.admission_flags);
+        }
+        Ok(slot)
     }
 
     #[inline]
