@@ -2,6 +2,7 @@
 
 use std::io;
 
+use crate::base::os;
 use crate::commands::server::Server;
 use crate::commands::{self, table};
 use crate::engine::core::{Core, Parts};
@@ -55,16 +56,11 @@ pub fn start_services(server: &'static Server) -> Result<(), String> {
     service.start()?;
     server.cluster.inspect(|cluster| cluster.start());
     metrics::start(server.coordinator, move |shards| commands::info_for_metrics(server, shards))?;
-    start_thread("journal", || journal_feed::pump::run(server.journal_feed))?;
-    start_thread("acceptor", || acceptor::run(server.coordinator))?;
+    os::start_thread("journal", || journal_feed::pump::run(server.journal_feed))?;
+    os::start_thread("acceptor", || acceptor::run(server.coordinator))?;
     service.spawn(Urgency::Prompt, || aof::run_writer(server.persistence));
     service.spawn(Urgency::Prompt, || aof::run_syncer(server.persistence));
     Ok(())
-}
-
-fn start_thread(name: &str, body: impl FnOnce() + Send + 'static) -> Result<(), String> {
-    let spawned = std::thread::Builder::new().name(name.into()).spawn(body);
-    spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
 /// Loads the data, takes up the server's role, and opens it to clients.

@@ -108,6 +108,11 @@ pub fn receive_now(socket: &socket2::Socket, buffer: &mut Vec<u8>, bytes_max: us
     len
 }
 
+pub fn start_thread(name: &str, body: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    let spawned = std::thread::Builder::new().name(name.into()).spawn(body);
+    spawned.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+}
+
 /// Waits until some of the descriptors are readable or have failed, and gives their indexes.
 pub fn await_readable(descriptors: &[BorrowedFd], timeout: Duration) -> Vec<usize> {
     let request =

@@ -10,12 +10,12 @@ use std::future::poll_fn;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
-use std::thread;
 use std::time::Duration;
 
 use glommio::{Latency, LocalExecutorBuilder, Placement, PoolPlacement, Shares, TaskQueueHandle};
 
 use crate::base::lock::Mutex;
+use crate::base::os;
 
 /// A snapshot, the append-only file's writes, its fsync, and one for whatever else blocks.
 const BLOCKING_THREADS: usize = 4;
@@ -68,8 +68,7 @@ impl Service {
                 Err(error) => _ = report.send(Err(error.to_string())),
             }
         };
-        let spawned = thread::Builder::new().name("service".into()).spawn(body);
-        spawned.map_err(|error| format!("cannot start a thread: {error}"))?;
+        os::start_thread("service", body)?;
         reports.recv().unwrap_or_else(|error| Err(error.to_string())).map_err(|error| {
             format!("cannot start the service executor: {error}. It needs 512 KiB of locked memory, which is counted for all processes of a user together: see `ulimit -l`, systemd's LimitMEMLOCK or Docker's `--ulimit memlock`.")
         })

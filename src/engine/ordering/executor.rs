@@ -206,9 +206,8 @@ impl Executor {
     }
 
     /// To be called once there is no next job. Unless the shard is lent or awaits a part, gives the
-    /// place in the
-    /// order at which the thread may run on it the requests that it had received before the last
-    /// [`Executor::queue_arrivals`].
+    /// place in the order at which the thread may run on it the requests that it had received before
+    /// the last [`Executor::queue_arrivals`].
     #[inline]
     pub fn open(&mut self, sender: &mut Sender) -> Option<OrderKey> {
         if self.shard.as_ref().filter(|_| self.queue.is_empty())?.has_deferred_waiters()
@@ -257,7 +256,7 @@ impl Job {
     }
 }
 
-/// Takes a ticket over this shard and those of the joint waiters, for the rest of a batch.
+/// Takes a ticket over this shard and those of the waiters that it may serve, for the rest of a batch.
 fn reissue(shard: ShardId, batch: Option<Box<Batch>>, sender: &mut Sender) {
     let joint = Joint { shards: ShardSet::from_iter([shard]), batches: Vec::from_iter(batch) };
     sender.coordinator.sequencer.issue(&mut TicketWork::joint(joint), sender);

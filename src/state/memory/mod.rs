@@ -120,7 +120,6 @@ impl Memory {
         self.startup_bytes.get_or_init(|| self.used_bytes_exactly(&[]));
         warn_if_limit_is_too_high(config.get().memory.limit_bytes);
         reclaimer::start(self, config, service)
-            .map_err(|error| format!("cannot start a thread: {error}"))
     }
 
     /// To be called about ten times a second, by the shard's own thread.

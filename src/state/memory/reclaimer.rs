@@ -94,10 +94,10 @@ pub(super) fn start(
     memory: &'static Memory,
     config: &'static Versioned<Config>,
     service: &Service,
-) -> std::io::Result<()> {
+) -> Result<(), String> {
     allocator::purge_only_on_request();
     service.spawn(Urgency::Bulk, || keep_service_tidy(memory));
-    thread::Builder::new().name("reclaimer".into()).spawn(|| run(memory, config)).map(drop)
+    os::start_thread("reclaimer", || run(memory, config))
 }
 
 fn run(memory: &Memory, config: &Versioned<Config>) {
